@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+COMPILE := $(BIN)/uv pip compile pyproject.toml --all-extras --universal --generate-hashes \
+	--python-version 3.11 --custom-compile-command "make lock" --quiet
+
+.PHONY: help demo run check test lint format migration lock bench screenshot
+
+help: ## List these commands
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
+
+demo: .venv/requirements.ok ## Play the tour, then serve the playground; needs no token
+	@exec $(BIN)/python bot.py demo $(ARGS)
+
+run: .venv/requirements.ok ## Run the bot with the settings in .env
+	@exec $(BIN)/python bot.py $(ARGS)
+
+check: .venv/requirements.ok ## Diagnose the settings, the token and the servers
+	@$(BIN)/python bot.py check $(ARGS)
+
+test: .venv/requirements-dev.ok ## Run the tests; ARGS goes to pytest
+	$(BIN)/python -m pytest -n 3 $(ARGS)
+
+lint: .venv/requirements-dev.ok ## Run ruff and mypy
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: .venv/requirements-dev.ok ## Sort imports and format the code
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+migration: .venv/requirements.ok ## Write a migration for a change in storage/tables.py; takes NAME
+	$(BIN)/alembic revision --autogenerate -m "$(NAME)"
+
+lock: .venv/requirements-dev.ok ## Rewrite the lock files from pyproject.toml; ARGS=-U upgrades
+	$(COMPILE) -o requirements.txt $(ARGS)
+	$(COMPILE) -o requirements-dev.txt --group dev -c requirements.txt $(ARGS)
+
+bench: .venv/requirements-dev.ok ## Measure against stock aiogram and python-telegram-bot
+	$(BIN)/python -m benchmarks $(ARGS)
+
+screenshot: .venv/requirements-dev.ok ## Remake the picture in the README
+	$(BIN)/python -m tests.screenshot docs/playground.png
+
+.venv/%.ok: %.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"Python 3.11 or newer is needed: name one, as in make demo PYTHON=python3.12")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --require-hashes -r $<
+	@touch $@

@@ -1,0 +1,59 @@
+"""Finds the raw values of settings in the environment and in .env, however it was saved."""
+
+import codecs
+import difflib
+import io
+import os
+import re
+import sys
+from collections.abc import Collection
+from pathlib import Path
+
+from dotenv.parser import parse_stream
+
+from config.errors import SetupError
+
+# What copying, and `docker run --env-file`, leave around a value.
+WRAPPING = " \t\r\n\"'“”‘’«»\u00a0\u200b\ufeff"
+
+
+def read_values(names: Collection[str], env_file: Path | None) -> dict[str, str]:
+    """Return the non-empty values of `names`. The environment wins over the file."""
+    path = env_file or Path(".env")
+    # A virtual environment is sometimes called .env too.
+    saved = read_file(path) if env_file or path.is_file() else {}
+    for key in saved:
+        if key not in names and (near := difflib.get_close_matches(key.upper(), names, 1, 0.7)):
+            print(f"Warning: {key} in {path} is ignored. Did you mean {near[0]}?", file=sys.stderr)
+    values = {name: clean(os.environ.get(name)) or clean(saved.get(name)) for name in names}
+    return {name: value for name, value in values.items() if value}
+
+
+def read_file(path: Path) -> dict[str, str | None]:
+    try:
+        text = decode(path.read_bytes())
+    except OSError as error:
+        raise SetupError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    values, problems = {}, []
+    for key, value, line, failed in parse_stream(io.StringIO(text)):
+        if failed or (key and not re.fullmatch(r"[\w.-]+", key)):
+            # The line is not quoted: it may hold a secret. The parser counts from the blank lines.
+            number = line.line + line.string.removesuffix(line.string.lstrip()).count("\n")
+            problems.append(f"{path}, line {number}: write it as NAME=value, with quotes closed.")
+        elif key:
+            values[key] = value
+    if problems:
+        raise SetupError(*problems)
+    return values
+
+
+def decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16", "replace")
+    else:  # Dropping NULs also reads the UTF-16 that PowerShell's >> appends to a UTF-8 file.
+        text = content.replace(codecs.BOM_UTF16_LE, b"").decode("utf-8", "replace")
+    return re.sub("[\0\x1a\u200b\ufeff]", "", text)
+
+
+def clean(value: str | None) -> str:
+    return re.sub(r"\s#.*", "", value or "").strip(WRAPPING)
