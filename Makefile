@@ -29,8 +29,9 @@ format: .venv/requirements-dev.ok ## Sort imports and format the code
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
-migration: .venv/requirements.ok ## Write a migration for a change in storage/tables.py; takes NAME
-	$(BIN)/alembic revision --autogenerate -m "$(NAME)"
+migration: .venv/requirements-dev.ok ## Write a migration for a change in storage/tables.py; takes NAME
+	$(BIN)/python -m storage.migrations "$(NAME)"
+	$(BIN)/ruff format --quiet storage/migrations
 
 lock: .venv/requirements-dev.ok ## Rewrite the lock files from pyproject.toml; ARGS=-U upgrades
 	$(COMPILE) -o requirements.txt $(ARGS)

@@ -74,6 +74,10 @@ class Settings(Address):
         return self
 
     @property
+    def bot_id(self) -> int:
+        return int(self.bot_token.partition(":")[0])
+
+    @property
     def secret_token(self) -> str:
         """What Telegram must show with each webhook request."""
         derived = hmac.digest(self.bot_token.encode(), b"webhook secret", "sha256")

@@ -9,11 +9,9 @@ from fluent.runtime.types import FluentInt
 LOCALES = Path(__file__).parent.parent / "locales"
 
 
-class PlainInt(FluentInt):
-    """Chooses plural forms as a number, but prints as bare digits that can be copied."""
-
-    def format(self, locale: object) -> str:
-        return str(int(self))
+def plain(value: str | int) -> str | int:
+    """A number still chooses plural forms, but prints as bare digits that can be copied."""
+    return FluentInt(value, useGrouping=False) if isinstance(value, int) else value
 
 
 class Translator:
@@ -30,7 +28,7 @@ class Translator:
         pattern = self.bundle.get_message(key).value
         assert pattern, f"{key} has no text"
         text, errors = self.bundle.format_pattern(
-            pattern, {k: PlainInt(v) if isinstance(v, int) else v for k, v in variables.items()}
+            pattern, {name: plain(value) for name, value in variables.items()}
         )
         if errors:
             raise errors[0]

@@ -1,0 +1,1 @@
+"""Tables, queries and the state that is kept between updates."""

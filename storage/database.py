@@ -1,0 +1,109 @@
+"""Transactions that connect only when they must, and lock only from their first write."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager, contextmanager
+from typing import Any, Self
+
+from sqlalchemy import Executable, Result, exc, select
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from storage.engines import create_engine, describe, is_outage, sqlite_path
+
+Params = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+
+
+class DatabaseAway(Exception):
+    """The database is down, full or locked: the same work can succeed later."""
+
+    def __init__(self, cause: Exception) -> None:
+        super().__init__(f"database away: {describe(cause)}")
+        self.timed_out = isinstance(cause, TimeoutError | exc.TimeoutError)  # maybe just this query
+
+
+@contextmanager
+def outages_named() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if is_outage(error):
+            raise DatabaseAway(error) from None
+        raise
+
+
+class Database:
+    def __init__(self, url: str) -> None:
+        self.readers = create_engine(url, size=5)
+        # SQLite has one write lock, and a queue for one connection beats sleeping on that lock.
+        self.writers = create_engine(url, size=1 if sqlite_path(url) else 10)
+        self.write_failed_at: float | None = None
+
+    def transaction(self) -> "Transaction":
+        return Transaction(self)
+
+    @asynccontextmanager
+    async def reading(self) -> AsyncIterator[AsyncConnection]:
+        with outages_named():
+            async with self.readers.connect() as connection:
+                yield connection
+
+    async def is_well(self) -> bool:
+        if self.write_failed_at and time.monotonic() - self.write_failed_at < 10:
+            return False  # a full disk still answers reads
+        try:
+            async with asyncio.timeout(2), self.reading() as connection:
+                await connection.execute(select(1))
+        except (DatabaseAway, TimeoutError):
+            return False
+        return True
+
+    async def close(self) -> None:
+        await self.readers.dispose()
+        await self.writers.dispose()
+
+
+class Transaction:
+    """As a context manager, it commits on success and rolls back on an error."""
+
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.writer: AsyncConnection | None = None
+
+    async def execute(self, statement: Executable, params: Params | None = None) -> Result[Any]:
+        """A `select()` before the first write borrows a connection only while it runs."""
+        if statement.is_select and not self.writer:
+            async with self.database.reading() as reader:
+                return await reader.execute(statement, params)
+        with outages_named():
+            self.writer = self.writer or await self.database.writers.connect()
+            return await self.writer.execute(statement, params)
+
+    async def commit(self) -> None:
+        """Store the writes so far and free the lock. Do this before waiting for Telegram."""
+        if self.writer:
+            with outages_named():
+                await self.writer.commit()
+            self.database.write_failed_at = None
+            await self.release()
+
+    async def release(self) -> None:
+        writer, self.writer = self.writer, None
+        if writer:
+            with outages_named():
+                await writer.close()  # rolls back what is not committed
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
+        try:
+            if not error:
+                await self.commit()
+        except DatabaseAway as failure:
+            error = failure
+            raise
+        finally:
+            if isinstance(error, DatabaseAway):
+                self.database.write_failed_at = time.monotonic()
+            await self.release()

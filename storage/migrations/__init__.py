@@ -1,0 +1,91 @@
+"""Brings a database to this release's schema, or says in a line why it cannot."""
+
+import asyncio
+import logging
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import Connection
+
+from config.errors import SetupError
+from storage.engines import create_engine, describe, is_outage, sqlite_path
+
+logger = logging.getLogger(__name__)
+T = TypeVar("T")
+FOLDER = Path(__file__).parent
+WAIT_FOR_SERVER = 10  # seconds: a database that starts beside the bot needs a moment
+
+
+def alembic_config(connection: Connection) -> Config:
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(FOLDER).replace("%", "%%"))
+    return config
+
+
+def is_current(connection: Connection) -> bool:
+    scripts = ScriptDirectory(FOLDER)
+    revision = MigrationContext.configure(connection).get_current_revision()
+    if revision and revision not in {script.revision for script in scripts.walk_revisions()}:
+        raise SetupError(
+            f"DATABASE_URL holds schema {revision}, from a newer release. "
+            "Upgrade the bot, or restore a backup."
+        )
+    return revision == scripts.get_current_head()
+
+
+def upgrade(connection: Connection) -> None:
+    """All in one transaction, under a lock, so that replicas and crashes leave it whole."""
+    sqlite = connection.dialect.name == "sqlite"
+    connection.exec_driver_sql("BEGIN IMMEDIATE" if sqlite else "SELECT pg_advisory_xact_lock(1)")
+    if not is_current(connection):
+        command.upgrade(alembic_config(connection), "head")
+        logger.info("Migrated the database")
+    connection.commit()
+    if sqlite:  # readers and the writer stop blocking each other
+        connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+
+
+async def run_on_schema(url: str, work: Callable[[Connection], T], patience: int = 0) -> T:
+    engine = create_engine(url, size=1, query_timeout=None)
+    path = sqlite_path(url)
+    try:
+        async with engine.connect() as connection:
+            return await connection.run_sync(work)
+    except SetupError:
+        raise
+    except Exception as error:
+        if path or not patience or not is_outage(error):
+            cure = f"Check {path.absolute()}." if path else "Check the URL and the server."
+            raise SetupError(f"DATABASE_URL cannot be used: {describe(error)}. {cure}") from None
+    finally:
+        await engine.dispose()
+    await asyncio.sleep(1)
+    return await run_on_schema(url, work, patience - 1)
+
+
+def require_writable(path: Path) -> None:
+    folder = path.absolute().parent
+    nearest = next(place for place in (folder, *folder.parents) if os.path.exists(place))  # noqa: PTH110
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise SetupError(
+            f"DATABASE_URL: cannot write to the folder {folder}. "
+            "Let the bot's user write there, or choose another."
+        )
+
+
+async def migrate(url: str) -> None:
+    if path := sqlite_path(url):
+        require_writable(path)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise SetupError(
+                f"DATABASE_URL: cannot create the folder {path.parent}: {error.strerror}."
+            ) from None
+    await run_on_schema(url, upgrade, WAIT_FOR_SERVER)

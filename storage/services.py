@@ -1,0 +1,42 @@
+"""Everything that bot.py wires into the dispatcher, opened and closed together."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from aiogram.fsm.storage.base import BaseStorage
+
+from config.clock import Clock
+from config.metrics import Metrics
+from config.settings import Settings
+from storage.bans import Bans
+from storage.database import Database
+from storage.memory import ExpiringStorage, Limiter
+from storage.migrations import migrate
+
+
+@dataclass
+class Services:
+    settings: Settings
+    clock: Clock
+    metrics: Metrics
+    database: Database
+    bans: Bans
+    limiter: Limiter
+    fsm_storage: BaseStorage
+
+
+@asynccontextmanager
+async def open_services(settings: Settings, clock: Clock) -> AsyncIterator[Services]:
+    await migrate(settings.database_url)
+    async with AsyncExitStack() as stack:
+        database = Database(settings.database_url)
+        stack.push_async_callback(database.close)
+        limiter, fsm_storage = Limiter(clock), ExpiringStorage()
+        if settings.redis_url:
+            from storage.shared import RedisLink, SharedLimiter, SharedStorage  # an extra
+
+            link = RedisLink(settings.redis_url, settings.bot_id)
+            stack.push_async_callback(link.redis.aclose)
+            limiter, fsm_storage = SharedLimiter(clock, link), SharedStorage(link)
+        yield Services(settings, clock, Metrics(), database, Bans(database), limiter, fsm_storage)
