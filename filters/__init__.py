@@ -1,0 +1,1 @@
+"""Filters choose the handler, and can hand it what they parsed."""

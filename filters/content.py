@@ -1,0 +1,19 @@
+"""A plain function is a filter too. An async one is cheap: `F` and lambdas run in a thread."""
+
+from aiogram.types import Message
+
+
+async def has_text(message: Message) -> bool:
+    return message.text is not None
+
+
+async def is_forward(message: Message) -> bool:
+    return message.forward_origin is not None
+
+
+async def has_photo(message: Message) -> bool:
+    return message.photo is not None
+
+
+async def is_group_upgrade(message: Message) -> bool:
+    return bool(message.migrate_to_chat_id or message.migrate_from_chat_id)

@@ -1,0 +1,1 @@
+"""One feature a file: its handlers, then its routing table."""

@@ -1,0 +1,80 @@
+"""/ban, /unban and /stats: a guard, and an argument that a dependency parses."""
+
+import re
+import time
+from datetime import timedelta
+from typing import Annotated
+
+from aiogram import Router
+from aiogram.filters import Command, CommandObject
+from aiogram.types import Message
+
+from config.clock import Clock
+from config.metrics import Metrics
+from config.settings import Settings
+from config.texts import Translator
+from filters.admin import require_admin
+from filters.chat_type import ChatTypeFilter
+from middlewares.depend import Depend, DependExit, DependHandler
+from storage import checkins
+from storage.bans import Bans
+from storage.database import Transaction
+
+
+def parse_target(message: Message, command: CommandObject, tr: Translator) -> int | DependExit:
+    argument = (command.args or "").strip()
+    if re.fullmatch(r"-?[1-9][0-9]{0,18}", argument) and abs(int(argument)) < 2**63:
+        return int(argument)
+    return DependExit(message, text=tr("ban-usage", command=command.command.lower()))
+
+
+Target = Annotated[int, Depend(parse_target)]
+
+
+async def ban(
+    message: Message,
+    target: Target,
+    bans: Bans,
+    db: Transaction,
+    settings: Settings,
+    tr: Translator,
+) -> None:
+    if target in settings.admin_ids:
+        await message.answer(tr("ban-admin"))
+        return
+    await bans.add(db, target)
+    await message.answer(tr("banned", id=target))
+
+
+async def unban(
+    message: Message, target: Target, bans: Bans, db: Transaction, tr: Translator
+) -> None:
+    await bans.remove(db, target)
+    await message.answer(tr("unbanned", id=target))
+
+
+async def show_stats(
+    message: Message, counter: int, metrics: Metrics, clock: Clock, db: Transaction, tr: Translator
+) -> None:
+    uptime = timedelta(seconds=int(time.monotonic() - metrics.started))
+    today = await checkins.count(db, clock.now().date())
+    lines = [tr("stats", uptime=str(uptime), updates=counter, checkins=today)]
+    for name, (calls, seconds) in metrics.handler_totals().items():
+        lines.append(
+            tr("stats-handler", name=name, calls=calls, ms=f"{seconds / calls * 1000:.1f}")
+        )
+    await message.answer("\n".join(lines))
+
+
+def create_router() -> Router:
+    router = Router(name=__name__)
+    router.message.filter(ChatTypeFilter("private"))
+    guard = DependHandler(require_admin)
+    router.message.register(ban, Command("ban", ignore_case=True), guard, flags={"menu": "admin"})
+    router.message.register(
+        unban, Command("unban", ignore_case=True), guard, flags={"menu": "admin"}
+    )
+    router.message.register(
+        show_stats, Command("stats", ignore_case=True), guard, flags={"menu": "admin"}
+    )
+    return router

@@ -1,0 +1,37 @@
+"""A daily check-in: an inline button, an alert, and a middleware on this router alone."""
+
+from aiogram import Router
+from aiogram.filters import Command
+from aiogram.methods import AnswerCallbackQuery
+from aiogram.types import CallbackQuery, Message
+
+from config.clock import Clock
+from config.texts import Translator
+from filters.chat_type import ChatTypeFilter
+from keyboards.checkin import Confirm, get_checkin_kb
+from middlewares.weekend import WeekendMessageMiddleware
+from storage import checkins
+from storage.database import Transaction
+
+
+async def prompt(message: Message, tr: Translator) -> None:
+    await message.answer(tr("checkin-prompt"), reply_markup=get_checkin_kb(tr))
+
+
+async def confirm(
+    callback: CallbackQuery, clock: Clock, db: Transaction, tr: Translator
+) -> AnswerCallbackQuery:
+    now = clock.now()
+    streak = await checkins.add(db, callback.from_user, now, clock.workday_before(now.date()))
+    text = tr("checkin-thanks", streak=streak) if streak else tr("checkin-again")
+    # Returned, not awaited: it goes out after the commit, so nobody is thanked for a lost row.
+    return callback.answer(text, show_alert=True)
+
+
+def create_router(clock: Clock) -> Router:
+    router = Router(name=__name__)
+    router.message.filter(ChatTypeFilter("private"))
+    router.message.middleware(WeekendMessageMiddleware(clock))
+    router.message.register(prompt, Command("checkin", ignore_case=True), flags={"menu": "private"})
+    router.callback_query.register(confirm, Confirm.filter())
+    return router

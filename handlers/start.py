@@ -1,0 +1,32 @@
+"""/start and /help, and the command menu."""
+
+from aiogram import Dispatcher, Router
+from aiogram.filters import Command
+from aiogram.types import Chat, Message, User
+
+from config.settings import Settings
+from config.texts import Translator
+from keyboards.menu import get_menu, publish_menus
+
+
+async def show_help(
+    message: Message,
+    sender: User | Chat,
+    dispatcher: Dispatcher,
+    settings: Settings,
+    tr: Translator,
+) -> None:
+    place = "private" if message.chat.type == "private" else "group"
+    audience = "admin" if place == "private" and sender.id in settings.admin_ids else place
+    lines = [f"/{item.command} — {item.description}" for item in get_menu(dispatcher, audience, tr)]
+    parts = [tr("help-title"), "\n".join(lines), tr(f"help-{place}"), tr("your-id", id=sender.id)]
+    await message.answer("\n\n".join(parts))
+
+
+def create_router() -> Router:
+    router = Router(name=__name__)
+    router.startup.register(publish_menus)
+    router.message.register(
+        show_help, Command("start", "help", ignore_case=True), flags={"menu": "anywhere"}
+    )
+    return router

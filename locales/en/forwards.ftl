@@ -1,0 +1,1 @@
+channel-id = That channel's id: { $id }

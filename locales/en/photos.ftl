@@ -1,0 +1,1 @@
+photo-size = That photo is { $width } × { $height } pixels.

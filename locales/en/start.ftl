@@ -1,0 +1,6 @@
+command-start = Say hello
+command-help = What I can do here
+help-title = Hi! Here is what I can do:
+help-private = You can also send me a photo, a post forwarded from a channel, or some usernames. Games work in groups.
+help-group = Mention people and I will list them.
+your-id = Your id: { $id }

@@ -1,0 +1,1 @@
+usernames-thanks = Thanks, { $name }! You mentioned:

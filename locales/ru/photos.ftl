@@ -1,0 +1,1 @@
+photo-size = Размер фото в пикселях: { $width } × { $height }.

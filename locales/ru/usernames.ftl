@@ -1,0 +1,1 @@
+usernames-thanks = Спасибо, { $name }! Вы упомянули:

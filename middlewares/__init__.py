@@ -1,0 +1,16 @@
+"""An outer middleware runs before any filter. An inner one runs once a handler is chosen."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from aiogram.types import TelegramObject
+
+Data = dict[str, Any]  # what is put here reaches filters and handlers as arguments, by name
+Handler = Callable[[TelegramObject, Data], Awaitable[Any]]  # the rest of the pipeline
+
+
+def handler_name(data: Data) -> str:
+    """The chosen handler, such as `checkin.confirm`. For inner middlewares."""
+    callback = data["handler"].callback
+    named = callback if hasattr(callback, "__name__") else type(callback)
+    return f"{named.__module__.removeprefix('handlers.')}.{named.__name__}"

@@ -1,0 +1,27 @@
+from typing import Any
+
+from aiogram import BaseMiddleware
+from aiogram.dispatcher.flags import get_flag
+from aiogram.types import Message, TelegramObject
+
+from config.values import Rate
+from middlewares import Data, Handler
+from storage.memory import Limiter
+
+
+class AlbumMiddleware(BaseMiddleware):
+    """Inner. An album is an update for each item: only the first reaches a handler.
+
+    A handler with the `whole_album` flag gets every item that it matches.
+    """
+
+    def __init__(self, limiter: Limiter) -> None:
+        self.limiter = limiter
+
+    async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
+        if isinstance(event, Message) and event.media_group_id:
+            key = f"album:{event.chat.id}:{event.media_group_id}"
+            first = await self.limiter.allows(key, Rate(1, 600), data["event_update"].update_id)
+            if not first and not get_flag(data, "whole_album"):
+                return None
+        return await handler(event, data)

@@ -1,0 +1,198 @@
+"""Dependency injection for handlers, in the spirit of FastAPI's Depends.
+
+    async def ban(message: Message, target: int = Depend(parse_target)) -> None: ...
+    router.message.register(ban, Command("ban"), DependHandler(require_admin))
+
+A dependency is any callable: sync, async, or a generator that cleans up after its `yield`.
+It takes the event first, context data by name, and further dependencies.
+"""
+
+import inspect
+from collections.abc import Callable, Collection, Hashable, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from aiogram import BaseMiddleware, Dispatcher
+from aiogram.dispatcher.flags import get_flag
+from aiogram.filters import Filter
+from aiogram.types import TelegramObject, Update
+
+from middlewares import Data, Handler
+
+Dependency = Callable[..., Any]
+Overrides = Mapping[Any, Dependency]  # keyed by the dependency or by its name
+
+
+class DependError(Exception):
+    """A dependency or a guard is wired so that it cannot run."""
+
+
+@dataclass(frozen=True)
+class Marker:
+    dependency: Dependency
+
+    def __bool__(self) -> bool:
+        raise DependError("Depend was not resolved: call setup_depend_tool(dp)")
+
+
+def Depend(dependency: Dependency) -> Any:
+    """Marks a parameter, as its default or in `Annotated`, to be filled by `dependency`."""
+    return Marker(dependency)
+
+
+class DependExit(Exception):
+    """Return it to stop the handler. Given an event, it calls `event.answer(**kwargs)`."""
+
+    def __init__(self, event: Any = None, **kwargs: Any) -> None:
+        self.event, self.kwargs = event, kwargs
+
+
+class DependHandler(Filter):
+    """List it among a handler's filters. Its guards run first, once all the filters have passed."""
+
+    def __init__(self, *dependencies: Dependency) -> None:
+        self.dependencies = dependencies
+
+    def update_handler_flags(self, flags: dict[str, Any]) -> None:
+        flags["guards"] = [*flags.get("guards", []), self]
+
+    async def __call__(self, event: TelegramObject, /, **data: Any) -> bool:
+        if self not in get_flag(data, "guards", default=[]) or isinstance(event, Update):
+            raise DependError(
+                "DependHandler must be one of a handler's own filters: it cannot run on a router, "
+                "on dp.update, or inside and_f, or_f or ~"
+            )
+        if "depend_tool" not in data:
+            raise DependError("DependHandler cannot run: call setup_depend_tool(dp)")
+        return True
+
+
+def name_of(dependency: Dependency) -> str:
+    return getattr(dependency, "__name__", type(dependency).__name__)
+
+
+def find_dependencies(function: Dependency) -> dict[str, Dependency]:
+    """The parameters of `function` that are marked with Depend."""
+    plain = inspect.unwrap(getattr(function, "func", function))
+    namespace = vars(inspect.getmodule(plain) or inspect)
+    found = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        hint = parameter.annotation
+        # One at a time: the others may name types that are imported only for type checking.
+        if isinstance(hint, str):
+            try:
+                hint = eval(hint, getattr(plain, "__globals__", namespace))
+            except Exception as error:
+                if "Depend(" in hint:
+                    raise DependError(
+                        f"Cannot read {name} of {name_of(function)}: {error}"
+                    ) from error
+        for marker in (*getattr(hint, "__metadata__", ()), parameter.default):
+            if isinstance(marker, Marker):
+                found[name] = marker.dependency
+    return found
+
+
+@dataclass
+class Resolver:
+    """Resolves the dependencies for one update, each of them once."""
+
+    event: TelegramObject
+    data: Data
+    overrides: Overrides
+    cleanups: AsyncExitStack
+    results: dict[Hashable, Any] = field(default_factory=dict)
+
+    async def resolve(self, wanted: Dependency, path: tuple[Dependency, ...] = ()) -> Any:
+        dependency = self.overrides.get(key_of(wanted), self.overrides.get(name_of(wanted), wanted))
+        if dependency in path:
+            cycle = " -> ".join(map(name_of, (*path, dependency)))
+            raise DependError(f"Dependencies form a cycle: {cycle}")
+        if key_of(dependency) not in self.results:
+            arguments = await self.arguments(dependency, (*path, dependency))
+            self.results[key_of(dependency)] = await self.call(dependency, arguments)
+        if isinstance(result := self.results[key_of(dependency)], DependExit):
+            raise result
+        return result
+
+    async def arguments(self, dependency: Dependency, path: tuple[Dependency, ...]) -> Data:
+        further = find_dependencies(dependency)
+        arguments: Data = {}
+        for place, (name, wanted) in enumerate(inspect.signature(dependency).parameters.items()):
+            if name in further:
+                arguments[name] = await self.resolve(further[name], path)
+            elif wanted.kind is wanted.VAR_KEYWORD:
+                arguments = self.data | arguments
+            elif name in self.data:
+                arguments[name] = self.data[name]
+            elif name == "event" or wanted.annotation is type(self.event):
+                arguments[name] = self.event
+            elif wanted.default is wanted.empty and wanted.kind is not wanted.VAR_POSITIONAL:
+                if place:
+                    raise DependError(f"{name_of(dependency)} needs {name}, which nothing provides")
+                arguments[name] = self.event
+        return arguments
+
+    async def call(self, dependency: Dependency, arguments: Data) -> Any:
+        result = dependency(**arguments)
+        if inspect.isasyncgen(result):
+            return await self.cleanups.enter_async_context(asynccontextmanager(lambda: result)())
+        if inspect.isgenerator(result):
+            return self.cleanups.enter_context(contextmanager(lambda: result)())
+        return await result if inspect.iscoroutine(result) else result
+
+
+def key_of(dependency: Dependency) -> Hashable:
+    return dependency if isinstance(dependency, Hashable) else id(dependency)
+
+
+class DependMiddleware(BaseMiddleware):
+    """Inner. Runs the chosen handler's guards, then passes on its dependencies' values."""
+
+    resolver = Resolver
+
+    def __init__(self, update_type: str) -> None:
+        self.update_type = update_type
+        self.allowed = True
+        self.overrides: Overrides = {}
+
+    async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
+        flags = data["handler"].flags
+        if "dependencies" not in flags:
+            flags["dependencies"] = find_dependencies(data["handler"].callback)
+        guards = [guard for each in flags.get("guards", []) for guard in each.dependencies]
+        if not guards and not flags["dependencies"]:
+            return await handler(event, data)
+        if not self.allowed:
+            raise DependError(f"Add {self.update_type} to setup_depend_tool's allowed_updates")
+        async with AsyncExitStack() as cleanups:
+            resolver = self.resolver(event, dict(data), self.overrides, cleanups)
+            try:
+                for guard in guards:
+                    await resolver.resolve(guard)
+                for name, dependency in flags["dependencies"].items():
+                    data[name] = await resolver.resolve(dependency)
+            except DependExit as stop:
+                if stop.event is not None:
+                    await stop.event.answer(**stop.kwargs)
+                return None
+            return await handler(event, data)
+        raise DependError("A dependency swallowed an error at its yield: raise it again")
+
+
+def setup_depend_tool(
+    dp: Dispatcher,
+    dependency_override: Overrides | None = None,
+    allowed_updates: Collection[str] | None = None,
+) -> None:
+    """Turn dependencies on, for nested routers too. A later call replaces an earlier one."""
+    if unknown := set(allowed_updates or ()) - dp.observers.keys():
+        raise DependError(f"allowed_updates has unknown update types: {sorted(unknown)}")
+    tool: dict[str, DependMiddleware] = dp.workflow_data.setdefault("depend_tool", {})
+    for update_type in dp.observers.keys() - {"update"}:
+        if update_type not in tool:
+            tool[update_type] = DependMiddleware(update_type)
+            dp.observers[update_type].middleware(tool[update_type])
+        tool[update_type].allowed = allowed_updates is None or update_type in allowed_updates
+        tool[update_type].overrides = dependency_override or {}

@@ -1,0 +1,25 @@
+import time
+from contextlib import suppress
+from typing import Any
+
+from aiogram import BaseMiddleware
+from aiogram.types import TelegramObject
+
+from config.metrics import Metrics
+from middlewares import Data, Handler, handler_name
+
+
+class TimingMiddleware(BaseMiddleware):
+    """Inner. Times each handler, for /stats and Prometheus, also when it fails."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self.metrics = metrics
+
+    async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
+        started = time.perf_counter()
+        try:
+            return await handler(event, data)
+        finally:
+            with suppress(Exception):  # a lost measurement must not roll back or apologise
+                seconds = time.perf_counter() - started
+                self.metrics.handler_seconds.labels(handler_name(data)).observe(seconds)

@@ -1,0 +1,32 @@
+from typing import Any
+
+from aiogram import BaseMiddleware
+from aiogram.types import CallbackQuery, TelegramObject
+
+from config.clock import Clock
+from middlewares import Data, Handler
+
+
+class WeekendMessageMiddleware(BaseMiddleware):
+    """Inner, on one router: it silences only the messages that this router's handlers match."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock = clock
+
+    async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
+        if self.clock.is_weekend():
+            return None
+        return await handler(event, data)
+
+
+class WeekendCallbackMiddleware(BaseMiddleware):
+    """Outer, on the dispatcher: it stops every button, before any filter is asked."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock = clock
+
+    async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
+        assert isinstance(event, CallbackQuery)
+        if self.clock.is_weekend():
+            return event.answer(data["tr"]("weekend"), show_alert=True)
+        return await handler(event, data)
