@@ -1,0 +1,97 @@
+"""`bot.py check`: looks at everything that the bot needs, and changes nothing."""
+
+import asyncio
+import sys
+from collections.abc import AsyncIterator
+
+from aiogram.exceptions import TelegramAPIError
+
+from config.errors import SetupError
+from config.logs import create_redactor
+from config.settings import Settings
+from storage.engines import sqlite_path
+from storage.migrations import is_current, require_writable, run_on_schema
+from transport.retries import one_line
+from transport.service import PRIVACY_MODE, identify
+from transport.session import create_bot
+
+Findings = AsyncIterator[tuple[str, str]]  # "ok" or "warning", and a line; a failure is raised
+
+
+async def check_telegram(settings: Settings) -> Findings:
+    async with create_bot(settings) as bot:
+        try:
+            me = await identify(bot)
+            webhook = await bot.get_webhook_info()
+        except TelegramAPIError as error:
+            raise SetupError(
+                f"Telegram cannot be reached ({one_line(error)}). "
+                "Check the network, PROXY_URL and TELEGRAM_API_URL."
+            ) from None
+    yield "ok", f"The token is @{me.username}'s."
+    if me.can_read_all_group_messages:
+        yield "ok", "Privacy mode is off."
+    else:
+        yield "warning", PRIVACY_MODE
+    state = f"The webhook is {webhook.url}" if webhook.url else "No webhook is set"
+    state += f"; updates waiting: {webhook.pending_update_count}."
+    if webhook.url == (settings.webhook_url or ""):
+        yield "ok", state
+    elif settings.webhook_url:
+        yield "warning", f"{state} Start the bot to register WEBHOOK_URL."
+    else:
+        yield "warning", f"{state} Polling will remove it: set WEBHOOK_URL to keep it."
+    if webhook.last_error_message:
+        yield (
+            "warning",
+            (
+                f"Last delivery error, at {webhook.last_error_date}: {webhook.last_error_message}. "
+                "If that is recent, check the way from WEBHOOK_URL to HOST:PORT, and its TLS."
+            ),
+        )
+
+
+async def check_database(settings: Settings) -> Findings:
+    if path := sqlite_path(settings.database_url):
+        require_writable(path)
+    if path and not path.exists():
+        yield "ok", f"The database will be created at {path.absolute()}."
+    elif await run_on_schema(settings.database_url, is_current):
+        yield "ok", "The database is up to date."
+    else:
+        yield "ok", "The database will be migrated at the next start."
+
+
+async def check_redis(settings: Settings) -> Findings:
+    if not settings.redis_url:
+        yield "ok", "Redis is not used."
+        return
+    from redis.asyncio import Redis  # an extra
+
+    try:
+        async with asyncio.timeout(5), Redis.from_url(settings.redis_url) as redis:
+            await redis.ping()
+    except Exception as error:
+        raise SetupError(
+            f"REDIS_URL does not answer ({one_line(error)}), so replicas would share no limits "
+            "or FSM state. Check the URL and the server."
+        ) from None
+    yield "ok", "Redis answers."
+
+
+def run_check(settings: Settings) -> None:
+    redact = create_redactor(settings)
+
+    async def report() -> bool:
+        print("ok       The settings are valid.")
+        passed = True
+        for check in (check_telegram, check_database, check_redis):
+            try:
+                async for verdict, line in check(settings):
+                    print(f"{verdict:8} {redact(line)}")
+            except SetupError as error:
+                print(f"FAILED   {redact(str(error))}")
+                passed = False
+        return passed
+
+    sys.exit(0 if asyncio.run(report()) else 1)

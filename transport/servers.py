@@ -1,0 +1,51 @@
+"""The HTTP side of the process: listening, /healthz and /metrics."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from config.errors import SetupError
+from config.metrics import Metrics
+from storage.database import Database
+
+
+@asynccontextmanager
+async def listen(
+    app: web.Application, host: str, port: int, setting: str = "PORT"
+) -> AsyncIterator[int]:
+    """Serve `app`, and yield the port: the system chooses one for 0."""
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, host, port, backlog=1024).start()
+        except (OSError, UnicodeError) as error:
+            raise SetupError(
+                f"{setting} {port} on HOST {host} cannot be used ({error}). "
+                f"Stop what listens there, or set another {setting}."
+            ) from None
+        yield runner.addresses[0][1]
+    finally:
+        await runner.cleanup()
+
+
+class Health:
+    def __init__(self, database: Database, redact: Callable[[str], str]) -> None:
+        self.database, self.redact = database, redact
+        self.problem: Callable[[], str | None] = lambda: "still starting"
+
+    async def handle(self, _request: web.Request) -> web.Response:
+        problem = self.problem() or (None if await self.database.is_well() else "database away")
+        return web.Response(status=503 if problem else 200, text=self.redact(problem or "ok"))
+
+
+def create_metrics_app(metrics: Metrics) -> web.Application:
+    async def handle(_request: web.Request) -> web.Response:
+        headers = {"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
+        return web.Response(body=generate_latest(metrics.registry), headers=headers)
+
+    app = web.Application()
+    app.router.add_get("/metrics", handle)
+    return app
