@@ -8,10 +8,11 @@ if __name__ == "__main__":
 
 import sys
 
-from aiogram import Dispatcher
+from aiogram import Dispatcher, Router
 
 from config.errors import SetupError
 from config.settings import Settings, load
+from filters.content import is_not_chatter
 from handlers import (
     admin,
     checkin,
@@ -57,7 +58,9 @@ def create_dispatcher(services: Services) -> Dispatcher:
     dp.callback_query.outer_middleware(WeekendCallbackMiddleware(clock))
 
     # Routers are tried in this order, and the first handler that matches wins.
-    dp.include_routers(
+    features = dp.include_router(Router(name="features"))
+    features.message.filter(is_not_chatter)  # a router that wants group chatter goes on `dp`
+    features.include_routers(
         start.create_router(),
         group_games.create_router(),
         checkin.create_router(clock),

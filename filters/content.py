@@ -17,3 +17,9 @@ async def has_photo(message: Message) -> bool:
 
 async def is_group_upgrade(message: Message) -> bool:
     return bool(message.migrate_to_chat_id or message.migrate_from_chat_id)
+
+
+async def is_not_chatter(message: Message, raw_state: str | None = None) -> bool:
+    """Chatter is plain text in a group, outside any dialog. It is most of what a bot receives."""
+    plain = message.text and not message.entities and not message.text.lstrip().startswith("/")
+    return not plain or message.chat.type == "private" or raw_state is not None

@@ -18,7 +18,7 @@ async def throw(
     message: Message, command: CommandObject, sender: User | Chat, db: Transaction
 ) -> None:
     roll = await message.answer_dice(emoji=GAMES[command.command.casefold()])
-    await scores.add_throw(db, sender, message, roll)
+    scores.add_throw(db, sender, message, roll)
 
 
 async def show_top(message: Message, db: Transaction, tr: Translator) -> None:

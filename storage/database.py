@@ -2,16 +2,19 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any, Self
 
 from sqlalchemy import Executable, Result, exc, select
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from storage.batcher import Batcher
 from storage.engines import create_engine, describe, is_outage, sqlite_path
 
 Params = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+BulkWrite = Callable[["Transaction", list[Any]], Awaitable[None]]
+Deferred = list[tuple[BulkWrite, Any]]
 
 
 class DatabaseAway(Exception):
@@ -38,6 +41,7 @@ class Database:
         # SQLite has one write lock, and a queue for one connection beats sleeping on that lock.
         self.writers = create_engine(url, size=1 if sqlite_path(url) else 10)
         self.write_failed_at: float | None = None
+        self.deferred = Batcher(self.write_together)
 
     def transaction(self) -> "Transaction":
         return Transaction(self)
@@ -47,6 +51,10 @@ class Database:
         with outages_named():
             async with self.readers.connect() as connection:
                 yield connection
+
+    async def write_together(self, transactions: list[Deferred]) -> None:
+        async with self.transaction() as db:
+            await db.write_in_bulk([write for deferred in transactions for write in deferred])
 
     async def is_well(self) -> bool:
         if self.write_failed_at and time.monotonic() - self.write_failed_at < 10:
@@ -69,6 +77,7 @@ class Transaction:
     def __init__(self, database: Database) -> None:
         self.database = database
         self.writer: AsyncConnection | None = None
+        self.deferred: Deferred = []
 
     async def execute(self, statement: Executable, params: Params | None = None) -> Result[Any]:
         """A `select()` before the first write borrows a connection only while it runs."""
@@ -79,9 +88,21 @@ class Transaction:
             self.writer = self.writer or await self.database.writers.connect()
             return await self.writer.execute(statement, params)
 
+    def defer(self, write: BulkWrite, item: object) -> None:
+        """Leave a write for the commit, where `write` gets the items of many updates at once."""
+        self.deferred.append((write, item))
+
+    async def write_in_bulk(self, deferred: Deferred) -> None:
+        for write in dict.fromkeys(write for write, _ in deferred):
+            await write(self, [item for its_write, item in deferred if its_write == write])
+
     async def commit(self) -> None:
         """Store the writes so far and free the lock. Do this before waiting for Telegram."""
-        if self.writer:
+        deferred, self.deferred = self.deferred, []
+        if deferred and not self.writer:
+            await self.database.deferred.submit(deferred)
+        elif self.writer:
+            await self.write_in_bulk(deferred)
             with outages_named():
                 await self.writer.commit()
             self.database.write_failed_at = None

@@ -5,17 +5,19 @@ from typing import Any
 
 from aiogram.types import Chat, Message, User
 from sqlalchemy import Row, bindparam, delete, select, text
+from sqlalchemy.dialects import postgresql, sqlite
 
 from storage.database import Transaction
-from storage.tables import scores
+from storage.tables import scores, throws
 
 WINNING = {"🎲": {6}, "🏀": {4, 5}}
 
-ADD_THROW = text("""
-    INSERT INTO throws (chat_id, message_id, sender_id, emoji, value)
-    VALUES (:chat_id, :message_id, :sender_id, :emoji, :value)
-    ON CONFLICT DO NOTHING RETURNING value
-""")
+Values = dict[str, Any]
+
+ADD_THROWS = {
+    name: insert(throws).on_conflict_do_nothing().returning(throws.c.chat_id, throws.c.message_id)
+    for name, insert in (("sqlite", sqlite.insert), ("postgresql", postgresql.insert))
+}
 ADD_SCORE = text("""
     INSERT INTO scores (chat_id, sender_id, name, wins, throws)
     VALUES (:chat_id, :sender_id, :name, :wins, :throws)
@@ -30,15 +32,27 @@ TOP = (
 )
 
 
-async def add_throw(db: Transaction, sender: User | Chat, command: Message, roll: Message) -> None:
+def add_throw(db: Transaction, sender: User | Chat, command: Message, roll: Message) -> None:
     assert roll.dice
     emoji, value = roll.dice.emoji, roll.dice.value
-    key = {"chat_id": command.chat.id, "message_id": command.message_id}
-    throw = {"sender_id": sender.id, "emoji": emoji, "value": value}
-    if (await db.execute(ADD_THROW, key | throw)).first():
-        score = {"name": sender.full_name, "wins": int(value in WINNING[emoji]), "throws": 1}
-        # The roll's chat is the newer one if the group was upgraded meanwhile.
-        await db.execute(ADD_SCORE, {"chat_id": roll.chat.id, "sender_id": sender.id} | score)
+    throw: Values = {
+        "chat_id": command.chat.id,
+        "message_id": command.message_id,
+        "sender_id": sender.id,
+    }
+    # The roll's chat is the newer one if the group was upgraded meanwhile.
+    score = {"chat_id": roll.chat.id, "sender_id": sender.id, "name": sender.full_name}
+    throw |= {"emoji": emoji, "value": value}
+    score |= {"wins": int(value in WINNING[emoji]), "throws": 1}
+    db.defer(store_throws, (throw, score))
+
+
+async def store_throws(db: Transaction, items: list[tuple[Values, Values]]) -> None:
+    """Only a throw that is new adds to a score, so an update that runs twice counts once."""
+    by_key = {(throw["chat_id"], throw["message_id"]): score for throw, score in items[::-1]}
+    new = await db.execute(ADD_THROWS[db.database.writers.name], [throw for throw, _ in items])
+    if gains := [by_key[chat_id, message_id] for chat_id, message_id in new]:
+        await db.execute(ADD_SCORE, gains)
 
 
 async def top(db: Transaction, chat_id: int) -> Sequence[Row[Any]]:

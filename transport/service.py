@@ -43,6 +43,7 @@ def run_bot(create_dispatcher: DispatcherFactory, settings: Settings) -> None:
         async with open_services(settings, Clock(settings)) as services:
             dp = create_dispatcher(services)
             gc.freeze()  # or each full collection would walk all of aiogram's models
+            gc.set_threshold(20_000)
             await serve(dp, services)
 
     setup_logging(settings)

@@ -1,5 +1,6 @@
 """The connection to Telegram. Whatever goes wrong on it comes out as one of aiogram's errors."""
 
+from functools import cache
 from typing import Any
 
 from aiogram import Bot
@@ -30,6 +31,12 @@ UNWRAPPED = (
 )
 
 
+@cache
+def keep_response_model(result: Any) -> object:
+    """pydantic holds it only weakly, and would rebuild it after each full garbage collection."""
+    return Response[result]
+
+
 class Session(AiohttpSession):
     async def make_request(
         self, bot: Bot, method: TelegramMethod[TelegramType], timeout: int | None = None
@@ -46,6 +53,7 @@ class Session(AiohttpSession):
             raise TelegramEntityTooLarge(method, "HTTP 413")
         if status_code >= 500:  # it may be a proxy's HTML page, or have no description
             raise TelegramServerError(method, f"HTTP {status_code}")
+        keep_response_model(method.__returning__)
         try:
             return super().check_response(bot, method, status_code, content)
         except ClientDecodeError as error:  # its text quotes the whole answer
