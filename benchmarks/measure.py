@@ -6,7 +6,8 @@ import statistics
 import sys
 import tempfile
 import time
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -33,44 +34,52 @@ class Contender:
     replicas: int = 0  # 0 polls; 2 takes PostgreSQL and Redis
 
 
-async def start(
-    contender: Contender, telegram: Simulator, folder: Path, stack: AsyncExitStack
-) -> tuple[list[BotProcess], str]:
-    """Return the processes, and the address of their database."""
-    env = {"RATE_LIMIT": "off", "WEEKEND_DAYS": "none", "PYTHONPATH": str(ROOT), **contender.env}
-    env["DATABASE_URL"] = f"sqlite:///{folder}/bot.db"
-    if contender.replicas > 1:
-        postgres, redis = Postgres(), Redis()
-        stack.callback(postgres.close)
-        stack.callback(redis.stop)
-        env |= {"DATABASE_URL": postgres.create_database(), "REDIS_URL": redis.url}
-    places: list[dict[str, str]] = []
-    for port in [free_port() for _ in range(contender.replicas)]:
-        telegram.queue.backends.append(f"http://127.0.0.1:{port}/hook")
-        places.append({"PORT": str(port), "WEBHOOK_URL": "http://127.0.0.1/hook"})
-    command = [sys.executable, str(ROOT / contender.script)]
-    bots = [
-        BotProcess(telegram, folder, command=command, **env, **place) for place in places or [{}]
-    ]
-    for bot in bots:
-        stack.callback(bot.kill)
-    return bots, env["DATABASE_URL"]
+@dataclass
+class Run:
+    telegram: Simulator
+    folder: Path
+    bots: list[BotProcess]
+    database_url: str
+    start_seconds: float
 
 
-async def measure(contender: Contender, updates: int, steady_seconds: int) -> Figures:
+@asynccontextmanager
+async def open_run(contender: Contender) -> AsyncIterator[Run]:
     async with AsyncExitStack() as stack:
         # Not the system's temporary folder, which may be in memory.
         (ROOT / "data").mkdir(exist_ok=True)
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=ROOT / "data")))
         telegram = await stack.enter_async_context(open_simulator())
-        work = Workload(telegram)
-        bots, database_url = await start(contender, telegram, folder, stack)
-        started = time.monotonic()
+        env = {"RATE_LIMIT": "off", "WEEKEND_DAYS": "none", "PYTHONPATH": str(ROOT)}
+        env |= {"DATABASE_URL": f"sqlite:///{folder}/bot.db", **contender.env}
+        if contender.replicas > 1:
+            postgres, redis = Postgres(), Redis()
+            stack.callback(postgres.close)
+            stack.callback(redis.stop)
+            env |= {"DATABASE_URL": postgres.create_database(), "REDIS_URL": redis.url}
+        places: list[dict[str, str]] = []
+        for port in [free_port() for _ in range(contender.replicas)]:
+            telegram.queue.backends.append(f"http://127.0.0.1:{port}/hook")
+            places.append({"PORT": str(port), "WEBHOOK_URL": "http://127.0.0.1/hook"})
+        command, started = [sys.executable, str(ROOT / contender.script)], time.monotonic()
+        bots = [
+            BotProcess(telegram, folder, command=command, **env, **place)
+            for place in places or [{}]
+        ]
+        for bot in bots:
+            stack.callback(bot.kill)
         if contender.replicas:
             await asyncio.gather(*(bot.says() for bot in bots))
         else:
             await until(lambda: telegram.queue.last_poll[1])
-        figures = {"start": time.monotonic() - started}
+        yield Run(telegram, folder, bots, env["DATABASE_URL"], time.monotonic() - started)
+
+
+async def measure(contender: Contender, updates: int, steady_seconds: int) -> Figures:
+    async with open_run(contender) as run:
+        telegram, bots = run.telegram, run.bots
+        work = Workload(telegram)
+        figures = {"start": run.start_seconds}
 
         async def send(count: int, interval: float = 0) -> float:
             work.delays.clear()
@@ -99,7 +108,7 @@ async def measure(contender: Contender, updates: int, steady_seconds: int) -> Fi
         if work.wrong:
             raise RuntimeError(f"{contender.name} gave a wrong reply: {work.wrong[0]}")
         if contender.script == "bot.py":
-            await require_rows(database_url, work.total)
+            await require_rows(run.database_url, work.total)
         return figures
 
 

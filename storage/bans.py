@@ -2,12 +2,10 @@
 
 import asyncio
 
-from sqlalchemy import delete, select, text
+from sqlalchemy import delete, select
 
 from storage.database import Database, Transaction
 from storage.tables import bans
-
-ADD = text("INSERT INTO bans (sender_id) VALUES (:sender_id) ON CONFLICT DO NOTHING")
 
 
 class Bans:
@@ -21,7 +19,9 @@ class Bans:
             self.ids = set(await connection.scalars(select(bans.c.sender_id)))
 
     async def add(self, db: Transaction, sender_id: int) -> None:
-        await db.execute(ADD, {"sender_id": sender_id})
+        await db.execute(
+            self.database.insert(bans).values(sender_id=sender_id).on_conflict_do_nothing()
+        )
         await db.commit()
         await self.reload()
 

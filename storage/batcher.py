@@ -1,29 +1,30 @@
-"""Group commit: what arrives while one batch is being written goes into the next."""
+"""One query for many updates: what arrives while a batch runs goes into the next."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import Generic, TypeVar
-
-T = TypeVar("T")
+from typing import Any
 
 
-class Batcher(Generic[T]):
-    def __init__(self, write: Callable[[list[T]], Awaitable[None]]) -> None:
-        self.write = write
-        self.waiting: list[T] = []
-        self.next_batch: asyncio.Task[None] | None = None
+class Batcher:
+    def __init__(self, work: Callable[[list[Any]], Awaitable[Any]]) -> None:
+        self.work = work
+        self.waiting: list[Any] = []
+        self.next_batch: asyncio.Task[Any] | None = None
         self.turn = asyncio.Lock()
 
-    async def submit(self, item: T) -> None:
-        """Return once the item is written."""
-        self.waiting.append(item)
-        self.next_batch = self.next_batch or asyncio.create_task(self.write_waiting())
+    async def submit(self, item: object) -> Any:
+        """Return the result of the batch that the item went into."""
+        batch = self.waiting
+        batch.append(item)
+        self.next_batch = self.next_batch or asyncio.create_task(self.run_waiting())
         try:
-            await asyncio.shield(self.next_batch)
-        except Exception:  # another item may be at fault, so this one gets a try of its own
-            await self.write([item])
+            return await asyncio.shield(self.next_batch)
+        except Exception:
+            if len(batch) == 1:
+                raise
+        return await self.work([item])  # another item may be at fault
 
-    async def write_waiting(self) -> None:
+    async def run_waiting(self) -> Any:
         async with self.turn:
             batch, self.waiting, self.next_batch = self.waiting, [], None
-            await self.write(batch)
+            return await self.work(batch)

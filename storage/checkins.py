@@ -6,26 +6,44 @@ from datetime import date, datetime
 from typing import Any
 
 from aiogram.types import User
-from sqlalchemy import Date, bindparam, func, select, text
+from sqlalchemy import bindparam, func, insert, select
+from sqlalchemy.exc import IntegrityError
 
-from storage.database import Transaction
+from storage.database import LostRace, Transaction
 from storage.tables import checkins
 
-# Both databases take this ON CONFLICT, for which SQLAlchemy has no portable spelling.
-ADD = text("""
-    INSERT INTO checkins (user_id, day, time, name, username, streak)
-    VALUES (:user_id, :day, :time, :name, :username, 1 + coalesce((
-        SELECT max(streak) FROM checkins WHERE user_id = :user_id AND day >= :since AND day < :day
-    ), 0))
-    ON CONFLICT DO NOTHING RETURNING streak
-""").bindparams(bindparam("day", type_=Date), bindparam("since", type_=Date))
+RECENT = select(*checkins.c["user_id", "day", "streak"]).where(
+    checkins.c.user_id.in_(bindparam("users")), checkins.c.day >= bindparam("since")
+)
 
 
 async def add(db: Transaction, user: User, now: datetime, last_workday: date) -> int | None:
     """Return the user's streak, or None if they have checked in today."""
+    today = now.date()
+    streaks = (await db.look_up(recent_streaks, (user.id, last_workday)))[user.id]
+    if today in streaks:
+        return None
+    streak = 1 + max((n for day, n in streaks.items() if last_workday <= day < today), default=0)
     who = {"user_id": user.id, "name": user.full_name, "username": user.username}
-    when = {"day": now.date(), "time": f"{now:%H:%M:%S}", "since": last_workday}
-    return (await db.execute(ADD, who | when)).scalar()
+    db.defer(store, {**who, "day": today, "time": f"{now:%H:%M:%S}", "streak": streak})
+    return streak
+
+
+async def recent_streaks(
+    db: Transaction, keys: list[tuple[int, date]]
+) -> dict[int, dict[date, int]]:
+    streaks: dict[int, dict[date, int]] = {user_id: {} for user_id, _ in keys}
+    since = min(day for _, day in keys)
+    for row in await db.execute(RECENT, {"users": list(streaks), "since": since}):
+        streaks[row.user_id][row.day] = row.streak
+    return streaks
+
+
+async def store(db: Transaction, rows: list[dict[str, Any]]) -> None:
+    try:
+        await db.execute(insert(checkins), rows)
+    except IntegrityError:  # two presses at once: only one of them may be thanked
+        raise LostRace from None
 
 
 async def count(db: Transaction, day: date) -> int:

@@ -4,14 +4,17 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, TypeVar, cast
 
-from sqlalchemy import Executable, Result, exc, select
+from sqlalchemy import Executable, Result, Table, exc, select
+from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from storage.batcher import Batcher
 from storage.engines import create_engine, describe, is_outage, sqlite_path
 
+T = TypeVar("T")
 Params = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 BulkWrite = Callable[["Transaction", list[Any]], Awaitable[None]]
 Deferred = list[tuple[BulkWrite, Any]]
@@ -23,6 +26,10 @@ class DatabaseAway(Exception):
     def __init__(self, cause: Exception) -> None:
         super().__init__(f"database away: {describe(cause)}")
         self.timed_out = isinstance(cause, TimeoutError | exc.TimeoutError)  # maybe just this query
+
+
+class LostRace(Exception):
+    """Another update wrote the row first. The transport runs this one again, at once."""
 
 
 @contextmanager
@@ -42,6 +49,11 @@ class Database:
         self.writers = create_engine(url, size=1 if sqlite_path(url) else 10)
         self.write_failed_at: float | None = None
         self.deferred = Batcher(self.write_together)
+        self.lookups: dict[object, Batcher] = {}
+
+    def insert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
+        """An INSERT that has this database's `on_conflict_do_nothing` and `_do_update`."""
+        return sqlite.insert(table) if self.writers.name == "sqlite" else postgresql.insert(table)
 
     def transaction(self) -> "Transaction":
         return Transaction(self)
@@ -87,6 +99,17 @@ class Transaction:
         with outages_named():
             self.writer = self.writer or await self.database.writers.connect()
             return await self.writer.execute(statement, params)
+
+    async def look_up(
+        self, read: Callable[["Transaction", list[Any]], Awaitable[T]], key: object
+    ) -> T:
+        """Call `read` once for the keys of many updates, this one among them."""
+        if self.writer:  # only this connection sees its own writes
+            return await read(self, [key])
+        lookups = self.database.lookups
+        if read not in lookups:
+            lookups[read] = Batcher(partial(read, self.database.transaction()))
+        return cast(T, await lookups[read].submit(key))
 
     def defer(self, write: BulkWrite, item: object) -> None:
         """Leave a write for the commit, where `write` gets the items of many updates at once."""

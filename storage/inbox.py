@@ -4,28 +4,14 @@ import asyncio
 import time
 import zlib
 
-from sqlalchemy import bindparam, delete, select, text, update
+from sqlalchemy import bindparam, delete, select, update
 
+from storage.batcher import Batcher
 from storage.database import Database
 from storage.tables import updates
 
 REMEMBER = 25 * 3600  # Telegram redelivers for 24 hours at most
 CLAIM = 5  # seconds that other replicas stay off an update, and so the delay if this one dies
-
-# Telegram can restart its ids, so a known id with other content is a new update.
-STORE = text("""
-    INSERT INTO updates (bot_id, update_id, received_at, payload, checksum, finished)
-    VALUES (:bot, :id, :now, :payload, :checksum, false)
-    ON CONFLICT (bot_id, update_id) DO UPDATE SET received_at = :now, payload = :payload,
-        checksum = :checksum, failures = 0, finished = false
-    WHERE updates.checksum <> :checksum
-""")
-TAKE = text("""
-    INSERT INTO updates (bot_id, update_id, received_at, claimed_until, finished)
-    VALUES (:bot, :id, :now, :until, false)
-    ON CONFLICT (bot_id, update_id) DO UPDATE SET claimed_until = :until
-    WHERE updates.finished OR updates.claimed_until < :now RETURNING finished
-""")
 
 
 class Inbox:
@@ -35,6 +21,32 @@ class Inbox:
         self.ours = updates.c.bot_id == bot_id
         self.held: set[int] = set()  # taken on by this process, and not yet stored as finished
         self.unsaved: list[int] = []
+        self.claims = Batcher(self.claim_all)
+
+        insert, old = database.insert(updates), updates.c
+        new, key = insert.excluded, [old.bot_id, old.update_id]
+        self.store_query = insert.on_conflict_do_update(
+            index_elements=key,
+            set_={
+                name: new[name]
+                for name in ("received_at", "payload", "checksum", "failures", "finished")
+            },
+            # Telegram can restart its ids, so a finished id with other content is a new update.
+            where=~old.finished | (old.checksum != new.checksum),
+        ).returning(old.update_id)
+        self.claim_query = insert.on_conflict_do_update(
+            index_elements=key,
+            set_={"claimed_until": new.claimed_until},
+            where=old.finished | (old.claimed_until < new.received_at),
+        ).returning(old.update_id, old.finished)
+
+    def new_row(self, update_id: int, now: float) -> dict[str, object]:
+        return {
+            "bot_id": self.bot_id,
+            "update_id": update_id,
+            "received_at": now,
+            "finished": False,
+        }
 
     async def load(self) -> dict[int, str]:
         """Take on what an earlier run left unfinished, oldest first."""
@@ -51,19 +63,14 @@ class Inbox:
         """Store polled updates, and return those that have yet to be handled."""
         now = time.time()
         rows = [
-            {"bot": self.bot_id, "id": update_id, "now": now, "payload": payload}
-            | {"checksum": zlib.crc32(payload.encode())}
-            for update_id, payload in batch.items()
+            self.new_row(update_id, now) | {"payload": text, "checksum": zlib.crc32(text.encode())}
+            for update_id, text in batch.items()
             if update_id not in self.held
         ]
         if not rows:
             return {}
-        unfinished = select(updates.c.update_id).where(
-            self.ours, updates.c.update_id.in_([row["id"] for row in rows]), ~updates.c.finished
-        )
         async with self.database.transaction() as db:
-            await db.execute(STORE, rows)
-            new = set((await db.execute(unfinished)).scalars())
+            new = set((await db.execute(self.store_query, rows)).scalars())
         self.held |= new
         return {update_id: payload for update_id, payload in batch.items() if update_id in new}
 
@@ -71,16 +78,23 @@ class Inbox:
         """Take on a webhook update, after any run of it that is under way. False if finished."""
         while True:
             if update_id not in self.held:
-                now = time.time()
-                params = {"bot": self.bot_id, "id": update_id, "now": now, "until": now + CLAIM}
-                async with self.database.transaction() as db:
-                    finished = (await db.execute(TAKE, params)).scalar()
+                finished = (await self.claims.submit(update_id)).get(update_id)
                 if finished:
                     return False
                 if finished is not None and update_id not in self.held:
                     self.held.add(update_id)
                     return True
             await asyncio.sleep(0.05)
+
+    async def claim_all(self, ids: list[int]) -> dict[int, bool]:
+        """Whether each is finished. One that another replica has claimed is left out."""
+        now = time.time()
+        rows = [
+            self.new_row(each, now) | {"claimed_until": now + CLAIM} for each in sorted(set(ids))
+        ]
+        async with self.database.transaction() as db:
+            taken = await db.execute(self.claim_query, rows)
+        return {row.update_id: row.finished for row in taken}
 
     async def record_failure(self, update_id: int, counts: bool) -> int:
         """End the claim, and return how many of this update's failures count against it."""

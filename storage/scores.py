@@ -5,7 +5,6 @@ from typing import Any
 
 from aiogram.types import Chat, Message, User
 from sqlalchemy import Row, bindparam, delete, select, text
-from sqlalchemy.dialects import postgresql, sqlite
 
 from storage.database import Transaction
 from storage.tables import scores, throws
@@ -14,10 +13,6 @@ WINNING = {"🎲": {6}, "🏀": {4, 5}}
 
 Values = dict[str, Any]
 
-ADD_THROWS = {
-    name: insert(throws).on_conflict_do_nothing().returning(throws.c.chat_id, throws.c.message_id)
-    for name, insert in (("sqlite", sqlite.insert), ("postgresql", postgresql.insert))
-}
 ADD_SCORE = text("""
     INSERT INTO scores (chat_id, sender_id, name, wins, throws)
     VALUES (:chat_id, :sender_id, :name, :wins, :throws)
@@ -50,8 +45,9 @@ def add_throw(db: Transaction, sender: User | Chat, command: Message, roll: Mess
 async def store_throws(db: Transaction, items: list[tuple[Values, Values]]) -> None:
     """Only a throw that is new adds to a score, so an update that runs twice counts once."""
     by_key = {(throw["chat_id"], throw["message_id"]): score for throw, score in items[::-1]}
-    new = await db.execute(ADD_THROWS[db.database.writers.name], [throw for throw, _ in items])
-    if gains := [by_key[chat_id, message_id] for chat_id, message_id in new]:
+    add = db.database.insert(throws).on_conflict_do_nothing().returning(throws)
+    new = await db.execute(add, [throw for throw, _ in items])
+    if gains := [by_key[row.chat_id, row.message_id] for row in new]:
         await db.execute(ADD_SCORE, gains)
 
 

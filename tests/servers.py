@@ -104,8 +104,9 @@ class Postgres:
 
     @staticmethod
     def programs() -> Path | None:
-        found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [shutil.which("initdb")]
-        return Path(found[-1]).resolve().parent if found[-1] else None
+        on_debian = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
+        initdb = on_debian or shutil.which("initdb")
+        return Path(initdb).resolve().parent if initdb else None
 
     def run(self, program: str, *args: str) -> None:
         command = [f"{self.programs()}/{program}", *args]

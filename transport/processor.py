@@ -15,7 +15,7 @@ from aiogram.types import ErrorEvent
 from structlog.contextvars import bind_contextvars
 
 from config.metrics import Metrics
-from storage.database import DatabaseAway
+from storage.database import DatabaseAway, LostRace
 from storage.inbox import Inbox
 from transport import payloads
 from transport.retries import is_passing, one_line
@@ -46,7 +46,7 @@ class Processor:
         self.running: set[asyncio.Task[Any]] = set()
         self.stopping = False
         # The dispatcher's own handlers come before any router's, so these get no apology.
-        dp.errors.register(pass_on, ExceptionTypeFilter(TelegramAPIError, DatabaseAway))
+        dp.errors.register(pass_on, ExceptionTypeFilter(TelegramAPIError, DatabaseAway, LostRace))
 
     def start(self, raw: Fields, in_response: bool = False) -> asyncio.Task[Any]:
         """The task raises Unfinished, or gives the method that is left for the HTTP response."""
@@ -84,7 +84,11 @@ class Processor:
         if self.inbox.database.write_failed_at and not in_response:
             # Try a write first, or /dice would throw again and again with nowhere to store it.
             await self.inbox.record_failure(raw["update_id"], counts=False)
-        answer = await self.dp.feed_update(self.bot, payloads.parse(raw, self.bot))
+        update = payloads.parse(raw, self.bot)
+        try:
+            answer = await self.dp.feed_update(self.bot, update)
+        except LostRace:
+            answer = await self.dp.feed_update(self.bot, update)
         if not isinstance(answer, TelegramMethod):
             return None
         if in_response:
