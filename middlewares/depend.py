@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aiogram import BaseMiddleware, Dispatcher
-from aiogram.dispatcher.flags import get_flag
+from aiogram.dispatcher.event.handler import FilterObject
 from aiogram.filters import Filter
 from aiogram.types import TelegramObject, Update
 
@@ -22,6 +22,11 @@ from middlewares import Data, Handler
 
 Dependency = Callable[..., Any]
 Overrides = Mapping[Any, Dependency]  # keyed by the dependency or by its name
+
+MISPLACED = (
+    "DependHandler must be one of a handler's own filters: it cannot run on a router, "
+    "on dp.update, or inside and_f, or_f or ~"
+)
 
 
 class DependError(Exception):
@@ -54,18 +59,31 @@ class DependHandler(Filter):
     def __init__(self, *dependencies: Dependency) -> None:
         self.dependencies = dependencies
 
-    def update_handler_flags(self, flags: dict[str, Any]) -> None:
-        flags["guards"] = [*flags.get("guards", []), self]
-
     async def __call__(self, event: TelegramObject, /, **data: Any) -> bool:
-        if self not in get_flag(data, "guards", default=[]) or isinstance(event, Update):
-            raise DependError(
-                "DependHandler must be one of a handler's own filters: it cannot run on a router, "
-                "on dp.update, or inside and_f, or_f or ~"
-            )
+        if self not in filters_of(data) or isinstance(event, Update):
+            raise DependError(MISPLACED)
         if "depend_tool" not in data:
             raise DependError("DependHandler cannot run: call setup_depend_tool(dp)")
         return True
+
+
+def filters_of(data: Data) -> list[Any]:
+    return [item.callback for item in data["handler"].filters] if "handler" in data else []
+
+
+def hides_guard(item: Any) -> bool:
+    """An or_f can pass without ever asking the guard inside it."""
+    targets = getattr(item, "targets", None)
+    parts = targets if isinstance(targets, tuple) else [getattr(item, "target", None)]
+    inside = [part.callback for part in parts if isinstance(part, FilterObject)]
+    return any(isinstance(each, DependHandler) or hides_guard(each) for each in inside)
+
+
+def find_guards(data: Data) -> list[Dependency]:
+    filters = filters_of(data)
+    if any(map(hides_guard, filters)):
+        raise DependError(MISPLACED)
+    return [guard for f in filters if isinstance(f, DependHandler) for guard in f.dependencies]
 
 
 def name_of(dependency: Dependency) -> str:
@@ -156,13 +174,14 @@ class DependMiddleware(BaseMiddleware):
         self.update_type = update_type
         self.allowed = True
         self.overrides: Overrides = {}
+        self.needs: dict[int, tuple[list[Dependency], dict[str, Dependency]]] = {}  # by handler
 
     async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
-        flags = data["handler"].flags
-        if "dependencies" not in flags:
-            flags["dependencies"] = find_dependencies(data["handler"].callback)
-        guards = [guard for each in flags.get("guards", []) for guard in each.dependencies]
-        if not guards and not flags["dependencies"]:
+        key = id(data["handler"])
+        if key not in self.needs:
+            self.needs[key] = find_guards(data), find_dependencies(data["handler"].callback)
+        guards, dependencies = self.needs[key]
+        if not guards and not dependencies:
             return await handler(event, data)
         if not self.allowed:
             raise DependError(f"Add {self.update_type} to setup_depend_tool's allowed_updates")
@@ -171,7 +190,7 @@ class DependMiddleware(BaseMiddleware):
             try:
                 for guard in guards:
                     await resolver.resolve(guard)
-                for name, dependency in flags["dependencies"].items():
+                for name, dependency in dependencies.items():
                     data[name] = await resolver.resolve(dependency)
             except DependExit as stop:
                 if stop.event is not None:

@@ -171,8 +171,9 @@ class Simulator:
         emoji = params.get("emoji", "🎲")
         if emoji not in DICE:
             raise bad_request("invalid dice emoji specified")
+        message = self.post(params)
         value = self.rolls.pop(0) if self.rolls else random.randint(1, DICE[emoji])
-        return self.post(params, dice={"emoji": emoji, "value": value})
+        return {**message, "dice": {"emoji": emoji, "value": value}}
 
     async def send_file(self, params: Json) -> Json:
         if utf16_length(params.get("caption", "")) > 1024:

@@ -1,0 +1,100 @@
+"""What several test files share."""
+
+import asyncio
+import json
+from pathlib import Path
+
+import aiohttp
+from aiogram import Router
+from aiogram.filters import Command
+from sqlalchemy import text
+
+from config.texts import translators
+from storage.database import Database
+
+tr, ru = translators()["en"], translators()["ru"]
+
+
+def with_routers(create_dispatcher, *routers):
+    def create(services):
+        dp = create_dispatcher(services)
+        for place, router in enumerate(routers):
+            dp.include_router(router)
+            dp.sub_routers.insert(place, dp.sub_routers.pop())
+        return dp
+
+    return create
+
+
+def router_for(handler, *filters, **flags):
+    """A router that gives `/test` to the handler."""
+    router = Router(name="test")
+    router.message.register(handler, Command("test"), *filters, flags=flags)
+    return router
+
+
+def echo():
+    async def answer(message, command):
+        await message.answer(command.args or "echo")
+
+    return router_for(answer)
+
+
+def sample(name):
+    return json.loads((Path(__file__).parent / "inputs" / f"{name}.json").read_text("utf-8"))
+
+
+def delivered(telegram):
+    return [call.params["text"] for call in telegram.made("sendMessage") if call.result]
+
+
+async def sql(url, *statements):
+    """Run statements on a connection of the test's own, and return the last one's rows."""
+    database = Database(url.replace("postgres:", "postgresql:"))
+    try:
+        async with database.writers.begin() as connection:
+            for statement in statements:
+                result = await connection.execute(text(statement))
+            return [tuple(row) for row in result] if result.returns_rows else None
+    finally:
+        await database.close()
+
+
+async def rows(world, query):
+    return await sql(world.settings.database_url, query)
+
+
+async def http(method, url, **options):
+    async with aiohttp.request(method, url, **options) as response:
+        return response.status, await response.text()
+
+
+async def health_becomes(port, status, words=""):
+    async with asyncio.timeout(60):
+        while True:
+            try:
+                found, body = await http("GET", f"http://127.0.0.1:{port}/healthz")
+                if found == status and words in body:
+                    return body
+            except aiohttp.ClientConnectionError:
+                pass
+            await asyncio.sleep(0.02)
+
+
+def text_update(chat_id, words, message_id=1):
+    """A private message, for tests that have no World."""
+    user = {"id": chat_id, "is_bot": False, "first_name": "Ann"}
+    message = {"message_id": message_id, "date": 1790000000, "from": user, "text": words}
+    return {"message": {**message, "chat": {"id": chat_id, "type": "private"}}}
+
+
+def press_update(user_id):
+    user = {"id": user_id, "is_bot": False, "first_name": "Ann"}
+    return {
+        "callback_query": {
+            "id": str(user_id),
+            "from": user,
+            "chat_instance": "1",
+            "data": "confirm",
+        }
+    }
