@@ -1,0 +1,22 @@
+ARG PYTHON_IMAGE=python:3.11-slim
+
+FROM ${PYTHON_IMAGE} AS build
+RUN python -m venv /opt/venv
+COPY requirements.txt /tmp/
+RUN /opt/venv/bin/pip install --no-cache-dir --require-hashes -r /tmp/requirements.txt
+# .dockerignore lets in only the source.
+COPY . /app
+RUN /opt/venv/bin/python -m compileall -q /app && chmod -R a+rX /app
+
+FROM ${PYTHON_IMAGE}
+RUN useradd --uid 10001 --no-create-home bot && install -d -o bot -g bot /data
+COPY --from=build /opt/venv /opt/venv
+COPY --from=build /app /app
+ENV PATH=/opt/venv/bin:$PATH HOST=0.0.0.0 PORT=8080 DATABASE_URL=sqlite:////data/bot.db
+# From here, the relative sqlite:///data/bot.db of a local .env is in the volume too.
+WORKDIR /
+USER 10001
+VOLUME /data
+EXPOSE 8080
+HEALTHCHECK --interval=15s --timeout=5s --start-period=30s CMD ["python", "/app/transport/probe.py"]
+ENTRYPOINT ["python", "/app/bot.py"]

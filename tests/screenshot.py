@@ -1,0 +1,26 @@
+"""`make screenshot`: the picture in the README."""
+
+import asyncio
+import sys
+
+from bot import create_dispatcher
+from playground.demo import open_playground
+from tests.browser import click, move_days, open_browser, say
+
+
+async def main(path):
+    async with open_playground(create_dispatcher, "127.0.0.1", 0) as url, open_browser() as browser:
+        page = await browser.new_page(viewport={"width": 1280, "height": 900})
+        await page.goto(url)
+        await move_days(page, 4)
+        await click(page, "Hello!")
+        await say(page, "Ask @carol and @dave")
+        await click(page, "/checkin")
+        await click(page, "Confirm")
+        await page.get_by_role("button", name="OK").click()
+        await move_days(page, 1)
+        await click(page, "/checkin")
+        await page.screenshot(path=path)
+
+
+asyncio.run(main(sys.argv[1]))
