@@ -8,7 +8,7 @@ from middlewares import Data, Handler
 
 
 class WeekendMessageMiddleware(BaseMiddleware):
-    """Inner, on one router: it silences only the messages that this router's handlers match."""
+    """Inner, on one router: at weekends it silences what this router's handlers match."""
 
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
@@ -20,7 +20,7 @@ class WeekendMessageMiddleware(BaseMiddleware):
 
 
 class WeekendCallbackMiddleware(BaseMiddleware):
-    """Outer, on the dispatcher: it stops every button, before any filter is asked."""
+    """Outer, on the dispatcher: at weekends it stops every button, before any filter is asked."""
 
     def __init__(self, clock: Clock) -> None:
         self.clock = clock

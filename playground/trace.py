@@ -236,4 +236,6 @@ def verdict(trace: Step) -> str:
         return f"The {step.kind} middleware {step.name} stopped it, so no handler ran.{silence}"
     if handlers := [step for step in steps if step.kind == "handler" and step.outcome == "ok"]:
         return f"The handler {handlers[-1].name} took it{'' if sent else ', and sent nothing'}."
-    return f"No handler wanted it: in every router, a filter said no.{silence}"
+    refusals = [step.name for step in steps if step.kind == "filter" and step.outcome == "no"]
+    who = f"the filter {refusals[0]}" if len(refusals) == 1 else f"{len(refusals)} filters"
+    return f"No handler wanted it: {who} said no.{silence}"

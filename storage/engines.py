@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
-from sqlalchemy import event, exc
+from sqlalchemy import URL, event, exc
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
 TIMEOUT = 10
@@ -27,7 +27,7 @@ def create_engine(url: str, size: int, query_timeout: int | None = TIMEOUT) -> A
         "hide_parameters": True,  # keeps users' text out of errors
     }
     if path := sqlite_path(url):
-        engine = create_async_engine(f"sqlite+aiosqlite:///{path}", **options)
+        engine = create_async_engine(URL.create("sqlite+aiosqlite", database=str(path)), **options)
         event.listen(engine.sync_engine, "connect", tune_sqlite)
         return engine
     parts = urlsplit(url)

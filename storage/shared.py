@@ -12,6 +12,7 @@ from redis.asyncio import BlockingConnectionPool, Redis
 from redis.exceptions import RedisError
 
 from config.clock import Clock
+from config.errors import SetupError
 from config.values import Rate
 from storage.memory import FSM_SECONDS, ExpiringStorage, Limiter
 
@@ -27,7 +28,14 @@ return redis.call('SISMEMBER', KEYS[1], ARGV[1])
 
 class RedisLink:
     def __init__(self, url: str, bot_id: int) -> None:
-        self.redis = Redis.from_pool(BlockingConnectionPool.from_url(url))
+        try:
+            pool = BlockingConnectionPool.from_url(url)
+            pool.connection_class(**pool.connection_kwargs)  # connects to nothing: checks options
+        except (TypeError, ValueError, RedisError) as error:
+            raise SetupError(
+                f"REDIS_URL has a bad option: {error}. Correct or remove it."
+            ) from None
+        self.redis = Redis.from_pool(pool)
         self.prefix = f"bot{bot_id}"
         self.failed_at: float | None = None
 

@@ -88,7 +88,8 @@ async def test_the_report_shows_its_action_and_downloads(page):
     await page.evaluate("""() => {
         const action = document.getElementById("action");
         window.shown = [];
-        new MutationObserver(() => shown.push(action.textContent)).observe(action, {childList: true});
+        const watcher = new MutationObserver(() => shown.push(action.textContent));
+        watcher.observe(action, {childList: true});
     }""")
     await click(page, "/report")
     assert await page.evaluate("shown") == ["sending a file…", ""]

@@ -73,7 +73,7 @@ async def test_a_forks_router_shows_in_the_trace(serve):
     assert steps[-2]["about"] == f"tests/test_playground.py:{cook.__code__.co_firstlineno}"
     assert "dependency pick_dish stopped it" in (await act(url, text="/cook nothing"))["verdict"]
     assert (await act(url, text="/cook badly"))["verdict"].startswith("cook failed with ValueError")
-    assert "No handler wanted it" in (await act(url, where="group"))["verdict"]
+    assert "No handler wanted it: 3 filters said no" in (await act(url, where="group"))["verdict"]
 
 
 async def test_recording_changes_no_outcome(start):

@@ -6,6 +6,7 @@ import pytest
 from aiogram import Router
 from aiogram.filters import Command
 
+from config.errors import SetupError
 from tests.helpers import delivered, echo, health_becomes, http, press_update, sql, text_update, tr
 from tests.servers import free_port, until
 
@@ -79,6 +80,12 @@ async def test_without_redis_limits_are_local_and_then_shared_again(pair, telegr
         while any(world.services.limiter.link.failed_at for world in pair):
             await say(telegram, chat := chat + 1, "/test")
     assert (await say(telegram, 100_000, *["/test"] * 20)).count("echo") == 6
+
+
+@pytest.mark.parametrize("option", ["colour=red", "socket_timeout=soon"])
+async def test_a_bad_redis_option_is_a_bad_setting(start, option):
+    with pytest.raises(SetupError, match=r"^REDIS_URL has a bad option"):
+        await start(redis_url=f"redis://127.0.0.1:{free_port()}/0?{option}")
 
 
 async def test_nothing_is_confirmed_while_postgres_is_away(

@@ -85,8 +85,8 @@ async def test_every_released_schema_migrates_with_its_rows_on_postgres(postgres
 
 
 async def test_the_data_folder_is_created_or_named(tmp_path):
-    await migrate(f"sqlite:///{tmp_path}/new/deeper/bot.db")
-    assert (tmp_path / "new" / "deeper" / "bot.db").exists()
+    await migrate(f"sqlite:///{tmp_path}/new/100%25 mine/bot.db")
+    assert (tmp_path / "new" / "100%25 mine" / "bot.db").exists()
     (tmp_path / "taken").write_text("a file, which not even root can write into")
     with pytest.raises(SetupError) as error:
         await migrate(f"sqlite:///{tmp_path}/taken/bot.db")
