@@ -16,6 +16,7 @@ from storage.engines import create_engine, describe, is_outage, sqlite_path
 
 T = TypeVar("T")
 Params = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+BulkRead = Callable[["Transaction", list[Any]], Awaitable[T]]
 BulkWrite = Callable[["Transaction", list[Any]], Awaitable[None]]
 Deferred = list[tuple[BulkWrite, Any]]
 
@@ -64,6 +65,10 @@ class Database:
             async with self.readers.connect() as connection:
                 yield connection
 
+    async def read_together(self, read: BulkRead[T], keys: list[Any]) -> T:
+        async with self.transaction() as db:
+            return await read(db, keys)
+
     async def write_together(self, transactions: list[Deferred]) -> None:
         async with self.transaction() as db:
             await db.write_in_bulk([write for deferred in transactions for write in deferred])
@@ -100,15 +105,13 @@ class Transaction:
             self.writer = self.writer or await self.database.writers.connect()
             return await self.writer.execute(statement, params)
 
-    async def look_up(
-        self, read: Callable[["Transaction", list[Any]], Awaitable[T]], key: object
-    ) -> T:
+    async def look_up(self, read: BulkRead[T], key: object) -> T:
         """Call `read` once for the keys of many updates, this one among them."""
         if self.writer:  # only this connection sees its own writes
             return await read(self, [key])
         lookups = self.database.lookups
         if read not in lookups:
-            lookups[read] = Batcher(partial(read, self.database.transaction()))
+            lookups[read] = Batcher(partial(self.database.read_together, read))
         return cast(T, await lookups[read].submit(key))
 
     def defer(self, write: BulkWrite, item: object) -> None:
