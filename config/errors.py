@@ -1,4 +1,4 @@
-"""The error that an operator can cure."""
+"""Errors as an operator reads them."""
 
 
 class SetupError(Exception):
@@ -6,3 +6,7 @@ class SetupError(Exception):
 
     def __str__(self) -> str:
         return "\n".join(self.args)
+
+
+def one_line(error: BaseException) -> str:
+    return str(error).partition("\n")[0] or type(error).__name__

@@ -8,6 +8,8 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 from sqlalchemy import URL, event, exc
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
+from config.errors import one_line
+
 TIMEOUT = 10
 # Hosting providers print these for other drivers. asyncpg would hand them to the server.
 FOREIGN_OPTIONS = {"channel_binding", "connect_timeout", "pgbouncer", "schema", "supa"}
@@ -55,5 +57,4 @@ def is_outage(error: BaseException) -> bool:
 
 def describe(error: BaseException) -> str:
     """The driver's own words, in a line."""
-    cause = getattr(error, "orig", None) or error
-    return str(cause).partition("\n")[0] or type(cause).__name__
+    return one_line(getattr(error, "orig", None) or error)

@@ -6,12 +6,11 @@ from collections.abc import AsyncIterator
 
 from aiogram.exceptions import TelegramAPIError
 
-from config.errors import SetupError
+from config.errors import SetupError, one_line
 from config.logs import create_redactor
 from config.settings import Settings
 from storage.engines import sqlite_path
 from storage.migrations import is_current, require_writable, run_on_schema
-from transport.retries import one_line
 from transport.service import PRIVACY_MODE, identify
 from transport.session import create_bot
 

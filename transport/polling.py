@@ -9,11 +9,12 @@ from typing import Any
 from aiogram.exceptions import TelegramAPIError, TelegramConflictError, TelegramUnauthorizedError
 from aiogram.methods import GetUpdates
 
+from config.errors import one_line
 from storage.database import DatabaseAway
 from transport import payloads
 from transport.lanes import Lanes
 from transport.processor import Processor
-from transport.retries import one_line, outlast, pause_after
+from transport.retries import outlast, pause_after
 
 logger = logging.getLogger(__name__)
 

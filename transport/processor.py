@@ -14,11 +14,12 @@ from aiogram.methods import TelegramMethod
 from aiogram.types import ErrorEvent
 from structlog.contextvars import bind_contextvars
 
+from config.errors import one_line
 from config.metrics import Metrics
 from storage.database import DatabaseAway, LostRace
 from storage.inbox import Inbox
 from transport import payloads
-from transport.retries import is_passing, one_line
+from transport.retries import is_passing
 
 logger = logging.getLogger(__name__)
 

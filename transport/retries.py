@@ -18,6 +18,7 @@ from aiogram.exceptions import (
 from aiogram.methods import GetMe, GetUpdates, Response, SendChatAction, TelegramMethod
 from aiogram.methods.base import TelegramType
 
+from config.errors import one_line
 from storage.database import DatabaseAway
 
 logger = logging.getLogger(__name__)
@@ -46,10 +47,6 @@ def pause_after(error: BaseException, failures: int) -> float:
     if isinstance(error, TelegramRetryAfter):
         return error.retry_after
     return min(FIRST_PAUSE * 2.0 ** min(failures, 16), LONGEST_PAUSE)
-
-
-def one_line(error: BaseException) -> str:
-    return str(error).partition("\n")[0] or type(error).__name__
 
 
 async def retry_middleware(
