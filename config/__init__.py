@@ -1,1 +1,1 @@
-"""Settings, texts, the clock, logs and metrics: what every other package stands on."""
+"""The settings, and what is set up from them alone: the texts, the clock, logs and metrics."""

@@ -14,7 +14,8 @@ from dotenv.parser import parse_stream
 from config.errors import SetupError
 
 # What copying, and `docker run --env-file`, leave around a value.
-WRAPPING = " \t\r\n\"'“”‘’«»\u00a0\u200b\ufeff"
+_BLANKS = " \t\r\n\u00a0\u200b\ufeff"
+WRAPPING = _BLANKS + "\"'“”‘’«»"
 
 
 def read_values(names: Collection[str], env_file: Path | None) -> dict[str, str]:
@@ -24,9 +25,9 @@ def read_values(names: Collection[str], env_file: Path | None) -> dict[str, str]
     saved = read_file(path) if env_file or path.is_file() else {}
     for key in saved:
         if key not in names and (near := difflib.get_close_matches(key.upper(), names, 1, 0.7)):
-            print(f"Warning: {key} in {path} is ignored. Did you mean {near[0]}?", file=sys.stderr)
-    values = {name: clean(os.environ.get(name)) or clean(saved.get(name)) for name in names}
-    return {name: value for name, value in values.items() if value}
+            _warn(f"{key} in {path} is ignored. Did you mean {near[0]}?")
+    values = {name: _expand(clean(os.environ.get(name)), name, {}) for name in names}
+    return {name: found for name in names if (found := values[name] or saved.get(name))}
 
 
 def read_file(path: Path) -> dict[str, str | None]:
@@ -34,14 +35,17 @@ def read_file(path: Path) -> dict[str, str | None]:
         text = decode(path.read_bytes())
     except OSError as error:
         raise SetupError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    values, problems = {}, []
+    values: dict[str, str | None] = {}
+    problems = []
     for key, value, line, failed in parse_stream(io.StringIO(text)):
         if failed or (key and not re.fullmatch(r"[\w.-]+", key)):
             # The line is not quoted: it may hold a secret. The parser counts from the blank lines.
             number = line.line + line.string.removesuffix(line.string.lstrip()).count("\n")
             problems.append(f"{path}, line {number}: write it as NAME=value, with quotes closed.")
         elif key:
-            values[key] = value
+            quote = line.string.partition("=")[2].lstrip()[:1]
+            value = (value or "").strip(_BLANKS) if quote in ("'", '"') else clean(value)
+            values[key] = value if quote == "'" else _expand(value, key, values)
     if problems:
         raise SetupError(*problems)
     return values
@@ -56,4 +60,25 @@ def decode(content: bytes) -> str:
 
 
 def clean(value: str | None) -> str:
+    """Take off quotes and a comment. A # between quotes is part of the value."""
+    if quoted := re.fullmatch(r"""\s*(["'])(.*?)\1\s*(#.*)?""", value or "", re.DOTALL):
+        return quoted[2].strip(_BLANKS)
     return re.sub(r"\s#.*", "", value or "").strip(WRAPPING)
+
+
+def _expand(value: str, key: str, earlier: dict[str, str | None]) -> str:
+    """Fill in ${NAME} and ${NAME:-default}, from the environment or from an earlier line."""
+
+    def fill(match: re.Match[str]) -> str:
+        name, default = match.groups()
+        found = clean(os.environ.get(name)) or earlier.get(name) or default
+        if found is None and name not in earlier and name not in os.environ:
+            _warn(f"{key} uses ${{{name}}}, which is not set, so it stays as written.")
+            return match[0]
+        return found or ""
+
+    return re.sub(r"\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}", fill, value)
+
+
+def _warn(text: str) -> None:
+    print(f"Warning: {text}", file=sys.stderr)

@@ -1,9 +1,16 @@
 """What the bot measures. No label comes from a user, so users cannot multiply the series."""
 
+import logging
 import time
 from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+logger = logging.getLogger(__name__)
+
+_LOG_DROPS_EVERY = 60  # seconds, for each reason
 
 
 class Metrics:
@@ -17,6 +24,29 @@ class Metrics:
         self.handler_seconds = Histogram(
             "bot_handler_seconds", "Time in each handler", ["handler"], registry=self.registry
         )
+        self.dropped = Counter(
+            "bot_dropped", "Updates that no handler got, by why", ["reason"], registry=self.registry
+        )
+        self.waiting = Gauge(
+            "bot_updates_waiting", "Updates that are not finished", registry=self.registry
+        )
+        self.oldest = Gauge(
+            "bot_oldest_update_age_seconds",
+            "How long the oldest has waited",
+            registry=self.registry,
+        )
+        # A feature can add a line to /stats here. Each function takes `db` and `tr`.
+        self.stats_lines: list[Callable[..., Awaitable[str]]] = []
+        # Each hears the id, the outcome and the error of an update that has ended.
+        self.listeners: list[Callable[[int, str, BaseException | None], None]] = []
+        self._drops_logged: dict[str, float] = {}
+
+    def count_drop(self, reason: str) -> None:
+        with suppress(Exception):  # a lost count must not fail an update
+            self.dropped.labels(reason).inc()
+        if time.monotonic() >= self._drops_logged.get(reason, 0):
+            self._drops_logged[reason] = time.monotonic() + _LOG_DROPS_EVERY
+            logger.info("Dropped an update: %s. For a minute, more are only counted", reason)
 
     def handler_totals(self) -> dict[str, tuple[int, float]]:
         """Calls and seconds, by handler."""

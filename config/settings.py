@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 from urllib.parse import unquote, urlsplit
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, model_validator
 
 from config import values
 from config.envfile import read_values
@@ -19,7 +19,7 @@ def setting(default: Any, cure: str, **rules: Any) -> Any:
 
 
 class Address(BaseModel):
-    """All that the demo takes from the real settings."""
+    """Where the process listens. The demo reads this, and needs no token for it."""
 
     model_config = ConfigDict(frozen=True, validate_default=True, hide_input_in_errors=True)
 
@@ -44,6 +44,8 @@ class Settings(Address):
     weekend_days: values.Days = setting("sat,sun", "Use English names, as in sat,sun, or none.")
     default_language: values.Language = setting("en", "Use a folder's name under locales/.")
     rate_limit: values.RateOrOff = setting("20/10seconds", "Write it as 20/10seconds, or off.")
+    parse_mode: values.ParseMode = setting("none", "Use HTML or none.")
+    handler_timeout: values.Seconds = setting(600, "Use a number of seconds, such as 600.")
     webhook_url: values.HttpUrl | None = setting(None, "Write it as https://example.org/telegram.")
     webhook_secret: str | None = setting(
         None, "Use 1 to 256 of A-Z, a-z, 0-9, _ and -.", pattern=r"^[A-Za-z0-9_-]{1,256}$"
@@ -55,9 +57,13 @@ class Settings(Address):
     redis_url: values.RedisUrl | None = setting(None, "Write it as redis://host:6379/0.")
     drop_pending_updates: bool = setting(False, "Use true or false.")
     telegram_api_url: values.HttpUrl | None = setting(None, "Write it as http://localhost:8081.")
+    telegram_api_local: bool = setting(False, "Use true or false.")
+    ssl_cert_file: Path | None = setting(None, "Use the path of a PEM file.")
     proxy_url: values.ProxyUrl | None = setting(None, "Use http://host:port or socks5://host:port.")
     log_level: values.LogLevel = setting("INFO", "Use DEBUG, INFO, WARNING or ERROR.")
     log_format: values.LogFormat = setting("text", "Use text or json.")
+    low_memory: bool = setting(False, "Use true or false.")
+    # Your own settings go here.
 
     @model_validator(mode="after")
     def check_together(self) -> Self:
@@ -69,6 +75,8 @@ class Settings(Address):
             url = urlsplit(self.webhook_url)
             if url.scheme != "https" or url.port not in (None, 443, 80, 88, 8443):
                 problems.append("WEBHOOK_URL must be https://, on port 443, 80, 88 or 8443.")
+        if self.telegram_api_local and not self.telegram_api_url:
+            problems.append("TELEGRAM_API_LOCAL needs TELEGRAM_API_URL. Set that to your server.")
         if problems:
             raise SetupError(*problems)
         return self
@@ -84,10 +92,12 @@ class Settings(Address):
         return self.webhook_secret or derived.hex()
 
     def secrets(self) -> set[str]:
-        """What logs must hide: settings named *_TOKEN, *_SECRET or *_KEY, and URLs' passwords."""
+        """What logs must hide: each *_TOKEN, *_SECRET, *_KEY and *_PASSWORD, also in URLs."""
         found = {self.secret_token, self.bot_token.partition(":")[2]}
         for name, value in self:
-            if value and name.endswith(("_token", "_secret", "_key")):
+            if isinstance(value, SecretStr):
+                found.add(value.get_secret_value())
+            elif value and name.endswith(("_token", "_secret", "_key", "_password")):
                 found.add(str(value))
             elif value and name.endswith("_url"):
                 found.add(urlsplit(str(value)).password or "")
@@ -102,14 +112,23 @@ Model = TypeVar("Model", bound=Address)
 
 
 def load(model: type[Model], env_file: Path | None = None) -> Model:
+    return _validate(model, _read(env_file))
+
+
+def _read(env_file: Path | None) -> dict[str, str]:
     found = read_values([name.upper() for name in Settings.model_fields], env_file)
+    return {name.lower(): value for name, value in found.items()}
+
+
+def _validate(model: type[Model], found: dict[str, str]) -> Model:
     try:
-        return model.model_validate({name.lower(): value for name, value in found.items()})
+        return model.model_validate(found)
     except ValidationError as error:
         problems = {}
         for problem in error.errors():
             name = str(problem["loc"][0])
             fault = "is not set" if problem["type"] == "missing" else "is not valid"
             fault = problem.get("ctx", {}).get("error", fault)
-            problems[name] = f"{name.upper()} {fault}. {model.model_fields[name].description}"
+            cure = model.model_fields[name].description or "Set it in .env."
+            problems[name] = f"{name.upper()} {fault}. {cure}"
         raise SetupError(*problems.values()) from None

@@ -1,5 +1,8 @@
 """The texts in locales/, one Fluent file a feature."""
 
+import html
+import re
+import unicodedata
 from functools import cache
 from pathlib import Path
 
@@ -7,6 +10,7 @@ from fluent.runtime import FluentBundle, FluentResource
 from fluent.runtime.types import FluentInt
 
 LOCALES = Path(__file__).parent.parent / "locales"
+_REORDERING = {"R", "AL", "AN", "LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 
 
 def plain(value: str | int) -> str | int:
@@ -14,22 +18,58 @@ def plain(value: str | int) -> str | int:
     return FluentInt(value, useGrouping=False) if isinstance(value, int) else value
 
 
-class Translator:
-    """Call it with a key and that text's variables. What a language lacks comes in English."""
+class Markup(str):
+    """A variable that is already HTML, such as `user.mention_html()`. It is not escaped."""
 
-    def __init__(self, language: str) -> None:
+
+def _isolate(text: str) -> str:
+    """Keep right-to-left text from reordering its neighbours. Any other is left as it is."""
+    if text.isascii() or _REORDERING.isdisjoint(map(unicodedata.bidirectional, text)):
+        return text
+    return re.sub(r"[^\n\r\x1c-\x1e\x85\u2029]+", _isolate_paragraph, text)
+
+
+def _isolate_paragraph(match: re.Match[str]) -> str:
+    """The text may open or close isolates of its own, and must not get out of this one."""
+    depth = lowest = 0
+    for letter in match[0]:
+        depth += (letter in "\u2066\u2067\u2068") - (letter == "\u2069")
+        lowest = min(lowest, depth)
+    return "\u2068" * (1 - lowest) + match[0] + "\u2069" * (1 - lowest + depth)
+
+
+class Translator:
+    """Call it with a key and that text's variables. What a language lacks comes in English.
+
+    With PARSE_MODE=HTML, a text is HTML and its variables are escaped, so they show as typed.
+    """
+
+    def __init__(self, language: str, *, parse_mode: str | None = None) -> None:
+        self.escapes = parse_mode == "HTML"
         # Isolation would put invisible marks around every name and id.
         self.bundle = FluentBundle([language], use_isolating=False)
         for folder in (language, "en"):
             for path in (LOCALES / folder).glob("*.ftl"):
                 self.bundle.add_resource(FluentResource(path.read_text("utf-8-sig")))
 
+    def __contains__(self, key: str) -> bool:
+        return bool(self.bundle.has_message(key))
+
     def __call__(self, key: str, /, **variables: str | int) -> str:
-        pattern = self.bundle.get_message(key).value
-        assert pattern, f"{key} has no text"
-        text, errors = self.bundle.format_pattern(
-            pattern, {name: plain(value) for name, value in variables.items()}
-        )
+        for name, value in variables.items() if self.escapes else ():
+            if isinstance(value, str) and not isinstance(value, Markup):
+                variables[name] = html.escape(value)
+        return self.unescaped(key, **variables)
+
+    def unescaped(self, key: str, /, **variables: str | int) -> str:
+        """For a button's label or an alert, which Telegram never reads as HTML."""
+        if key not in self or not (pattern := self.bundle.get_message(key).value):
+            raise LookupError(f"No file under locales/en/ has the text {key}")
+        arguments = {
+            name: _isolate(value) if isinstance(value, str) else plain(value)
+            for name, value in variables.items()
+        }
+        text, errors = self.bundle.format_pattern(pattern, arguments)
         if errors:
             raise errors[0]
         return str(text)
@@ -40,5 +80,5 @@ def languages() -> list[str]:
 
 
 @cache
-def translators() -> dict[str, Translator]:
-    return {language: Translator(language) for language in languages()}
+def translators(parse_mode: str | None = None) -> dict[str, Translator]:
+    return {language: Translator(language, parse_mode=parse_mode) for language in languages()}

@@ -95,16 +95,25 @@ def require_extra(extra: str, module: str) -> None:
 
 
 def parse_database_url(text: str) -> str:
-    scheme, _, rest = text.partition("://")
+    scheme, _, rest = text.removeprefix("jdbc:").partition("://")
     kind = scheme.lower().partition("+")[0]
     if kind in ("postgres", "postgresql") and rest:
         require_extra("postgres", "asyncpg")
-        return check_url(f"postgresql://{rest}", "postgresql").geturl()
+        # A socket has no host in the usual place, as in postgresql://user@/name?host=/run/pg.
+        hosts = re.sub(r"^([^/?]*@)?(:\d+)?(?=[/?])", "socket", rest)
+        check_url("postgresql://" + re.sub(r"^[^/?@]*,|(?<=@)[^/?@]*,", "", hosts), "postgresql")
+        return f"postgresql://{rest}"
     if kind == "sqlite" and re.fullmatch(r"/(?!:memory:)[^?\ufffd]+", rest):
         return f"sqlite://{rest}"
     raise ValueError("names neither a SQLite file nor a PostgreSQL server")
 
 
+def _parse_parse_mode(text: str) -> str | None:
+    return None if text.lower() == "none" else text.upper()
+
+
+Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+ParseMode = Annotated[Literal["HTML"] | None, BeforeValidator(_parse_parse_mode)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 UserId = Annotated[int, Field(gt=0, lt=2**63)]
 UserIds = Annotated[frozenset[UserId], BeforeValidator(split_list)]

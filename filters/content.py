@@ -19,6 +19,11 @@ async def is_group_upgrade(message: Message) -> bool:
     return bool(message.migrate_to_chat_id or message.migrate_from_chat_id)
 
 
+async def is_ordinary(message: Message) -> bool:
+    """`answer()` fails in a channel's direct messages, and makes an ephemeral exchange public."""
+    return not (message.chat.is_direct_messages or message.ephemeral_message_id)
+
+
 async def is_not_chatter(message: Message, raw_state: str | None = None) -> bool:
     """Chatter is plain text in a group, outside any dialog. It is most of what a bot receives."""
     plain = message.text and not message.entities and not message.text.lstrip().startswith("/")

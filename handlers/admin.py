@@ -6,19 +6,20 @@ from datetime import timedelta
 from typing import Annotated
 
 from aiogram import Router
-from aiogram.filters import Command, CommandObject
+from aiogram.filters import CommandObject
 from aiogram.types import Message
 
-from config.clock import Clock
 from config.metrics import Metrics
 from config.settings import Settings
 from config.texts import Translator
 from filters.admin import require_admin
 from filters.chat_type import ChatTypeFilter
+from filters.command import TypedCommand
 from middlewares.depend import Depend, DependExit, DependHandler
-from storage import checkins
 from storage.bans import Bans
 from storage.database import Transaction
+
+_LINES_A_MESSAGE = 40
 
 
 def parse_target(message: Message, command: CommandObject, tr: Translator) -> int | DependExit:
@@ -54,27 +55,25 @@ async def unban(
 
 
 async def show_stats(
-    message: Message, counter: int, metrics: Metrics, clock: Clock, db: Transaction, tr: Translator
+    message: Message, counter: int, metrics: Metrics, db: Transaction, tr: Translator
 ) -> None:
     uptime = timedelta(seconds=int(time.monotonic() - metrics.started))
-    today = await checkins.count(db, clock.now().date())
-    lines = [tr("stats", uptime=str(uptime), updates=counter, checkins=today)]
+    lines = [tr("stats-totals", uptime=str(uptime), updates=counter)]
+    lines += [await feature_line(db, tr) for feature_line in metrics.stats_lines]
+    lines.append(tr("stats-handlers"))
     for name, (calls, seconds) in metrics.handler_totals().items():
         lines.append(
             tr("stats-handler", name=name, calls=calls, ms=f"{seconds / calls * 1000:.1f}")
         )
-    await message.answer("\n".join(lines))
+    for start in range(0, len(lines), _LINES_A_MESSAGE):
+        await message.answer("\n".join(lines[start : start + _LINES_A_MESSAGE]))
 
 
 def create_router() -> Router:
     router = Router(name=__name__)
     router.message.filter(ChatTypeFilter("private"))
     guard = DependHandler(require_admin)
-    router.message.register(ban, Command("ban", ignore_case=True), guard, flags={"menu": "admin"})
-    router.message.register(
-        unban, Command("unban", ignore_case=True), guard, flags={"menu": "admin"}
-    )
-    router.message.register(
-        show_stats, Command("stats", ignore_case=True), guard, flags={"menu": "admin"}
-    )
+    router.message.register(ban, TypedCommand("ban"), guard, flags={"menu": "admin"})
+    router.message.register(unban, TypedCommand("unban"), guard, flags={"menu": "admin"})
+    router.message.register(show_stats, TypedCommand("stats"), guard, flags={"menu": "admin"})
     return router

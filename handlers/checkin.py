@@ -1,13 +1,14 @@
 """A daily check-in: an inline button, an alert, and a middleware on this router alone."""
 
 from aiogram import Router
-from aiogram.filters import Command
 from aiogram.methods import AnswerCallbackQuery
 from aiogram.types import CallbackQuery, Message
 
 from config.clock import Clock
+from config.metrics import Metrics
 from config.texts import Translator
 from filters.chat_type import ChatTypeFilter
+from filters.command import TypedCommand
 from keyboards.checkin import Confirm, get_checkin_kb
 from middlewares.weekend import WeekendMessageMiddleware
 from storage import checkins
@@ -28,10 +29,18 @@ async def confirm(
     return callback.answer(text, show_alert=True)
 
 
+async def _add_to_stats(metrics: Metrics, clock: Clock) -> None:
+    async def count_today(db: Transaction, tr: Translator) -> str:
+        return tr("checkin-stats", count=await checkins.count(db, clock.now().date()))
+
+    metrics.stats_lines.append(count_today)
+
+
 def create_router(clock: Clock) -> Router:
     router = Router(name=__name__)
+    router.startup.register(_add_to_stats)
     router.message.filter(ChatTypeFilter("private"))
     router.message.middleware(WeekendMessageMiddleware(clock))
-    router.message.register(prompt, Command("checkin", ignore_case=True), flags={"menu": "private"})
+    router.message.register(prompt, TypedCommand("checkin"), flags={"menu": "private"})
     router.callback_query.register(confirm, Confirm.filter())
     return router

@@ -2,11 +2,12 @@
 
 from aiogram import Router
 from aiogram.enums import DiceEmoji
-from aiogram.filters import Command, CommandObject
+from aiogram.filters import CommandObject
 from aiogram.types import Chat, Message, User
 
 from config.texts import Translator
 from filters.chat_type import ChatTypeFilter
+from filters.command import TypedCommand
 from filters.content import is_group_upgrade
 from storage import scores
 from storage.database import Transaction
@@ -40,8 +41,8 @@ def create_router() -> Router:
     router = Router(name=__name__)
     router.message.filter(ChatTypeFilter(["group", "supergroup"]))
     router.message.register(
-        throw, Command(*GAMES, ignore_case=True), flags={"menu": "group", "rate_limit": "5/minute"}
+        throw, TypedCommand(*GAMES), flags={"menu": "group", "rate_limit": "5/minute"}
     )
-    router.message.register(show_top, Command("top", ignore_case=True), flags={"menu": "group"})
+    router.message.register(show_top, TypedCommand("top"), flags={"menu": "group"})
     router.message.register(follow_upgrade, is_group_upgrade)
     return router

@@ -7,13 +7,14 @@ import re
 from datetime import date, datetime
 
 from aiogram import Router
-from aiogram.filters import Command, CommandObject
+from aiogram.filters import CommandObject
 from aiogram.types import BufferedInputFile, Message
 
 from config.clock import Clock
 from config.texts import Translator
 from filters.admin import require_admin
 from filters.chat_type import ChatTypeFilter
+from filters.command import TypedCommand
 from middlewares.depend import Depend, DependExit, DependHandler
 from storage import checkins
 from storage.database import Transaction
@@ -52,7 +53,7 @@ def create_router() -> Router:
     router.message.filter(ChatTypeFilter("private"))
     router.message.register(
         send_report,
-        Command("report", ignore_case=True),
+        TypedCommand("report"),
         DependHandler(require_admin),
         flags={"menu": "admin", "long_operation": "upload_document"},
     )

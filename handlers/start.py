@@ -1,11 +1,11 @@
 """/start and /help, and the command menu."""
 
 from aiogram import Dispatcher, Router
-from aiogram.filters import Command
 from aiogram.types import Chat, Message, User
 
 from config.settings import Settings
 from config.texts import Translator
+from filters.command import TypedCommand
 from keyboards.menu import get_menu, publish_menus
 
 
@@ -18,7 +18,10 @@ async def show_help(
 ) -> None:
     place = "private" if message.chat.type == "private" else "group"
     audience = "admin" if place == "private" and sender.id in settings.admin_ids else place
-    lines = [f"/{item.command} — {item.description}" for item in get_menu(dispatcher, audience, tr)]
+    lines = [
+        tr("help-line", command=item.command, description=item.description)
+        for item in get_menu(dispatcher, audience, tr)
+    ]
     parts = [tr("help-title"), "\n".join(lines), tr(f"help-{place}"), tr("your-id", id=sender.id)]
     await message.answer("\n\n".join(parts))
 
@@ -26,7 +29,5 @@ async def show_help(
 def create_router() -> Router:
     router = Router(name=__name__)
     router.startup.register(publish_menus)
-    router.message.register(
-        show_help, Command("start", "help", ignore_case=True), flags={"menu": "anywhere"}
-    )
+    router.message.register(show_help, TypedCommand("start", "help"), flags={"menu": "anywhere"})
     return router

@@ -3,25 +3,26 @@
 import re
 
 from aiogram import Bot, Dispatcher, Router
-from aiogram.filters import Command, CommandObject
+from aiogram.filters import CommandObject
 from aiogram.methods import AnswerCallbackQuery
 from aiogram.types import CallbackQuery, Message
 
 from config.texts import Translator
+from filters.chat_type import ChatTypeFilter
+from filters.command import TypedCommand
 from keyboards.menu import get_menu
 
 
 async def other_command(
     message: Message, command: CommandObject, bot: Bot, dispatcher: Dispatcher, tr: Translator
 ) -> None:
-    """It also takes those that it will not answer, or the routers below would see them as text."""
-    for_us = (
-        not command.mention or command.mention.lower() == str((await bot.me()).username).lower()
-    )
-    if for_us and message.chat.type == "private":
-        in_groups = [item.command for item in get_menu(dispatcher, "group", tr)]
-        known = command.command.lower() in in_groups
-        await message.answer(tr("groups-only" if known else "unknown-command"))
+    in_groups = [item.command for item in get_menu(dispatcher, "group", tr)]
+    known = command.command.lower() in in_groups
+    await message.answer(tr("groups-only" if known else "unknown-command"))
+
+
+async def _ignore_command(message: Message) -> None:
+    """One in a group, or one for another bot. The routers below would take it for text."""
 
 
 async def other_button(callback: CallbackQuery) -> AnswerCallbackQuery:
@@ -30,6 +31,10 @@ async def other_button(callback: CallbackQuery) -> AnswerCallbackQuery:
 
 def create_router() -> Router:
     router = Router(name=__name__)
-    router.message.register(other_command, Command(re.compile(r"\w"), ignore_mention=True))
+    any_name = re.compile(r"\w")
+    router.message.register(other_command, ChatTypeFilter("private"), TypedCommand(any_name))
+    router.message.register(
+        _ignore_command, TypedCommand(any_name, ignore_mention=True), flags={"rate_limit": "off"}
+    )
     router.callback_query.register(other_button)
     return router

@@ -2,8 +2,11 @@
 
 import asyncio
 import logging
+from collections.abc import Iterator
+from contextlib import suppress
 
 from aiogram import Bot, Dispatcher
+from aiogram.exceptions import AiogramError
 from aiogram.types import (
     BotCommand,
     BotCommandScopeAllGroupChats,
@@ -25,15 +28,36 @@ SHOWN = {
 }
 
 
+def _commands(dispatcher: Dispatcher) -> Iterator[tuple[str, str | None]]:
+    """The name of each command that has a handler, and that handler's `menu` flag."""
+    for router in dispatcher.chain_tail:
+        for handler in router.message.handlers:
+            for command_filter in handler.flags.get("commands", []):  # aiogram's Command sets this
+                names = (name for name in command_filter.commands if isinstance(name, str))
+                yield from ((name, handler.flags.get("menu")) for name in names)
+
+
 def get_menu(dispatcher: Dispatcher, audience: str, tr: Translator) -> list[BotCommand]:
+    """A command's description is the text `command-NAME`, or else its name."""
+    names = dict.fromkeys(name for name, menu in _commands(dispatcher) if menu in SHOWN[audience])
     return [
-        BotCommand(command=name, description=tr(f"command-{name}"))
-        for router in dispatcher.chain_tail
-        for handler in router.message.handlers
-        if handler.flags.get("menu") in SHOWN[audience]
-        for command_filter in handler.flags["commands"]  # aiogram's Command sets this flag
-        for name in command_filter.commands
+        BotCommand(
+            command=name,
+            description=tr.unescaped(f"command-{name}") if f"command-{name}" in tr else name,
+        )
+        for name in names
     ]
+
+
+async def _set_by_hand(bot: Bot, dispatcher: Dispatcher) -> list[BotCommand]:
+    """What `bot.set_my_commands` or @BotFather has set. The narrower menus here would hide it."""
+    flags = dict(_commands(dispatcher))  # the last handler of a command wins here
+    unflagged = {name for name, menu in flags.items() if not menu}
+    with suppress(AiogramError, TimeoutError):
+        if unflagged:
+            listed = await asyncio.wait_for(bot.get_my_commands(), 2)
+            return [item for item in listed if item.command in unflagged]
+    return []
 
 
 async def publish_menus(bot: Bot, dispatcher: Dispatcher, settings: Settings) -> None:
@@ -43,8 +67,9 @@ async def publish_menus(bot: Bot, dispatcher: Dispatcher, settings: Settings) ->
         *(("admin", BotCommandScopeChat(chat_id=admin)) for admin in settings.admin_ids),
     ]
     languages = [(None, translators()[settings.default_language]), *translators().items()]
+    more = await _set_by_hand(bot, dispatcher)
     calls = [
-        bot.set_my_commands(get_menu(dispatcher, audience, tr), scope=scope, language_code=code)
+        bot.set_my_commands(more + get_menu(dispatcher, audience, tr), scope, language_code=code)
         for audience, scope in scopes
         for code, tr in languages
     ]

@@ -9,6 +9,12 @@ Data = dict[str, Any]  # what is put here reaches filters and handlers as argume
 Handler = Callable[[TelegramObject, Data], Awaitable[Any]]  # the rest of the pipeline
 
 
+def drop(data: Data, reason: str) -> None:
+    """Count an update that a middleware does not pass on. It shows in /metrics and in the log."""
+    if "metrics" in data:
+        data["metrics"].count_drop(reason)
+
+
 def handler_name(data: Data) -> str:
     """The chosen handler, such as `checkin.confirm`. For inner middlewares."""
     callback = data["handler"].callback

@@ -5,12 +5,12 @@ from aiogram.dispatcher.flags import get_flag
 from aiogram.types import Message, TelegramObject
 
 from config.values import Rate
-from middlewares import Data, Handler
-from storage.memory import Limiter
+from middlewares import Data, Handler, drop
+from storage.limits import Limiter
 
 
 class AlbumMiddleware(BaseMiddleware):
-    """Inner. An album is an update for each item: only the first reaches a handler.
+    """Inner, on the built-in routers. Each item of an album is an update: only one is passed on.
 
     A handler with the `whole_album` flag gets every item that it matches.
     """
@@ -23,5 +23,5 @@ class AlbumMiddleware(BaseMiddleware):
             key = f"album:{event.chat.id}:{event.media_group_id}"
             first = await self.limiter.allows(key, Rate(1, 600), data["event_update"].update_id)
             if not first and not get_flag(data, "whole_album"):
-                return None
+                return drop(data, "album")
         return await handler(event, data)

@@ -3,18 +3,20 @@ from typing import Any
 from aiogram import BaseMiddleware
 from aiogram.types import TelegramObject
 
-from middlewares import Data, Handler
+from middlewares import Data, Handler, drop
+from middlewares._kinds import money_has_moved
 from storage.bans import Bans
 
 
 class BanMiddleware(BaseMiddleware):
-    """Outer, on the update. Drops all that a banned sender sends, by not calling `handler`."""
+    """Outer, on the update. Drops what a banned sender sends, by not calling `handler`."""
 
     def __init__(self, bans: Bans) -> None:
         self.bans = bans
 
     async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
         sender = data["sender"]
-        if sender and sender.id in self.bans.ids and sender.id not in data["settings"].admin_ids:
-            return None
+        banned = sender and sender.id in self.bans.ids
+        if banned and sender.id not in data["settings"].admin_ids and not money_has_moved(event):
+            return drop(data, "banned")
         return await handler(event, data)

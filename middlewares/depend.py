@@ -18,7 +18,7 @@ from aiogram.dispatcher.event.handler import FilterObject
 from aiogram.filters import Filter
 from aiogram.types import TelegramObject, Update
 
-from middlewares import Data, Handler
+from middlewares import Data, Handler, drop
 
 Dependency = Callable[..., Any]
 Overrides = Mapping[Any, Dependency]  # keyed by the dependency or by its name
@@ -41,9 +41,20 @@ class Marker:
         raise DependError("Depend was not resolved: call setup_depend_tool(dp)")
 
 
-def Depend(dependency: Dependency) -> Any:
-    """Marks a parameter, as its default or in `Annotated`, to be filled by `dependency`."""
-    return Marker(dependency)
+def Depend(dependency: Dependency | None = None, *, obj: Dependency | None = None) -> Any:
+    """Marks a parameter, as its default or in `Annotated`, to be filled by `dependency`.
+
+    `obj` is another name for the same argument.
+    """
+    if (dependency is None) == (obj is None):
+        raise DependError("Depend takes one callable, as in Depend(get_user)")
+    return Marker(_unmarked(obj if dependency is None else dependency))
+
+
+def _unmarked(dependency: Any) -> Dependency:
+    """Wherever a callable will do, so will `Depend(callable)`."""
+    found: Dependency = dependency.dependency if isinstance(dependency, Marker) else dependency
+    return found
 
 
 class DependExit(Exception):
@@ -52,12 +63,16 @@ class DependExit(Exception):
     def __init__(self, event: Any = None, **kwargs: Any) -> None:
         self.event, self.kwargs = event, kwargs
 
+    async def event_answer(self) -> None:
+        if self.event is not None:
+            await self.event.answer(**self.kwargs)
+
 
 class DependHandler(Filter):
     """List it among a handler's filters. Its guards run first, once all the filters have passed."""
 
     def __init__(self, *dependencies: Dependency) -> None:
-        self.dependencies = dependencies
+        self.dependencies = tuple(map(_unmarked, dependencies))
 
     async def __call__(self, event: TelegramObject, /, **data: Any) -> bool:
         if self not in filters_of(data) or isinstance(event, Update):
@@ -193,9 +208,8 @@ class DependMiddleware(BaseMiddleware):
                 for name, dependency in dependencies.items():
                     data[name] = await resolver.resolve(dependency)
             except DependExit as stop:
-                if stop.event is not None:
-                    await stop.event.answer(**stop.kwargs)
-                return None
+                await stop.event_answer()
+                return drop(data, "guard")
             return await handler(event, data)
         raise DependError("A dependency swallowed an error at its yield: raise it again")
 
@@ -205,13 +219,14 @@ def setup_depend_tool(
     dependency_override: Overrides | None = None,
     allowed_updates: Collection[str] | None = None,
 ) -> None:
-    """Turn dependencies on, for nested routers too. A later call replaces an earlier one."""
+    """Turn dependencies on, for `allowed_updates` or else for all. A later call replaces this."""
     if unknown := set(allowed_updates or ()) - dp.observers.keys():
         raise DependError(f"allowed_updates has unknown update types: {sorted(unknown)}")
+    overrides = {_unmarked(key): _unmarked(new) for key, new in (dependency_override or {}).items()}
     tool: dict[str, DependMiddleware] = dp.workflow_data.setdefault("depend_tool", {})
     for update_type in dp.observers.keys() - {"update"}:
         if update_type not in tool:
             tool[update_type] = DependMiddleware(update_type)
             dp.observers[update_type].middleware(tool[update_type])
-        tool[update_type].allowed = allowed_updates is None or update_type in allowed_updates
-        tool[update_type].overrides = dependency_override or {}
+        tool[update_type].allowed = not allowed_updates or update_type in allowed_updates
+        tool[update_type].overrides = overrides

@@ -8,6 +8,7 @@ from aiogram.exceptions import AiogramError
 from aiogram.types import TelegramObject
 
 from middlewares import Data, Handler
+from middlewares._kinds import can_show_action
 
 logger = logging.getLogger(__name__)
 
@@ -20,14 +21,18 @@ class LongOperationMiddleware(BaseMiddleware):
 
     async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
         action = get_flag(data, "long_operation")
-        if not action or "event_chat" not in data:
+        if not action or not can_show_action(data):
             return await handler(event, data)
 
         async def show() -> None:
-            chat, topic = data["event_chat"], data.get("event_thread_id")
+            place = data["event_context"]
             try:
                 await data["bot"].send_chat_action(
-                    chat_id=chat.id, message_thread_id=topic, action=action, request_timeout=2
+                    chat_id=place.chat_id,
+                    message_thread_id=place.thread_id,
+                    business_connection_id=place.business_connection_id,
+                    action=action,
+                    request_timeout=2,
                 )
             except AiogramError as error:
                 logger.warning("The chat action was not shown: %s", error)

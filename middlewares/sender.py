@@ -1,25 +1,31 @@
 from typing import Any
 
 from aiogram import BaseMiddleware
-from aiogram.types import TelegramObject, Update
+from aiogram.types import Message, TelegramObject, Update
 
-from middlewares import Data, Handler
+from middlewares import Data, Handler, drop
+from middlewares._kinds import is_written
 
 
 class SenderMiddleware(BaseMiddleware):
-    """Outer, on the update. Passes on `sender`, and drops what bots and linked channels post."""
+    """Outer, on the update. Passes on `sender`, and drops what bots and linked channels post.
+
+    The sender is the channel or group that a message is posted as, or else the user.
+    """
 
     async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
         assert isinstance(event, Update)
-        sender = data.get("event_from_user")
-        if message := event.message or event.edited_message:
-            if message.migrate_to_chat_id or message.migrate_from_chat_id:
-                sender = None  # Telegram's own notice, which no ban or limit may drop
-            elif message.is_automatic_forward:
-                return None
-            elif message.sender_chat:
-                sender = message.sender_chat  # its `from_user` is a placeholder that all share
-            elif not sender or sender.is_bot:
-                return None
+        sender, content = data.get("event_from_user"), event.event
+        if not isinstance(content, Message):
+            acting = getattr(content, "actor_chat", None) or getattr(content, "voter_chat", None)
+            sender = acting or sender
+        elif content.migrate_to_chat_id or content.migrate_from_chat_id:
+            sender = None  # Telegram's own notice, which no ban may drop
+        elif content.is_automatic_forward:
+            return drop(data, "automatic_forward")
+        elif content.sender_chat:
+            sender = content.sender_chat  # its `from_user` is a placeholder that all share
+        elif sender and sender.is_bot and is_written(content):
+            return drop(data, "bot")
         data["sender"] = sender
         return await handler(event, data)

@@ -3,13 +3,18 @@ from typing import Any
 from aiogram.types import TelegramObject
 
 from middlewares import Data, Handler
+from storage.database import _update_transaction
 
 
 async def transaction_middleware(handler: Handler, event: TelegramObject, data: Data) -> Any:
-    """Inner, and a plain function. Passes on `db`, then commits, or rolls back on an error.
+    """Outer, and a plain function. Passes on the update's transaction, as `session` and as `db`.
 
-    Nothing connects until `db` is used. A method that the handler returns goes out after this.
+    Nothing connects until one of them is used. The transport commits when the update ends, or
+    rolls back if the handler fails.
     """
-    async with data["database"].transaction() as db:
-        data["db"] = db
+    if db := _update_transaction():
+        data.update(db=db, session=db.session)
+        return await handler(event, data)
+    async with data["database"].transaction() as db:  # an update that a library has made up
+        data.update(db=db, session=db.session)
         return await handler(event, data)

@@ -4,7 +4,7 @@ from aiogram import BaseMiddleware
 from aiogram.types import CallbackQuery, TelegramObject
 
 from config.clock import Clock
-from middlewares import Data, Handler
+from middlewares import Data, Handler, drop
 
 
 class WeekendMessageMiddleware(BaseMiddleware):
@@ -15,7 +15,7 @@ class WeekendMessageMiddleware(BaseMiddleware):
 
     async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
         if self.clock.is_weekend():
-            return None
+            return drop(data, "weekend")
         return await handler(event, data)
 
 
@@ -28,5 +28,6 @@ class WeekendCallbackMiddleware(BaseMiddleware):
     async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
         assert isinstance(event, CallbackQuery)
         if self.clock.is_weekend():
+            drop(data, "weekend")
             return event.answer(data["tr"]("weekend"), show_alert=True)
         return await handler(event, data)

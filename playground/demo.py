@@ -46,7 +46,13 @@ async def open_playground(
         )
 
 
-def run_demo(create_dispatcher: DispatcherFactory, once: bool, env_file: Path | None) -> None:
+def run_demo(
+    create_dispatcher: DispatcherFactory,
+    once: bool,
+    env_file: Path | None,
+    no_tour: bool = False,
+    example: str | None = None,
+) -> None:
     address = None if once else load(Address, env_file)
 
     async def main() -> None:

@@ -144,8 +144,8 @@ async def flood(tour: Tour, world: World) -> None:
     assert world.settings.rate_limit
     count = world.settings.rate_limit.updates + 5
     spammer = Person(world, 5000000002, "Spammer")
-    places = [spammer.message(location={"latitude": 0, "longitude": 0}) for _ in range(count)]
-    await tour.step(f"Spammer sends {count} locations at once", places, tr("slow-down"))
+    commands = [spammer.message("/spam") for _ in range(count)]
+    await tour.step(f"Spammer sends {count} commands at once", commands, tr("slow-down"))
 
 
 # Each scene is played as long as its module exists, so a fork can delete a feature.

@@ -187,7 +187,7 @@ def wrap_observer(observer: TelegramEventObserver) -> None:
         TracedHandler(handler.callback, traced_filters(handler.filters), handler.flags)
         for handler in observer.handlers
     ]
-    root = observer._handler  # noqa: SLF001 (aiogram has no public way to a router's own filters)
+    root = observer._handler
     root.filters = traced_filters(root.filters)
 
 

@@ -1,1 +1,1 @@
-"""Tables, queries and the state that is kept between updates."""
+"""What the bot keeps between updates: tables and queries, the inbox, FSM state and limits."""

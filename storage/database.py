@@ -1,18 +1,32 @@
 """Transactions that connect only when they must, and lock only from their first write."""
 
 import asyncio
+import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
-from contextlib import asynccontextmanager, contextmanager
-from functools import partial
+from contextlib import asynccontextmanager, contextmanager, suppress
+from contextvars import ContextVar
+from functools import cached_property, lru_cache, partial
 from typing import Any, Self, TypeVar, cast
 
-from sqlalchemy import Executable, Result, Table, exc, select
+from sqlalchemy import Executable, Result, Table, event, exc, select
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.ext.asyncio import AsyncConnection
+from sqlalchemy.engine import Dialect, ExceptionContext
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
 
+from storage._session import UpdateSession, only_reads
+from storage._write_lock import Turns, WriteLock
 from storage.batcher import Batcher
-from storage.engines import create_engine, describe, is_outage, sqlite_path
+from storage.engines import (
+    _is_damage,
+    _is_no_querys_fault,
+    create_engine,
+    describe,
+    is_outage,
+    sqlite_path,
+)
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Params = Mapping[str, Any] | Sequence[Mapping[str, Any]]
@@ -20,13 +34,19 @@ BulkRead = Callable[["Transaction", list[Any]], Awaitable[T]]
 BulkWrite = Callable[["Transaction", list[Any]], Awaitable[None]]
 Deferred = list[tuple[BulkWrite, Any]]
 
+# The transaction of the update that is being handled. The transport begins and ends it.
+_current: ContextVar["Transaction | None"] = ContextVar("transaction", default=None)
+_only_reads = lru_cache(64)(only_reads)  # a statement that is built once is looked at once
+
 
 class DatabaseAway(Exception):
-    """The database is down, full or locked: the same work can succeed later."""
+    """The database is down, full, locked or damaged: the same work can succeed later."""
 
     def __init__(self, cause: Exception) -> None:
-        super().__init__(f"database away: {describe(cause)}")
-        self.timed_out = isinstance(cause, TimeoutError | exc.TimeoutError)  # maybe just this query
+        self.damaged = _is_damage(cause)
+        super().__init__(f"database {'damaged' if self.damaged else 'away'}: {describe(cause)}")
+        self.timed_out = isinstance(cause, TimeoutError | exc.TimeoutError)
+        self.may_be_the_query = not _is_no_querys_fault(cause)
 
 
 class LostRace(Exception):
@@ -45,19 +65,38 @@ def outages_named() -> Iterator[None]:
 
 class Database:
     def __init__(self, url: str) -> None:
+        is_sqlite = bool(sqlite_path(url))
         self.readers = create_engine(url, size=5)
         # SQLite has one write lock, and a queue for one connection beats sleeping on that lock.
-        self.writers = create_engine(url, size=1 if sqlite_path(url) else 10)
+        self.writers = create_engine(url, size=1 if is_sqlite else 10)
+        self.turns = Turns(exclusive=is_sqlite, size=1 if is_sqlite else 8)
         self.write_failed_at: float | None = None
+        self.damage: str | None = None
         self.deferred = Batcher(self.write_together)
         self.lookups: dict[object, Batcher] = {}
+        for engine in (self.readers.sync_engine, self.writers.sync_engine):
+            event.listen(engine, "do_connect", self._connect)
+            event.listen(engine, "handle_error", self._name_outage)
+
+    def _connect(self, dialect: Dialect, _record: object, args: Any, options: Any) -> Any:
+        with outages_named():
+            return dialect.connect(*args, **options)
+
+    def _name_outage(self, context: ExceptionContext) -> None:
+        error = context.sqlalchemy_exception or context.original_exception
+        if isinstance(error, Exception) and is_outage(error):
+            outage = DatabaseAway(error)
+            if outage.damaged:
+                self.damage = str(outage)
+            raise outage from None
 
     def insert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
         """An INSERT that has this database's `on_conflict_do_nothing` and `_do_update`."""
         return sqlite.insert(table) if self.writers.name == "sqlite" else postgresql.insert(table)
 
-    def transaction(self) -> "Transaction":
-        return Transaction(self)
+    def transaction(self, *, urgent: bool = False) -> "Transaction":
+        """`urgent` goes past the handlers that queue to write. It is for short bookkeeping."""
+        return Transaction(self, urgent=urgent)
 
     @asynccontextmanager
     async def reading(self) -> AsyncIterator[AsyncConnection]:
@@ -70,11 +109,11 @@ class Database:
             return await read(db, keys)
 
     async def write_together(self, transactions: list[Deferred]) -> None:
-        async with self.transaction() as db:
+        async with self.transaction(urgent=True) as db:
             await db.write_in_bulk([write for deferred in transactions for write in deferred])
 
     async def is_well(self) -> bool:
-        if self.write_failed_at and time.monotonic() - self.write_failed_at < 10:
+        if self.damage or (self.write_failed_at and time.monotonic() - self.write_failed_at < 10):
             return False  # a full disk still answers reads
         try:
             async with asyncio.timeout(2), self.reading() as connection:
@@ -89,25 +128,41 @@ class Database:
 
 
 class Transaction:
-    """As a context manager, it commits on success and rolls back on an error."""
+    """The `db` of handlers. As a context manager, it commits, or rolls back on an error."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, *, urgent: bool = False) -> None:
         self.database = database
-        self.writer: AsyncConnection | None = None
+        self.lock = WriteLock(database.turns, self, urgent)
+        self.closed = False
         self.deferred: Deferred = []
+        self.fsm: dict[Any, Any] = {}  # what an update has read and changed of FSM state
+
+    @cached_property
+    def session(self) -> AsyncSession:
+        """The same transaction, for SQLAlchemy's ORM."""
+        return UpdateSession(self.database.readers, self.database.writers, self.lock)
+
+    @property
+    def _opened(self) -> UpdateSession | None:
+        return vars(self).get("session")
+
+    @property
+    def has_changes(self) -> bool:
+        return bool(
+            self.deferred or self.lock.held or (self._opened and self._opened.has_changes())
+        )
 
     async def execute(self, statement: Executable, params: Params | None = None) -> Result[Any]:
         """A `select()` before the first write borrows a connection only while it runs."""
-        if statement.is_select and not self.writer:
+        if not self.lock.held and _only_reads(statement):
             async with self.database.reading() as reader:
                 return await reader.execute(statement, params)
         with outages_named():
-            self.writer = self.writer or await self.database.writers.connect()
-            return await self.writer.execute(statement, params)
+            return await (await self.session.connection()).execute(statement, params)
 
     async def look_up(self, read: BulkRead[T], key: object) -> T:
         """Call `read` once for the keys of many updates, this one among them."""
-        if self.writer:  # only this connection sees its own writes
+        if self.lock.held:  # only this connection sees its own writes
             return await read(self, [key])
         lookups = self.database.lookups
         if read not in lookups:
@@ -123,22 +178,50 @@ class Transaction:
             await write(self, [item for its_write, item in deferred if its_write == write])
 
     async def commit(self) -> None:
-        """Store the writes so far and free the lock. Do this before waiting for Telegram."""
+        """Store the writes so far, and free the lock."""
         deferred, self.deferred = self.deferred, []
-        if deferred and not self.writer:
-            await self.database.deferred.submit(deferred)
-        elif self.writer:
-            await self.write_in_bulk(deferred)
+        if self.has_changes:
             with outages_named():
-                await self.writer.commit()
+                await self.session.flush()
+                await self.write_in_bulk(deferred)
+                await self.session.commit()
             self.database.write_failed_at = None
-            await self.release()
+        elif deferred:
+            with self.lock.waiting():
+                await self.database.deferred.submit(deferred)
+            self.lock.commits += 1
 
     async def release(self) -> None:
-        writer, self.writer = self.writer, None
-        if writer:
-            with outages_named():
-                await writer.close()  # rolls back what is not committed
+        """Roll back what is not committed, and give back any connection."""
+        self.deferred = []
+        try:
+            if self._opened and self._opened.in_transaction():
+                with suppress(DatabaseAway), outages_named():  # a lost connection stores nothing
+                    await self._opened.close()
+        finally:
+            self.lock.release(committed=False)
+
+    async def rollback(self) -> None:
+        """Forget all that is not committed: writes, loaded objects and changes of FSM state."""
+        await self.release()
+        self.fsm.clear()
+        if self._opened:
+            self._opened.expunge_all()
+
+    def close(self) -> None:
+        """End its update. A task that the handler left running must then commit for itself."""
+        self.closed = True
+
+        def clean_up(_task: object) -> None:
+            if self.lock.held:
+                logger.error("%s ended with writes that it never committed", self.lock.name())
+                self._cleaning = asyncio.create_task(self.release())
+
+        def watch() -> None:
+            assert self.lock.task
+            self.lock.task.add_done_callback(clean_up)
+
+        self.lock.on_acquire = watch
 
     async def __aenter__(self) -> Self:
         return self
@@ -154,3 +237,9 @@ class Transaction:
             if isinstance(error, DatabaseAway):
                 self.database.write_failed_at = time.monotonic()
             await self.release()
+
+
+def _update_transaction() -> Transaction | None:
+    """The transaction of the update that this code runs for, unless that update has ended."""
+    db = _current.get()
+    return db if db and not db.closed else None

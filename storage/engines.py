@@ -1,20 +1,21 @@
 """Connects to SQLite or PostgreSQL, and tells an outage of either from a bug."""
 
+import re
 import sqlite3
 from pathlib import Path
 from typing import Any
-from urllib.parse import parse_qsl, urlencode, urlsplit
 
-from sqlalchemy import URL, event, exc
+from sqlalchemy import URL, AsyncAdaptedQueuePool, Connection, event, exc
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
 from config.errors import one_line
+from storage._postgres_url import connect_arguments
 
 TIMEOUT = 10
-# Hosting providers print these for other drivers. asyncpg would hand them to the server.
-FOREIGN_OPTIONS = {"channel_binding", "connect_timeout", "pgbouncer", "schema", "supa"}
 # Connection lost, read-only after a failover, deadlock, out of resources, shutdown, I/O error.
 POSTGRES_OUTAGES = ("08", "25006", "40", "53", "57", "58")
+_POOLER_IS_FULL = re.compile(r"(?i)max.?client|too many (client|connection)|no more connections")
+_SQLITE_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 def sqlite_path(url: str) -> Path | None:
@@ -25,17 +26,25 @@ def create_engine(url: str, size: int, query_timeout: int | None = TIMEOUT) -> A
     options: dict[str, Any] = {
         "pool_size": size,
         "max_overflow": 0,
-        "pool_timeout": TIMEOUT,
+        "pool_timeout": None,  # a queue for a connection is no outage
+        "poolclass": AsyncAdaptedQueuePool,
         "hide_parameters": True,  # keeps users' text out of errors
     }
     if path := sqlite_path(url):
         engine = create_async_engine(URL.create("sqlite+aiosqlite", database=str(path)), **options)
         event.listen(engine.sync_engine, "connect", tune_sqlite)
+        event.listen(engine.sync_engine, "savepoint", _begin_before_savepoint)
         return engine
-    parts = urlsplit(url)
-    query = [(name, value) for name, value in parse_qsl(parts.query) if name not in FOREIGN_OPTIONS]
-    dsn = parts._replace(query=urlencode(query)).geturl()
-    driver_args = {"dsn": dsn, "timeout": 3, "command_timeout": query_timeout}
+    driver_args = {
+        **connect_arguments(url),
+        "timeout": 3,
+        "command_timeout": query_timeout,
+        # A pooler such as PgBouncer changes the server connection between transactions, and its
+        # URL does not say so. Statements therefore get no name, and none is kept.
+        "statement_cache_size": 0,
+        "prepared_statement_cache_size": 0,
+        "prepared_statement_name_func": str,
+    }
     return create_async_engine("postgresql+asyncpg://", connect_args=driver_args, **options)
 
 
@@ -46,15 +55,52 @@ def tune_sqlite(connection: Any, _record: object) -> None:
     cursor.close()
 
 
+def _begin_before_savepoint(connection: Connection, _name: str) -> None:
+    """Python's sqlite3 begins only at the first write, so releasing a savepoint would commit."""
+    driver: Any = connection.connection.driver_connection
+    if not driver.in_transaction:
+        connection.exec_driver_sql("BEGIN IMMEDIATE")
+
+
 def is_outage(error: BaseException) -> bool:
     if isinstance(error, exc.DBAPIError) and error.orig:
         return error.connection_invalidated or is_outage(error.orig)
     if isinstance(error, sqlite3.OperationalError):  # locked, full, unreadable, or just bad SQL
         return getattr(error, "sqlite_errorcode", None) != sqlite3.SQLITE_ERROR
-    state = getattr(error, "sqlstate", None) or ""
-    return isinstance(error, OSError | exc.TimeoutError) or state.startswith(POSTGRES_OUTAGES)
+    state = _sqlstate(error)
+    return (
+        isinstance(error, OSError | exc.TimeoutError)
+        or state.startswith(POSTGRES_OUTAGES)
+        or _is_full_pooler(error)
+        or _is_damage(error)
+    )
+
+
+def _cause(error: BaseException) -> BaseException:
+    return getattr(error, "orig", None) or error
+
+
+def _sqlstate(error: BaseException) -> str:
+    return getattr(_cause(error), "sqlstate", None) or ""
+
+
+def _is_full_pooler(error: BaseException) -> bool:
+    return _sqlstate(error) in ("XX000", "08P01") and bool(_POOLER_IS_FULL.search(describe(error)))
+
+
+def _is_damage(error: BaseException) -> bool:
+    return getattr(_cause(error), "sqlite_errorcode", 0) & 0xFF in _SQLITE_DAMAGE
+
+
+def _is_no_querys_fault(error: BaseException) -> bool:
+    """A full, locked or damaged database can fail one query and still serve a smaller one."""
+    return (
+        isinstance(_cause(error), sqlite3.Error | ConnectionRefusedError)
+        or _sqlstate(error) in ("25006", "53100", "53300", "57P03", "58030")
+        or _is_full_pooler(error)
+    )
 
 
 def describe(error: BaseException) -> str:
     """The driver's own words, in a line."""
-    return one_line(getattr(error, "orig", None) or error)
+    return one_line(_cause(error))

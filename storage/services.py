@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from aiogram.fsm.storage.base import BaseStorage
 
@@ -11,7 +11,9 @@ from config.metrics import Metrics
 from config.settings import Settings
 from storage.bans import Bans
 from storage.database import Database
-from storage.memory import ExpiringStorage, Limiter
+from storage.fsm import SharedStorage, _DatabaseStorage
+from storage.jobs import Jobs
+from storage.limits import Limiter, SharedLimiter
 from storage.migrations import migrate
 
 
@@ -24,6 +26,7 @@ class Services:
     bans: Bans
     limiter: Limiter
     fsm_storage: BaseStorage
+    jobs: Jobs = field(default_factory=Jobs)
 
 
 @asynccontextmanager
@@ -32,9 +35,10 @@ async def open_services(settings: Settings, clock: Clock) -> AsyncIterator[Servi
     async with AsyncExitStack() as stack:
         database = Database(settings.database_url)
         stack.push_async_callback(database.close)
-        limiter, fsm_storage = Limiter(clock), ExpiringStorage()
+        limiter = Limiter(clock)
+        fsm_storage: BaseStorage = _DatabaseStorage(database)
         if settings.redis_url:
-            from storage.shared import RedisLink, SharedLimiter, SharedStorage  # an extra
+            from storage.redis_link import RedisLink  # an extra
 
             link = RedisLink(settings.redis_url, settings.bot_id)
             stack.push_async_callback(link.redis.aclose)

@@ -12,8 +12,55 @@ from sqlalchemy import (
     Table,
     Text,
 )
+from sqlalchemy.orm import DeclarativeBase
 
 metadata = MetaData()
+
+
+class Base(DeclarativeBase):
+    """A base for your ORM models. Here `int` has 64 bits, which Telegram's ids need."""
+
+    metadata = metadata
+    type_annotation_map = {int: BigInteger().with_variant(Integer, "sqlite")}  # noqa: RUF012
+
+
+bans = Table(
+    "bans",
+    metadata,
+    Column("sender_id", BigInteger, primary_key=True, autoincrement=False),
+)
+
+updates = Table(
+    "updates",
+    metadata,
+    Column("bot_id", BigInteger, primary_key=True),
+    Column("update_id", BigInteger, primary_key=True),
+    Column("received_at", Double, nullable=False, index=True),
+    Column("payload", Text),  # set while a polled update waits
+    Column("checksum", BigInteger, nullable=False, server_default="0"),
+    Column("claimed_until", Double, nullable=False, server_default="0"),
+    Column("failures", Integer, nullable=False, server_default="0"),
+    Column("finished", Boolean, nullable=False),
+    Column("remains", Text),  # what is left to do after the commit, such as a returned answer
+    Column("crashes", Integer, nullable=False, server_default="0"),
+)
+
+fsm = Table(
+    "fsm",
+    metadata,
+    Column("key", Text, primary_key=True),  # bot, chat, user, and "state" or "data"
+    Column("value", Text, nullable=False),
+    Column("expires_at", Double, nullable=False, index=True),
+)
+
+# Work that one process does at a time: polling, and each repeating job.
+leases = Table(
+    "leases",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("holder", Text, nullable=False),
+    Column("expires_at", Double, nullable=False),
+)
 
 checkins = Table(
     "checkins",
@@ -48,22 +95,3 @@ scores = Table(
     Column("throws", Integer, nullable=False),
 )
 Index("scores_by_rank", scores.c.chat_id, scores.c.wins.desc(), scores.c.throws, scores.c.sender_id)
-
-bans = Table(
-    "bans",
-    metadata,
-    Column("sender_id", BigInteger, primary_key=True, autoincrement=False),
-)
-
-updates = Table(
-    "updates",
-    metadata,
-    Column("bot_id", BigInteger, primary_key=True),
-    Column("update_id", BigInteger, primary_key=True),
-    Column("received_at", Double, nullable=False, index=True),
-    Column("payload", Text),  # set while a polled update waits
-    Column("checksum", BigInteger, nullable=False, server_default="0"),
-    Column("claimed_until", Double, nullable=False, server_default="0"),
-    Column("failures", Integer, nullable=False, server_default="0"),
-    Column("finished", Boolean, nullable=False),
-)

@@ -1,1 +1,1 @@
-"""Gets updates to the dispatcher and replies to Telegram. It knows no feature."""
+"""Gets updates to the dispatcher and calls to Telegram, losing none. It knows no feature."""

@@ -3,14 +3,17 @@
 import asyncio
 import sys
 from collections.abc import AsyncIterator
+from contextlib import suppress
 
 from aiogram.exceptions import TelegramAPIError
 
 from config.errors import SetupError, one_line
 from config.logs import create_redactor
 from config.settings import Settings
+from storage._soundness import CURE, disk_warning, find_damage
+from storage.database import Database, DatabaseAway
 from storage.engines import sqlite_path
-from storage.migrations import is_current, require_writable, run_on_schema
+from storage.migrations import _require_new_sqlite, is_current, require_writable, run_on_schema
 from transport.service import PRIVACY_MODE, identify
 from transport.session import create_bot
 
@@ -52,7 +55,12 @@ async def check_telegram(settings: Settings) -> Findings:
 
 async def check_database(settings: Settings) -> Findings:
     if path := sqlite_path(settings.database_url):
+        _require_new_sqlite()
         require_writable(path)
+        if warning := disk_warning(path):
+            yield "warning", warning
+        if path.exists() and (damage := await _damage_in(settings.database_url)):
+            raise SetupError(f"DATABASE_URL: {damage}. {CURE}")
     if path and not path.exists():
         yield "ok", f"The database will be created at {path.absolute()}."
     elif await run_on_schema(settings.database_url, is_current):
@@ -61,14 +69,23 @@ async def check_database(settings: Settings) -> Findings:
         yield "ok", "The database will be migrated at the next start."
 
 
+async def _damage_in(url: str) -> str | None:
+    database = Database(url)
+    with suppress(DatabaseAway):  # the next step names whatever else is wrong
+        await find_damage(database)
+    await database.close()
+    return database.damage
+
+
 async def check_redis(settings: Settings) -> Findings:
     if not settings.redis_url:
         yield "ok", "Redis is not used."
         return
-    from redis.asyncio import Redis  # an extra
+    from storage.redis_link import RedisLink  # an extra
 
+    link = RedisLink(settings.redis_url, settings.bot_id)
     try:
-        async with asyncio.timeout(5), Redis.from_url(settings.redis_url) as redis:
+        async with asyncio.timeout(5), link.redis as redis:
             await redis.ping()
     except Exception as error:
         raise SetupError(

@@ -9,7 +9,13 @@ from aiogram.types import Update
 from aiogram.types.update import UpdateTypeLookupError
 from pydantic import ValidationError
 
+from transport._rich import as_plain_text
+
 MAX_DEPTH = 48  # real updates stay near ten
+_MAX_VALUES = 20_000  # real updates have a few thousand at most; each can cost aiogram 3 KB
+_QUOTED = ("reply_to_message", "external_reply", "quote", "reply_to_story")
+# A NUL or half a surrogate pair cannot be stored. An escaped backslash or a whole pair is fine.
+_UNSTORABLE = re.compile(r"\\\\|\\ud[89ab]..\\ud[c-f]..|(\\u0000|\\ud[89a-f]..)", re.IGNORECASE)
 STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]')
 
 
@@ -18,15 +24,21 @@ class Unreadable(Exception):
 
 
 def drop_rich_message(fields: dict[str, Any]) -> dict[str, Any]:
-    # aiogram takes twenty times longer for each nested style in one, and blocks the loop.
-    fields.pop("rich_message", None)
+    """Put its plain text in its place."""
+    if "rich_message" in fields:
+        return as_plain_text(fields.pop("rich_message")) | fields
     return fields
 
 
 DECODER = json.JSONDecoder(object_hook=drop_rich_message)
 
 
+def _storable(text: str) -> str:
+    return _UNSTORABLE.sub(lambda match: "\ufffd" if match[1] else match[0], text)
+
+
 def loads(text: str) -> Any:
+    text = _storable(text)
     try:
         return DECODER.decode(text)
     except RecursionError:
@@ -50,13 +62,21 @@ def cut_off_depths(text: str) -> str:
 
 
 def is_too_deep(value: Any) -> bool:
-    level = [value]
+    return _excess(value) is not None
+
+
+def _excess(value: Any) -> str | None:
+    """Which limit the value is past, if any."""
+    level, count = [value], 0
     for _ in range(MAX_DEPTH):
+        count += sum(map(len, level))
+        if count > _MAX_VALUES:
+            return f"it has over {_MAX_VALUES:,} values"
         children = (item.values() if isinstance(item, dict) else item for item in level)
         level = [child for each in children for child in each if isinstance(child, dict | list)]
         if not level:
-            return False
-    return True
+            return None
+    return "it is nested too deeply"
 
 
 def id_of(raw: Any) -> int | None:
@@ -79,16 +99,39 @@ def lane_of(raw: dict[str, Any]) -> str:
 
 
 def parse(raw: dict[str, Any], bot: Bot) -> Update:
-    if is_too_deep(raw):
-        raise Unreadable("it is nested too deeply")
-    try:
-        update = Update.model_validate(raw, context={"bot": bot})
-        update.event_type  # noqa: B018 (aiogram's own check would put the content in a warning)
-    except ValidationError as error:
-        raise Unreadable(f"aiogram cannot read {failing_field(error)}") from None
-    except UpdateTypeLookupError:
-        raise Unreadable("its type is unknown") from None
-    return update
+    if excess := _excess(raw):
+        raise Unreadable(excess)
+    while True:
+        try:
+            update = Update.model_validate(raw, context={"bot": bot})
+            update.event_type  # noqa: B018 (aiogram's own check would put the content in a warning)
+        except ValidationError as error:
+            if not _drop_quoted(raw, error):
+                raise Unreadable(f"aiogram cannot read {failing_field(error)}") from None
+        except UpdateTypeLookupError:
+            raise Unreadable("its type is unknown") from None
+        else:
+            return update
+
+
+def _drop_quoted(raw: dict[str, Any], error: ValidationError) -> bool:
+    """If the fault is in a message that the update only refers to, leave that out."""
+    node = raw
+    for depth, name in enumerate(map(str, error.errors(include_input=False)[0]["loc"])):
+        if name not in node:  # the name of a union's member
+            continue
+        part = node[name]
+        if name in _QUOTED:
+            del node[name]
+            return True
+        if not isinstance(part, dict):
+            break
+        if depth and name in ("message", "pinned_message") and part.get("date"):
+            # This is how Telegram itself gives a message that the bot cannot access.
+            node[name] = {"chat": part.get("chat"), "message_id": part.get("message_id"), "date": 0}
+            return True
+        node = part
+    return False
 
 
 def failing_field(error: ValidationError) -> str:

@@ -1,34 +1,68 @@
-"""The one place where calls to Telegram are tried again."""
+"""The one place where calls to Telegram wait and are tried again."""
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
-from typing import TypeVar
+import re
+import time
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 from aiogram import Bot
 from aiogram.client.session.middlewares.base import NextRequestMiddlewareType
 from aiogram.exceptions import (
+    TelegramAPIError,
+    TelegramBadRequest,
     TelegramConflictError,
     TelegramEntityTooLarge,
     TelegramMigrateToChat,
     TelegramNetworkError,
     TelegramRetryAfter,
     TelegramServerError,
+    TelegramUnauthorizedError,
 )
-from aiogram.methods import GetMe, GetUpdates, Response, SendChatAction, TelegramMethod
+from aiogram.methods import Response, SendChatAction, TelegramMethod
 from aiogram.methods.base import TelegramType
+from aiohttp import ClientError, ClientResponseError
 
 from config.errors import one_line
 from storage.database import DatabaseAway
+from transport._requests import encode
+from transport._run import Rewind, Run, current_run
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 FIRST_PAUSE = 0.5
 LONGEST_PAUSE = 5
-RETRIES = 5
-SIT_OUT = 30  # seconds of flood waits for one call; past that, the whole update runs again later
-NOT_RETRIED = (GetUpdates, GetMe, SendChatAction)  # their callers come back by themselves
+_GIVE_UP_AFTER = 600  # seconds for which one call fails while others succeed
+# How Telegram refuses a call that an earlier try has carried out, or that waited too long.
+_ALREADY_DONE = re.compile("query is too old|message is not modified|message to delete not found")
+_last_success: WeakKeyDictionary[object, float] = WeakKeyDictionary()  # by the bot's session
+
+
+class _NoAnswer(TelegramNetworkError):
+    """The call timed out. Telegram may have carried it out all the same."""
+
+
+@dataclass
+class _Trouble:
+    """How one call has failed so far."""
+
+    failures: int = 0
+    timeouts: int = 0
+    failed_at: float = 0
+    alone_since: float | None = None  # when other calls were first seen to succeed meanwhile
+
+    def is_hopeless(self, others_succeeded_at: float) -> bool:
+        now, last_failed_at = time.monotonic(), self.failed_at
+        self.failures, self.failed_at = self.failures + 1, now
+        if last_failed_at and others_succeeded_at > last_failed_at:
+            self.alone_since = self.alone_since or now
+        lasting = self.alone_since and now - self.alone_since >= _GIVE_UP_AFTER
+        return bool(lasting and now - others_succeeded_at < _GIVE_UP_AFTER / 10)
 
 
 def is_passing(error: BaseException) -> bool:
@@ -45,7 +79,7 @@ def is_passing(error: BaseException) -> bool:
 
 def pause_after(error: BaseException, failures: int) -> float:
     if isinstance(error, TelegramRetryAfter):
-        return error.retry_after
+        return error.retry_after or FIRST_PAUSE
     return min(FIRST_PAUSE * 2.0 ** min(failures, 16), LONGEST_PAUSE)
 
 
@@ -54,27 +88,115 @@ async def retry_middleware(
     bot: Bot,
     method: TelegramMethod[TelegramType],
 ) -> Response[TelegramType]:
-    failures, sat_out = 0, 0
+    run = current_run()
+    if not run:
+        if method.__api_method__ in ("getUpdates", "getMe"):  # the transport repeats its own
+            return await make_request(bot, method)
+        return await _insist(make_request, bot, method, _Trouble(), None)  # type: ignore[no-any-return]
+    if run.interruption:
+        raise asyncio.CancelledError
+    params, files = encode(method, bot)
+    call = f"{method.__api_method__} {params} {[file.filename for file in files.values()]}"
+    journal, result = run.journal, None
+    journal.catch_up(run.db.lock.commits)
+    if journal.earlier.get(call):
+        result = journal.earlier[call].popleft()
+    else:
+        with run.waiting():
+            trouble = run.troubles.get(place := call.partition(",")[0]) or _Trouble()
+            run.troubles[place] = trouble
+            try:
+                result = await _insist(make_request, bot, method, trouble, run)
+            finally:
+                if not run.interruption:
+                    run.troubles.pop(place, None)
+        journal.sent_anew = True
+    if not call.startswith("get"):
+        journal.note(call, result)
+    return result  # type: ignore[no-any-return]
+
+
+async def _insist(
+    make_request: Any, bot: Bot, method: TelegramMethod[Any], trouble: _Trouble, run: Run | None
+) -> Any:
+    name, waited = method.__api_method__, bool(run and run.repeated)
     while True:
         try:
-            return await make_request(bot, method)
+            result = await make_request(bot, method)
         except TelegramMigrateToChat as error:
-            if getattr(method, "chat_id", error.migrate_to_chat_id) == error.migrate_to_chat_id:
+            method = _follow_upgrade(method, error)
+            continue
+        except TelegramAPIError as error:
+            if waited and isinstance(error, TelegramBadRequest):  # noqa: SIM102
+                if _ALREADY_DONE.search(error.message):
+                    return True  # or the rest of the handler would be lost to our own retry
+            # A revoked token stops the bot, and until then the update must stay unfinished.
+            if not (is_passing(error) or (run and isinstance(error, TelegramUnauthorizedError))):
                 raise
-            # The message that it replied to stays behind in the old group.
-            reply = {"reply_parameters": None, "reply_to_message_id": None}
-            method = method.model_copy(update={"chat_id": error.migrate_to_chat_id, **reply})
-        except Exception as error:
-            pause = pause_after(error, failures)
-            if isinstance(error, TelegramRetryAfter):
-                sat_out += error.retry_after
-            else:
-                failures += 1
-            spent = failures > RETRIES or sat_out > SIT_OUT
-            if spent or not is_passing(error) or isinstance(method, NOT_RETRIED):
+            if isinstance(method, SendChatAction):
+                return False  # it is only for show, so nothing waits for it
+            pause, waited = pause_after(error, trouble.failures), True
+            trouble.timeouts += isinstance(error, _NoAnswer) and not name.startswith("get")
+            if trouble.timeouts > 1 or (
+                not isinstance(error, TelegramRetryAfter)
+                and trouble.is_hopeless(_last_success.get(bot.session, 0))
+            ):
                 raise
-            logger.warning("%s again in %g s: %s", method.__api_method__, pause, one_line(error))
-            await asyncio.sleep(pause)
+            logger.warning("%s again in %g s: %s", name, pause, one_line(error))
+        else:
+            if not name.startswith(("get", "set")) and not isinstance(method, SendChatAction):
+                _last_success[bot.session] = time.monotonic()
+            return result
+        await _wait(pause, run)
+
+
+def _follow_upgrade(
+    method: TelegramMethod[Any], error: TelegramMigrateToChat
+) -> TelegramMethod[Any]:
+    """Only a send goes to the group's new id. Message ids do not carry over to it."""
+    new = error.migrate_to_chat_id
+    if not method.__api_method__.startswith("send") or getattr(method, "chat_id", new) == new:
+        raise error
+    reply = {"reply_parameters": None, "reply_to_message_id": None}
+    return method.model_copy(update={"chat_id": new, **reply})
+
+
+async def _wait(seconds: float, run: Run | None) -> None:
+    """Wait in place, but never with a lock held."""
+    if not run or run.db.closed:
+        await asyncio.sleep(seconds)
+        return
+    if run.db.lock.held and run.working:
+        if not run.journal.would_repeat():
+            run.interrupt(Rewind(seconds))
+            raise asyncio.CancelledError
+        logger.warning("%s would repeat its messages, so its writes are committed", run.name())
+        await run.db.commit()
+    await run.sleep(seconds)
+
+
+async def _outlast_download(
+    download: Callable[[], AsyncGenerator[bytes, None]],
+) -> AsyncGenerator[bytes, None]:
+    """After a failure it starts again, and skips the bytes that it has passed on."""
+    run, began, failures, passed_on = current_run(), time.monotonic(), 0, 0
+    while True:
+        try:
+            position = 0
+            with run.waiting() if run else nullcontext():
+                async for chunk in download():
+                    position += len(chunk)
+                    if position > passed_on:
+                        yield chunk[passed_on - position :]
+                        passed_on = position
+            return
+        except (ClientError, OSError) as error:
+            refused = isinstance(error, ClientResponseError) and 400 <= error.status < 429
+            if refused or time.monotonic() - began > _GIVE_UP_AFTER:
+                raise
+            logger.warning("A download will be tried again: %s", one_line(error))
+            pause, failures = pause_after(error, failures), failures + 1
+        await _wait(pause, run)
 
 
 async def outlast(call: Callable[[], Awaitable[T]]) -> T:

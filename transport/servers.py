@@ -8,6 +8,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from config.errors import SetupError
 from config.metrics import Metrics
+from storage._soundness import CURE
 from storage.database import Database
 
 
@@ -37,7 +38,11 @@ class Health:
         self.problem: Callable[[], str | None] = lambda: "still starting"
 
     async def handle(self, _request: web.Request) -> web.Response:
-        problem = self.problem() or (None if await self.database.is_well() else "database away")
+        problem = self.problem()
+        if not (problem or await self.database.is_well()):
+            problem = "database away"
+        if self.database.damage:
+            problem = f"{self.database.damage}. {CURE}"
         return web.Response(status=503 if problem else 200, text=self.redact(problem or "ok"))
 
 

@@ -1,11 +1,14 @@
 """The running bot: opens each part in order, and closes them in reverse."""
 
+import asyncio
 import gc
-import json
+import ipaddress
 import logging
 import sys
+import time
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from contextvars import ContextVar, copy_context
 
 from aiogram import Bot, Dispatcher
 from aiogram.exceptions import TelegramAPIError
@@ -16,10 +19,16 @@ from config.clock import Clock
 from config.errors import SetupError
 from config.logs import create_redactor, setup_logging
 from config.settings import Settings
+from storage import _lease
+from storage._soundness import CURE, disk_warning, find_damage
+from storage.database import DatabaseAway
+from storage.engines import sqlite_path
 from storage.inbox import Inbox
 from storage.services import Services, open_services
+from transport._jobs import JobRunner
+from transport.dispatcher import BotDispatcher
 from transport.lanes import Lanes
-from transport.lifetime import every, run_until_stopped
+from transport.lifetime import _in_background, run_until_stopped
 from transport.polling import Poller
 from transport.processor import Processor
 from transport.retries import is_passing, outlast, retry_middleware
@@ -36,6 +45,8 @@ PRIVACY_MODE = (
     "Privacy mode is on, so in groups the bot misses mentions and most bare commands. Turn it off "
     "with /setprivacy at @BotFather and add the bot to the group again, or make it an admin there."
 )
+_SAVE_WITHIN = 1.5  # seconds, at a stop
+_inboxes: ContextVar[list[Inbox]] = ContextVar("inboxes")  # for a stop that hangs
 
 
 def run_bot(create_dispatcher: DispatcherFactory, settings: Settings) -> None:
@@ -46,15 +57,38 @@ def run_bot(create_dispatcher: DispatcherFactory, settings: Settings) -> None:
             gc.set_threshold(20_000)
             await serve(dp, services)
 
+    def on_deadline() -> int:
+        unsaved = sum(len(inbox.unsaved) for inbox in inboxes)
+        logger.log(logging.ERROR if unsaved else logging.INFO, "%s", _describe_stop(unsaved))
+        return int(bool(unsaved))
+
+    _inboxes.set(inboxes := list[Inbox]())
     setup_logging(settings)
+    _warn_about(settings)
     try:
-        run_until_stopped(main())
+        run_until_stopped(main(), on_deadline)
     except SetupError as error:
         raise SetupError(*map(create_redactor(settings), error.args)) from None
     except Exception:
         logger.critical("The bot crashed", exc_info=True)  # through the log, which hides secrets
         sys.exit(1)
-    logger.info("Stopped")
+    if on_deadline():
+        sys.exit(1)
+
+
+def _describe_stop(unsaved: int) -> str:
+    if not unsaved:
+        return "Stopped"
+    return f"Stopped, but the database took no writes: {unsaved} finished updates will repeat"
+
+
+def _warn_about(settings: Settings) -> None:
+    if (path := sqlite_path(settings.database_url)) and (warning := disk_warning(path)):
+        logger.warning(warning)
+    low_memory = sys.modules.get("entry._low_memory")
+    why = getattr(low_memory, "stepped_aside", "bot.py does not begin with `import entry`")
+    if settings.low_memory and why:
+        logger.warning("LOW_MEMORY is off, as %s", why)
 
 
 async def serve(dp: Dispatcher, services: Services) -> None:
@@ -62,46 +96,120 @@ async def serve(dp: Dispatcher, services: Services) -> None:
     settings, bot = services.settings, create_bot(services.settings)
     bot.session.middleware(retry_middleware)
     inbox = Inbox(services.database, bot.id)
+    _inboxes.get([]).append(inbox)
     processor = Processor(dp, bot, inbox, services.metrics)
+    processor.time_limit = settings.handler_timeout
     lanes = Lanes(processor)
     source = (
         Webhook(processor, lanes, settings) if settings.webhook_url else Poller(processor, lanes)
     )
     health = Health(services.database, create_redactor(settings))
-    hook_data = {"dispatcher": dp, "bot": bot, **dp.workflow_data}
+    services.metrics.waiting.set_function(lambda: len(inbox.held))
+    services.metrics.oldest.set_function(
+        lambda: time.time() - min(inbox.held.values()) if inbox.held else 0
+    )
+
+    def hook_data() -> dict[str, object]:
+        return {"dispatcher": dp, "bots": (bot,), **dp.workflow_data, "bot": bot}
 
     async with AsyncExitStack() as stack:
-        enter = stack.enter_async_context
-        await enter(bot.session)
-        app = web.Application(client_max_size=MAX_BODY)
-        app.router.add_get("/healthz", health.handle)
-        if isinstance(source, Webhook):
-            app.router.add_route("*", "/{path:.*}", source.handle)
-        if settings.webhook_url or settings.port:
-            await enter(listen(app, settings.host, settings.listen_port))
-        if settings.metrics_port:
-            metrics_app = create_metrics_app(services.metrics)
-            await enter(listen(metrics_app, settings.host, settings.metrics_port, "METRICS_PORT"))
-
+        await stack.enter_async_context(bot.session)
+        await _open_ports(stack, services, health, source)
         me = await outlast(lambda: identify(bot))
         await outlast(services.bans.reload)
-        await dp.emit_startup(**hook_data)
-        stack.push_async_callback(dp.emit_shutdown, **hook_data)
-        await enter(every(2, services.bans.reload))  # another replica may have banned someone
-        await enter(every(60, inbox.forget_old))
-        await enter(every(0.05, inbox.save_finished))
-        stack.push_async_callback(processor.drain)
+        await dp.emit_startup(**hook_data())
+        processor.context = copy_context()
+        jobs = JobRunner(services, hook_data)
+
+        stack.push_async_callback(lambda: dp.emit_shutdown(**hook_data()))
+        stack.push_async_callback(_save_and_let_go, inbox, lanes)
+        await stack.enter_async_context(_housekeeping(services, processor, lanes))
+        stack.push_async_callback(lambda: asyncio.gather(processor.drain(), jobs.stop()))
         stack.callback(setattr, health, "problem", lambda: "stopping")
 
-        for payload in (await outlast(inbox.load)).values():
-            lanes.add(payload, json.loads(payload))
         await source.register(settings.drop_pending_updates)
         health.problem = source.problem
+        jobs.start()
         logger.info("Running as @%s, by %s", me.username, source.mode)
         if not me.can_read_all_group_messages:
             logger.warning(PRIVACY_MODE)
-        await source.run()  # it returns only when the token is revoked
-        raise SetupError(BAD_TOKEN)
+        await _run_until_asked_to_stop(source, dp)
+
+
+async def _open_ports(
+    stack: AsyncExitStack, services: Services, health: Health, source: Webhook | Poller
+) -> None:
+    settings, host = services.settings, services.settings.host
+    app = web.Application(client_max_size=MAX_BODY)
+    app.router.add_get("/healthz", health.handle)
+    if isinstance(source, Webhook):
+        app.router.add_route("*", "/{path:.*}", source.handle)
+    if settings.webhook_url or settings.port:
+        await stack.enter_async_context(listen(app, host, settings.listen_port))
+        logger.info("Listening on %s:%d", host, settings.listen_port)
+    if settings.webhook_url and _is_loopback(host):
+        logger.warning(
+            "HOST is %s, so only a proxy on this machine can reach the webhook. "
+            "In a container or on a hosting platform, set HOST=0.0.0.0.",
+            host,
+        )
+    if port := settings.metrics_port:
+        metrics_app = create_metrics_app(services.metrics)
+        await stack.enter_async_context(listen(metrics_app, host, port, "METRICS_PORT"))
+        logger.info("Serving /metrics on %s:%d", host, port)
+
+
+def _is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
+
+
+def _housekeeping(
+    services: Services, processor: Processor, lanes: Lanes
+) -> AbstractAsyncContextManager[None]:
+    inspected = False
+
+    async def look_for_damage() -> None:
+        """At the start, and then for as long as there is damage, which a restore can mend."""
+        nonlocal inspected
+        if not inspected or services.database.damage:
+            await find_damage(services.database)
+            if services.database.damage and not inspected:
+                logger.error("%s. %s", services.database.damage, CURE)
+            inspected = True
+
+    return _in_background(
+        (0.05, processor.inbox.save_finished),
+        (_lease.RENEW_EVERY, processor.inbox.keep_claims),
+        (_lease.RENEW_EVERY, lanes.lease.renew),
+        (2, services.bans.reload),  # another replica may have banned someone
+        (10, look_for_damage),
+        (60, processor.inbox.forget_old),
+        (600, processor.fsm.forget_old),
+    )
+
+
+async def _save_and_let_go(inbox: Inbox, lanes: Lanes) -> None:
+    with suppress(DatabaseAway, TimeoutError):
+        async with asyncio.timeout(_SAVE_WITHIN):
+            await inbox.save_finished()
+            await inbox.let_go()
+            await lanes.lease.release()
+
+
+async def _run_until_asked_to_stop(source: Webhook | Poller, dp: Dispatcher) -> None:
+    asked = dp.stop_requested if isinstance(dp, BotDispatcher) else asyncio.Event()
+    running, waiting = asyncio.create_task(source.run()), asyncio.create_task(asked.wait())
+    try:
+        await asyncio.wait([running, waiting], return_when=asyncio.FIRST_COMPLETED)
+        if running.done():
+            running.result()  # it returns only when the token is revoked
+            raise SetupError(BAD_TOKEN)
+    finally:
+        running.cancel()
+        waiting.cancel()
+        await asyncio.wait([running, waiting], timeout=0.5)
 
 
 async def identify(bot: Bot) -> User:

@@ -1,8 +1,15 @@
 """The connection to Telegram. Whatever goes wrong on it comes out as one of aiogram's errors."""
 
-from functools import cache
-from typing import Any
+import json
+import logging
+import ssl
+from collections.abc import AsyncGenerator
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, cast
 
+import aiohttp
+import certifi
 from aiogram import Bot
 from aiogram.client.default import DefaultBotProperties
 from aiogram.client.session.aiohttp import AiohttpSession
@@ -12,14 +19,24 @@ from aiogram.exceptions import (
     TelegramAPIError,
     TelegramEntityTooLarge,
     TelegramNetworkError,
+    TelegramRetryAfter,
     TelegramServerError,
 )
 from aiogram.methods import Response, TelegramMethod
 from aiogram.methods.base import TelegramType
-from aiohttp_socks import ProxyConnectionError, ProxyError, ProxyTimeoutError
+from aiohttp_socks import ProxyConnectionError, ProxyConnector, ProxyError, ProxyTimeoutError
 
 from config.settings import Settings
 from transport import payloads
+from transport._requests import encode
+from transport.retries import _NoAnswer, _outlast_download
+
+logger = logging.getLogger(__name__)
+
+_TIMEOUT = 20  # seconds: Telegram itself sits out up to 8 s of a flood wait
+_UPLOAD_TIMEOUT = 600  # enough for 50 MB on a slow line, or for Telegram to fetch a URL
+_MEDIA = {"photo", "video", "audio", "document", "animation", "voice", "video_note", "media"}
+_CONNECTIONS = 500  # so that sends which hang leave room for others
 
 UNWRAPPED = (
     OSError,
@@ -37,14 +54,68 @@ def keep_response_model(result: Any) -> object:
     return Response[result]
 
 
+@cache
+def _trust(more: Path | None) -> ssl.SSLContext:
+    context = ssl.create_default_context(cafile=certifi.where())
+    try:
+        if more:
+            context.load_verify_locations(more)
+    except OSError as error:
+        logger.warning("SSL_CERT_FILE is ignored, as %s cannot be read: %s", more, error)
+    return context
+
+
 class Session(AiohttpSession):
+    cert_file: Path | None = None
+    _client: aiohttp.ClientSession | None = None
+
+    async def create_session(self) -> aiohttp.ClientSession:
+        if not self._client or self._client.closed:
+            options: dict[str, Any] = {"ssl": _trust(self.cert_file), "limit": _CONNECTIONS}
+            connector: aiohttp.TCPConnector
+            if self.proxy:
+                connector = ProxyConnector.from_url(str(self.proxy), rdns=True, **options)
+            else:
+                connector = aiohttp.TCPConnector(ttl_dns_cache=3600, **options)
+            self._client = aiohttp.ClientSession(connector=connector)
+        return self._client
+
+    async def close(self) -> None:
+        if self._client:
+            await self._client.close()
+
     async def make_request(
         self, bot: Bot, method: TelegramMethod[TelegramType], timeout: int | None = None
     ) -> TelegramType:
+        params, files = encode(method, bot)
+        unreadable: list[Exception] = []
+        body: aiohttp.Payload | aiohttp.FormData
+        if files:
+            body = aiohttp.FormData(quote_fields=False)
+            for name, value in params.items():
+                body.add_field(name, value if isinstance(value, str) else json.dumps(value))
+            for name, file in files.items():
+                content = _noting_errors(file.read(bot), unreadable)
+                body.add_field(name, content, filename=file.filename or name)
+        else:
+            body = aiohttp.JsonPayload(params)
+        usual = _UPLOAD_TIMEOUT if files or not _MEDIA.isdisjoint(params) else self.timeout
+        limits = aiohttp.ClientTimeout(
+            total=timeout or usual, connect=min(10, timeout or usual) / 2
+        )
+        url = self.api.api_url(token=bot.token, method=method.__api_method__)
         try:
-            return await super().make_request(bot, method, timeout)
-        except UNWRAPPED as error:
+            client = await self.create_session()
+            async with client.post(url, data=body, timeout=limits) as response:
+                # Callback data is passed on as a client sent it, which need not be UTF-8.
+                text = (await response.read()).decode(errors="replace")
+        except (aiohttp.ClientError, *UNWRAPPED) as error:
+            if unreadable:  # such as a file that does not exist: no wait will help
+                raise unreadable[0] from None
+            if type(error) is TimeoutError:  # a connection that was never made raises a subclass
+                raise _NoAnswer(method, f"no answer in {limits.total:g} s") from None
             raise TelegramNetworkError(method, f"{type(error).__name__}: {error}") from None
+        return cast(TelegramType, self.check_response(bot, method, response.status, text).result)
 
     def check_response(
         self, bot: Bot, method: TelegramMethod[TelegramType], status_code: int, content: str
@@ -56,21 +127,47 @@ class Session(AiohttpSession):
         keep_response_model(method.__returning__)
         try:
             return super().check_response(bot, method, status_code, content)
-        except ClientDecodeError as error:  # its text quotes the whole answer
-            answer: Any = error.data
+        except TelegramRetryAfter:
+            raise
+        except (TelegramAPIError, ClientDecodeError) as error:
+            if status_code == 429:  # aiogram takes `retry_after: 0` for a refusal
+                raise TelegramRetryAfter(method, "Too Many Requests", retry_after=0) from None
+            if isinstance(error, TelegramAPIError):
+                raise
+            answer: Any = error.data  # the error's own text quotes all of it
             if isinstance(answer, dict) and answer.get("ok"):  # done, so never to be repeated
                 raise TelegramAPIError(method, "done, but aiogram cannot read the result") from None
             raise TelegramServerError(method, f"HTTP {status_code}, not from a Bot API") from None
 
+    async def stream_content(
+        self, url: str, *args: Any, **options: Any
+    ) -> AsyncGenerator[bytes, None]:
+        """A download from Telegram waits out an outage, like any other call."""
+        download = partial(super().stream_content, url, *args, **options)
+        from_telegram = url.startswith(self.api.file.partition("{")[0])
+        async for chunk in _outlast_download(download) if from_telegram else download():
+            yield chunk
+
+
+async def _noting_errors(
+    chunks: AsyncGenerator[bytes, None], errors: list[Exception]
+) -> AsyncGenerator[bytes, None]:
+    try:
+        async for chunk in chunks:
+            yield chunk
+    except Exception as error:
+        errors.append(error)
+        raise
+
 
 def create_bot(settings: Settings) -> Bot:
-    base = settings.telegram_api_url
+    base, is_local = settings.telegram_api_url, settings.telegram_api_local
     session = Session(
-        api=TelegramAPIServer.from_base(base) if base else PRODUCTION,
+        api=TelegramAPIServer.from_base(base, is_local=is_local) if base else PRODUCTION,
         proxy=settings.proxy_url,
         json_loads=payloads.loads,
-        timeout=20,  # Telegram itself sits out up to 8 s of a flood wait
+        timeout=_TIMEOUT,
     )
-    # No parse mode is set, so users' text is never read as markup.
-    default = DefaultBotProperties(allow_sending_without_reply=True)
+    session.cert_file = settings.ssl_cert_file
+    default = DefaultBotProperties(parse_mode=settings.parse_mode, allow_sending_without_reply=True)
     return Bot(settings.bot_token, session, default)

@@ -5,9 +5,8 @@ ban-usage = Usage: /{ $command } ID, where ID is the number of a user, or of a c
 ban-admin = An admin cannot be banned.
 banned = { $id } is banned.
 unbanned = { $id } is not banned now.
-stats =
+stats-totals =
     Uptime: { $uptime }
     Updates: { $updates }
-    Check-ins today: { $checkins }
-    Handlers, calls × mean time:
+stats-handlers = Handlers, calls × mean time:
 stats-handler = { $name }: { $calls } × { $ms } ms

@@ -6,3 +6,9 @@ checkin-thanks = Thank you, you are checked in! Your streak: { $streak } { $stre
        *[other] days
     }.
 checkin-again = You have already checked in today.
+checkin-stats = Check-ins today: { $count }
+# For the handlers/admin.py of release 1.0, if a fork has kept it.
+stats =
+    { stats-totals }
+    Check-ins today: { $checkins }
+    { stats-handlers }

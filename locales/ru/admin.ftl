@@ -5,9 +5,8 @@ ban-usage = Формат: /{ $command } ID, где ID — номер польз�
 ban-admin = Администратора забанить нельзя.
 banned = { $id } в бане.
 unbanned = { $id } больше не в бане.
-stats =
+stats-totals =
     Время работы: { $uptime }
     Обновлений: { $updates }
-    Отметок сегодня: { $checkins }
-    Обработчики, вызовы × среднее время:
+stats-handlers = Обработчики, вызовы × среднее время:
 stats-handler = { $name }: { $calls } × { $ms } мс

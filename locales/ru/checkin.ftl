@@ -7,3 +7,9 @@ checkin-thanks = Спасибо, вы отметились! Ваша серия:
        *[many] дней
     }.
 checkin-again = Сегодня вы уже отмечались.
+checkin-stats = Отметок сегодня: { $count }
+# For the handlers/admin.py of release 1.0, if a fork has kept it.
+stats =
+    { stats-totals }
+    Отметок сегодня: { $checkins }
+    { stats-handlers }

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import sqlite3
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -44,11 +45,27 @@ def upgrade(connection: Connection) -> None:
     sqlite = connection.dialect.name == "sqlite"
     connection.exec_driver_sql("BEGIN IMMEDIATE" if sqlite else "SELECT pg_advisory_xact_lock(1)")
     if not is_current(connection):
-        command.upgrade(alembic_config(connection), "head")
+        _apply_migrations(connection)
         logger.info("Migrated the database")
     connection.commit()
     if sqlite:  # readers and the writer stop blocking each other
         connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+
+
+def _apply_migrations(connection: Connection) -> None:
+    """One at a time, so that the one that fails can be named."""
+    config = alembic_config(connection)
+    current = MigrationContext.configure(connection).get_current_revision()
+    for script in reversed(list(ScriptDirectory(FOLDER).iterate_revisions("head", current))):
+        try:
+            command.upgrade(config, script.revision)
+        except Exception as error:
+            if is_outage(error):
+                raise
+            raise SetupError(
+                f"The migration {Path(script.path).name} failed: {describe(error)}. "
+                "The database is as it was. Correct that file, or the rows that it trips on."
+            ) from None
 
 
 async def run_on_schema(url: str, work: Callable[[Connection], T], patience: int = 0) -> T:
@@ -69,6 +86,14 @@ async def run_on_schema(url: str, work: Callable[[Connection], T], patience: int
     return await run_on_schema(url, work, patience - 1)
 
 
+def _require_new_sqlite() -> None:
+    if sqlite3.sqlite_version_info < (3, 35):  # the inbox needs RETURNING
+        raise SetupError(
+            f"DATABASE_URL: this Python has SQLite {sqlite3.sqlite_version}, and 3.35 or newer "
+            "is needed. Use a newer Python or system, the Docker image, or PostgreSQL."
+        )
+
+
 def require_writable(path: Path) -> None:
     folder = path.absolute().parent
     nearest = next(place for place in (folder, *folder.parents) if os.path.exists(place))  # noqa: PTH110
@@ -81,6 +106,7 @@ def require_writable(path: Path) -> None:
 
 async def migrate(url: str) -> None:
     if path := sqlite_path(url):
+        _require_new_sqlite()
         require_writable(path)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,12 +1,9 @@
-"""Alembic runs this file, on the connection that it was given."""
+"""Alembic runs this file, on the connection and with the options that it was given."""
 
 from alembic import context
 
-from storage.tables import metadata
-
 context.configure(
-    connection=context.config.attributes["connection"],
-    target_metadata=metadata,
     render_as_batch=True,  # SQLite alters a table by copying it
+    **context.config.attributes,
 )
 context.run_migrations()

@@ -1,0 +1,109 @@
+"""The command line. It imports nothing slow, so it can act before aiogram has loaded."""
+
+from __future__ import annotations  # an old Python must get as far as the line that refuses it
+
+import argparse
+import contextlib
+import gc
+import io
+import os
+import runpy
+import signal
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from transport.service import DispatcherFactory
+
+__version__ = "1.1.0"
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def prepare_process() -> None:
+    """Exit quietly on Ctrl-C until there is work to finish, and survive any console encoding."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda *_: os._exit(0))
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+
+
+def parse_args() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description="The reference Telegram bot.")
+    parser.add_argument(
+        "command",
+        nargs="?",
+        choices=["check", "demo"],
+        help="none: run the bot; check: diagnose the set-up; demo: try it with no token",
+    )
+    examples = (Path(__file__).parent.with_name("examples")).glob("[!_]*.py")
+    names = sorted(path.stem for path in examples)
+    demo = parser.add_mutually_exclusive_group()
+    demo.add_argument("--once", action="store_true", help="with demo: play the tour and exit")
+    demo.add_argument("--no-tour", action="store_true", help="with demo: only the playground")
+    parser.add_argument("--example", choices=names, help="with demo: switch this example on")
+    parser.add_argument("--env-file", type=Path, metavar="PATH", help="read this instead of .env")
+    parser.add_argument("--version", action="version", version=__version__)
+    args = parser.parse_args()
+    for option in ("once", "no_tour", "example"):
+        if getattr(args, option) and args.command != "demo":
+            parser.error(f"--{option.replace('_', '-')} goes with demo")
+    if args.once and args.example:
+        parser.error("--example opens the playground, so it does not go with --once")
+    return args
+
+
+def _begin() -> None:
+    if not (3, 11) <= tuple(sys.version_info) < (3, 15):
+        sys.exit(f"Python 3.11 to 3.14 is needed, and this is {sys.version.split()[0]}.")
+    prepare_process()
+    args = parse_args()
+    gc.set_threshold(200_000)  # imports make few cycles, and looking for them is slow
+    if _wants_low_memory(args.env_file):
+        from entry import _low_memory
+
+        _low_memory.import_aiogram_lazily()
+
+
+def _wants_low_memory(env_file: Path | None) -> bool:
+    from config.envfile import read_values
+    from config.errors import SetupError
+
+    # Warnings and errors are given later, once, when all the settings are read.
+    with contextlib.suppress(SetupError), contextlib.redirect_stderr(io.StringIO()):
+        value = read_values(["LOW_MEMORY"], env_file).get("LOW_MEMORY", "")
+        return value.lower() in ("true", "t", "yes", "y", "on", "1")
+    return False
+
+
+def main(create_dispatcher: DispatcherFactory) -> None:
+    """Do what the command line asks."""
+    from config.errors import SetupError
+    from config.settings import Settings, load
+    from transport.check import run_check
+    from transport.service import run_bot
+
+    args = parse_args()
+    gc.freeze()
+    gc.set_threshold(20_000)
+    try:
+        if args.command == "demo":
+            from playground.demo import run_demo
+
+            run_demo(create_dispatcher, args.once, args.env_file, args.no_tour, args.example)
+        elif args.command == "check":
+            run_check(load(Settings, args.env_file))
+        else:
+            run_bot(create_dispatcher, load(Settings, args.env_file))
+    except SetupError as error:
+        sys.exit(str(error))
+    except BrokenPipeError:  # the reader has left, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def launch() -> None:
+    """The installed command: the same as `python bot.py`."""
+    _begin()
+    runpy.run_module("bot", run_name="__main__")

@@ -1,0 +1,79 @@
+"""A right that one process has at a time. It is a row, so it works through a pooler too."""
+
+import secrets
+import time
+from collections.abc import Callable
+
+from sqlalchemy import delete, select, update
+
+from storage.database import Database
+from storage.tables import leases
+
+SECONDS = 6  # how long a lease outlasts a holder that was killed
+RENEW_EVERY = 1.5
+
+
+class Lease:
+    def __init__(self, database: Database, name: str, role: str = "") -> None:
+        self.database, self.name, self.role = database, name, role
+        self.token = secrets.token_hex(8)
+        self.held = False
+        self.valid_until = 0.0
+        self.on_lost: Callable[[], object] = lambda: None
+
+    @property
+    def holder(self) -> str:
+        return f"{self.role}:{self.token}"
+
+    async def rival(self) -> str | None:
+        """The role of the other process that holds it, if one does."""
+        query = select(leases.c.holder).where(
+            leases.c.name == self.name,
+            leases.c.holder != self.holder,
+            leases.c.expires_at > time.time(),
+        )
+        async with self.database.reading() as connection:
+            holder: str | None = await connection.scalar(query)
+        return holder and holder.partition(":")[0]
+
+    async def take(self) -> bool:
+        if await self.rival() is not None:
+            return False
+        now = time.time()
+        values = {"holder": self.holder, "expires_at": now + SECONDS}
+        insert = self.database.insert(leases).values(name=self.name, **values)
+        free = (leases.c.expires_at <= now) | (leases.c.holder == self.holder)
+        upsert = insert.on_conflict_do_update(index_elements=["name"], set_=values, where=free)
+        async with self.database.transaction(urgent=True) as db:
+            taken = bool((await db.execute(upsert.returning(leases.c.name))).first())
+        self.held, self.valid_until = taken, now + SECONDS
+        return taken
+
+    async def renew(self) -> None:
+        """A lease that ran out is still ours if nobody has taken it meanwhile."""
+        if not self.held:
+            return
+        ours = update(leases).where(leases.c.name == self.name, leases.c.holder == self.holder)
+        async with self.database.transaction(urgent=True) as db:
+            await db.session.connection()  # the wait for the lock must not use up the new term
+            until = time.time() + SECONDS
+            kept = (
+                await db.execute(ours.values(expires_at=until).returning(leases.c.name))
+            ).first()
+        if kept:
+            self.valid_until = until
+        elif self.held:
+            self.held = False
+            self.on_lost()
+
+    async def is_still_ours(self) -> bool:
+        if time.time() > self.valid_until:
+            await self.renew()
+        return self.held
+
+    async def release(self) -> None:
+        if self.held:
+            self.held = False
+            ours = delete(leases).where(leases.c.name == self.name, leases.c.holder == self.holder)
+            async with self.database.transaction(urgent=True) as db:
+                await db.execute(ours)

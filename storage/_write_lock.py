@@ -1,0 +1,68 @@
+"""A transaction's turn to write. SQLite has one writer at a time, and PostgreSQL a few."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+logger = logging.getLogger(__name__)
+
+PATIENCE = 1  # seconds that SQLite's lock can be held before the log says so
+
+
+class Turns:
+    """Handlers queue here, and the inbox goes past them, so that it waits for one at most."""
+
+    def __init__(self, exclusive: bool, size: int) -> None:
+        self.exclusive = exclusive
+        self.queue = asyncio.Semaphore(size)
+        self.holders: dict[asyncio.Task[Any] | None, WriteLock] = {}
+
+
+class WriteLock:
+    def __init__(self, turns: Turns, owner: Any, urgent: bool) -> None:
+        self.turns, self.owner, self.urgent = turns, owner, urgent
+        self.held = False
+        self.commits = 0
+        self.task: asyncio.Task[Any] | None = None
+        self.alarm: asyncio.TimerHandle | None = None
+        # Whoever runs a handler in this transaction can fill these in.
+        self.name: Callable[[], str] = lambda: "A transaction"
+        self.waiting: Callable[[], AbstractContextManager[None]] = nullcontext
+        self.on_acquire: Callable[[], None] | None = None
+
+    async def acquire(self) -> None:
+        task = asyncio.current_task()
+        if self.turns.exclusive and task in self.turns.holders:
+            raise RuntimeError(
+                "A second transaction would wait for ever for SQLite's write lock, which this "
+                "task holds. Write through the same `session` or `db`, or commit it first."
+            )
+        if not self.urgent:
+            with self.waiting():
+                await self.turns.queue.acquire()
+            if self.turns.exclusive:
+                self.alarm = asyncio.get_running_loop().call_later(PATIENCE, self.complain)
+        self.held, self.task, self.turns.holders[task] = True, task, self
+        if self.on_acquire:
+            self.on_acquire()
+
+    def release(self, committed: bool) -> None:
+        if not self.held:
+            return
+        self.held = False
+        self.commits += committed
+        self.turns.holders.pop(self.task, None)
+        if self.alarm:
+            self.alarm.cancel()
+        if not self.urgent:
+            self.turns.queue.release()
+
+    def complain(self) -> None:
+        logger.warning(
+            "%s has held SQLite's write lock for over a second, and every other write waits. "
+            "Do slow work before the first write, return the answer instead of awaiting it, "
+            "or call `await session.commit()` before the slow part.",
+            self.name(),
+        )

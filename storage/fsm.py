@@ -1,0 +1,232 @@
+"""FSM state, in the database or on Redis. An update's changes are stored when the update ends."""
+
+import asyncio
+import json
+import logging
+import time
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+from aiogram.fsm.state import State
+from aiogram.fsm.storage.base import BaseStorage, DefaultKeyBuilder, StateType, StorageKey
+from cachetools import TTLCache
+from sqlalchemy import bindparam, delete, select
+
+from storage.database import Database, Transaction, _update_transaction
+from storage.tables import fsm
+
+if TYPE_CHECKING:
+    from storage.redis_link import RedisLink
+
+logger = logging.getLogger(__name__)
+
+FSM_SECONDS = 7 * 24 * 3600
+_MAX_KEYS = 100_000
+_Texts = dict[str, str | None]  # by key; None deletes
+_SELECT = select(fsm.c.key, fsm.c.value).where(
+    fsm.c.key.in_(bindparam("keys")), fsm.c.expires_at > bindparam("now")
+)
+
+
+@dataclass
+class _Value:
+    text: str | None  # a state's name, or data as JSON
+    exact: dict[str, Any] | None = None  # the data itself, if JSON cannot hold it as it is
+    changed: bool = False
+
+
+class ExpiringStorage(BaseStorage):
+    """Keeps state in memory for a week. A subclass keeps it elsewhere, by `_read` and `_write`."""
+
+    def __init__(self) -> None:
+        self._keys = DefaultKeyBuilder(
+            with_bot_id=True, with_business_connection_id=True, with_destiny=True
+        )
+        self._local: TTLCache[str, str | None] = TTLCache(_MAX_KEYS, FSM_SECONDS)
+        self._inexact: TTLCache[str, _Value] = TTLCache(_MAX_KEYS, FSM_SECONDS)
+        self._warned = False
+
+    async def get_state(self, key: StorageKey) -> str | None:
+        return (await self._get(key, "state")).text
+
+    async def set_state(self, key: StorageKey, state: StateType = None) -> None:
+        await self._set(key, "state", _Value(state.state if isinstance(state, State) else state))
+
+    async def get_data(self, key: StorageKey) -> dict[str, Any]:
+        value = await self._get(key, "data")
+        return dict(value.exact or json.loads(value.text or "{}"))
+
+    async def set_data(self, key: StorageKey, data: Mapping[str, Any]) -> None:
+        await self._set(key, "data", self._encode(dict(data)))
+
+    async def close(self) -> None:
+        self._local.clear()
+        self._inexact.clear()
+
+    def _encode(self, data: dict[str, Any]) -> _Value:
+        storable = {}
+        for name, value in data.items():
+            with suppress(TypeError, ValueError, RecursionError):
+                storable.update(json.loads(json.dumps({name: value})))
+        # JSON also turns a tuple into a list and an enum into its value, which repr shows.
+        unlike = [name for name in data if repr(storable.get(name, ...)) != repr(data[name])]
+        if unlike and not self._warned:
+            self._warned = True
+            logger.warning(
+                "FSM data has a value that is not JSON (a %s). It is kept in memory, so a restart "
+                "loses or simplifies it. Store text, numbers, lists, and dicts with text keys.",
+                type(data[unlike[0]]).__name__,
+            )
+        return _Value(json.dumps(storable) if data else None, data if unlike else None)
+
+    async def _get(self, key: StorageKey, part: Literal["state", "data"]) -> _Value:
+        name, db = self._keys.build(key, part), _update_transaction()
+        if db and (self, name) in db.fsm:
+            seen: _Value = db.fsm[self, name]
+            return seen
+        text = await self._read(name)
+        kept = self._inexact.get(name) if text else None
+        value = _Value(text, kept.exact if kept and kept.text == text else None)
+        return db.fsm.setdefault((self, name), value) if db else value
+
+    async def _set(self, key: StorageKey, part: Literal["state", "data"], value: _Value) -> None:
+        name, db = self._keys.build(key, part), _update_transaction()
+        if not db:
+            await self._write({name: value.text})
+            self._keep_exact(name, value)
+        elif value.text or (await self._get(key, part)).text:  # clearing nothing costs nothing
+            value.changed = True
+            db.fsm[self, name] = value
+
+    def _keep_exact(self, name: str, value: _Value) -> None:
+        if value.exact:
+            self._inexact[name] = value
+        else:
+            self._inexact.pop(name, None)
+
+    def _changes(self, db: Transaction) -> dict[str, _Value]:
+        return {name: v for (owner, name), v in db.fsm.items() if owner is self and v.changed}
+
+    def stage(self, db: Transaction) -> _Texts:
+        """Put an update's changes into its commit. Return those that cannot go there."""
+        return {name: value.text for name, value in self._changes(db).items()}
+
+    async def publish(self, db: Transaction, texts: _Texts) -> None:
+        """After the commit, or after a crash that followed it, store what `stage` returned."""
+        for name, value in self._changes(db).items():
+            self._keep_exact(name, value)
+        db.fsm.clear()
+        if texts:
+            await self._write(texts)
+
+    async def be_sole_writer(self, sole: bool) -> None:
+        """Says whether this is the one process that handles updates."""
+
+    async def forget_old(self) -> None:
+        self._local.expire()
+
+    async def _read(self, name: str) -> str | None:
+        return self._local.get(name)
+
+    async def _write(self, texts: _Texts) -> None:
+        self._local.update(texts)
+
+
+class _DatabaseStorage(ExpiringStorage):
+    def __init__(self, database: Database) -> None:
+        super().__init__()
+        self._database = database
+        self._known: set[str] | None = None  # the sole writer knows every key, and saves queries
+
+    def stage(self, db: Transaction) -> _Texts:
+        if texts := super().stage(db):
+            db.defer(self._store, texts)
+        return {}
+
+    async def publish(self, db: Transaction, texts: _Texts) -> None:
+        self._forget([name for name, value in self._changes(db).items() if value.text is None])
+        await super().publish(db, texts)
+
+    async def be_sole_writer(self, sole: bool) -> None:
+        self._known = None
+        if sole:
+            async with self._database.reading() as connection:
+                self._known = set(await connection.scalars(select(fsm.c.key)))
+
+    async def forget_old(self) -> None:
+        async with self._database.transaction() as db:
+            old = delete(fsm).where(fsm.c.expires_at < time.time()).returning(fsm.c.key)
+            self._forget(list((await db.execute(old)).scalars()))
+
+    def _forget(self, keys: list[str]) -> None:
+        if self._known:
+            self._known.difference_update(keys)
+
+    @asynccontextmanager
+    async def _transaction(self) -> AsyncIterator[Transaction]:
+        """The one that this task is already writing in, or else a new one."""
+        if lock := self._database.turns.holders.get(asyncio.current_task()):
+            yield lock.owner
+        else:
+            async with self._database.transaction() as db:
+                yield db
+
+    async def _read(self, name: str) -> str | None:
+        if self._known is not None and name not in self._known:
+            return None
+        async with self._transaction() as db:
+            return (await db.look_up(self._select, name)).get(name)
+
+    async def _write(self, texts: _Texts) -> None:
+        async with self._transaction() as db:
+            await self._store(db, [texts])
+
+    async def _select(self, db: Transaction, keys: list[str]) -> dict[str, str]:
+        rows = await db.execute(_SELECT, {"keys": keys, "now": time.time()})
+        return {row.key: row.value for row in rows}
+
+    async def _store(self, db: Transaction, changes: list[_Texts]) -> None:
+        texts = {name: text for each in changes for name, text in each.items()}
+        until = time.time() + FSM_SECONDS
+        if gone := [name for name, text in texts.items() if text is None]:
+            await db.execute(delete(fsm).where(fsm.c.key.in_(gone)))
+        if kept := sorted(texts.keys() - gone):
+            insert = self._database.insert(fsm)
+            upsert = insert.on_conflict_do_update(
+                index_elements=["key"], set_={"value": insert.excluded.value, "expires_at": until}
+            )
+            await db.execute(
+                upsert, [{"key": name, "value": texts[name], "expires_at": until} for name in kept]
+            )
+            if self._known is not None:
+                self._known.update(kept)
+
+
+class SharedStorage(ExpiringStorage):
+    """On Redis, in the format of aiogram's RedisStorage. While Redis is away, in memory."""
+
+    def __init__(self, link: "RedisLink") -> None:
+        super().__init__()
+        self.link = link
+        self._keys = DefaultKeyBuilder(prefix=f"{link.prefix}:fsm", with_destiny=True)
+
+    async def _read(self, name: str) -> str | None:
+        return await self.link.call(self._read_shared, super()._read, name)
+
+    async def _write(self, texts: _Texts) -> None:
+        await self.link.call(self._write_shared, super()._write, texts)
+
+    async def _read_shared(self, name: str) -> str | None:
+        text = await self.link.redis.get(name)
+        return text.decode() if isinstance(text, bytes) else text
+
+    async def _write_shared(self, texts: _Texts) -> None:
+        async with self.link.redis.pipeline() as together:
+            for name, text in texts.items():
+                if text is None:
+                    together.delete(name)
+                else:
+                    together.set(name, text, ex=FSM_SECONDS)
+            await together.execute()

@@ -1,0 +1,118 @@
+"""Writes a migration that applies on SQLite and on PostgreSQL alike.
+
+Alembic compares the code with a scratch SQLite database. Left alone, it would write SQLite's own
+spelling of things, so this file corrects what it writes.
+"""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import sqlalchemy as sa
+from alembic import command
+from alembic.autogenerate import produce_migrations, renderers
+from alembic.autogenerate.api import AutogenContext
+from alembic.operations import ops
+from alembic.runtime.migration import MigrationContext
+from sqlalchemy.sql import elements, functions
+
+from storage.migrations import alembic_config, upgrade
+from storage.migrations._tables import declared_tables
+
+
+class Line(ops.MigrateOperation):
+    def __init__(self, code: str) -> None:
+        self.code = code
+
+    def reverse(self) -> "Line":
+        return self
+
+
+@renderers.dispatch_for(Line)
+def render_line(_context: AutogenContext, line: Line) -> str:
+    return line.code
+
+
+def render_item(kind: str, item: Any, _context: AutogenContext) -> str | Literal[False]:
+    value = getattr(item, "arg", None) if kind == "server_default" else None
+    if isinstance(value, elements.True_ | elements.False_):
+        return f"sa.{value}()"
+    if isinstance(value, functions.now):
+        return "sa.func.now()"
+    if kind == "type" and isinstance(item, sa.TypeDecorator):  # its module may change or go
+        return f"sa.{item.impl_instance!r}" if type(item).__module__[:10] != "sqlalchemy" else False
+    return False
+
+
+def fill_old_rows(column: sa.Column[Any], table: sa.Table) -> None:
+    """A new NOT NULL column needs a value for the rows that exist. `default=` supplies one."""
+    value = getattr(table.c[column.name].default, "arg", None)
+    if column.nullable or column.server_default:
+        return
+    if isinstance(value, bool):
+        column.server_default = sa.DefaultClause(sa.true() if value else sa.false())
+    elif isinstance(value, int | float | str):
+        column.server_default = sa.DefaultClause(getattr(value, "name", None) or str(value))
+    else:
+        print(f"{table.name}.{column.name} has no default, so this fails if the table has rows.")
+
+
+def correct(change: ops.ModifyTableOps, table: sa.Table) -> Iterator[ops.MigrateOperation]:
+    for each in change.ops:
+        if isinstance(each, ops.AddColumnOp):
+            fill_old_rows(each.column, table)
+            if isinstance(kind := each.column.type, sa.Enum):
+                values = ", ".join(map(repr, kind.enums))
+                yield Line(
+                    f"sa.Enum({values}, name={kind.name!r}).create(op.get_bind(), checkfirst=True)"
+                )
+        elif isinstance(each, ops.AlterColumnOp) and each.modify_type is not None:
+            new_type = each.modify_type.compile(sa.URL.create("postgresql").get_dialect()())
+            if not isinstance(each.modify_type, sa.String):  # a cast would cut long text short
+                each.kw["postgresql_using"] = f'"{each.column_name}"::{new_type}'
+    # SQLite copies a table to alter it, and the copy loses DESC and expressions from its indexes.
+    fragile = [
+        index
+        for index in table.indexes
+        if not all(isinstance(part, sa.Column) for part in index.expressions)
+        and index.name not in [getattr(each, "index_name", None) for each in change.ops]
+    ]
+    yield from (Line(f"op.drop_index({str(index.name)!r}, if_exists=True)") for index in fragile)
+    yield change
+    yield from map(ops.CreateIndexOp.from_index, fragile)
+
+
+def differences(connection: sa.Connection, metadata: sa.MetaData) -> list[Any]:
+    changes = produce_migrations(MigrationContext.configure(connection), metadata).upgrade_ops
+    return list(changes.as_diffs()) if changes else []
+
+
+def write_migration(name: str) -> str | None:
+    """Return what is wrong, if nothing was written."""
+    if not name.strip():
+        return 'Say what changed, as in: make migration NAME="Add users"'
+    try:
+        metadata = declared_tables()
+    except ValueError as error:
+        return str(error)
+
+    def rewrite(_context: Any, _revision: Any, scripts: list[Any]) -> None:
+        changes = scripts[0].upgrade_ops
+        changes.ops = [
+            corrected
+            for each in changes.ops
+            for corrected in (
+                correct(each, metadata.tables[each.table_name])
+                if isinstance(each, ops.ModifyTableOps) and each.table_name in altered
+                else [each]
+            )
+        ]
+
+    with sa.create_engine("sqlite://").connect() as connection:
+        upgrade(connection)
+        if not differences(connection, metadata):
+            return "No table has changed. A model must be under handlers/, or imported by bot.py."
+        altered = set(sa.inspect(connection).get_table_names()) & metadata.tables.keys()
+        config = alembic_config(connection)
+        config.attributes.update(target_metadata=metadata, render_item=render_item)
+        command.revision(config, name, autogenerate=True, process_revision_directives=rewrite)
+    return None

@@ -1,0 +1,48 @@
+"""The connection to Redis. The bot goes on without it while it is away."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+from redis.asyncio import BlockingConnectionPool, Redis
+from redis.exceptions import RedisError
+
+from config.errors import SetupError
+
+logger = logging.getLogger(__name__)
+T = TypeVar("T")
+
+
+class RedisLink:
+    def __init__(self, url: str, bot_id: int) -> None:
+        try:
+            pool = BlockingConnectionPool.from_url(url)
+            pool.connection_class(**pool.connection_kwargs)  # connects to nothing: checks options
+        except (TypeError, ValueError, RedisError) as error:
+            raise SetupError(
+                f"REDIS_URL has a bad option: {error}. Correct or remove it."
+            ) from None
+        self.redis = Redis.from_pool(pool)
+        self.prefix = f"bot{bot_id}"
+        self.failed_at: float | None = None
+
+    async def call(
+        self, shared: Callable[..., Awaitable[T]], local: Callable[..., Awaitable[T]], *args: Any
+    ) -> T:
+        """Use Redis if it answers. After a failure, leave it alone for two seconds."""
+        if not self.failed_at or time.monotonic() - self.failed_at > 2:
+            try:
+                async with asyncio.timeout(1):
+                    result = await shared(*args)
+            except (RedisError, OSError) as error:
+                if not self.failed_at:
+                    logger.warning("Redis is away, so limits and FSM state are local: %r", error)
+                self.failed_at = time.monotonic()
+            else:
+                if self.failed_at:
+                    logger.info("Redis is back")
+                self.failed_at = None
+                return result
+        return await local(*args)

@@ -1,0 +1,69 @@
+"""Runs the repeating jobs of storage/jobs.py, each under a lease of its own."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from aiogram.dispatcher.event.handler import CallableObject
+
+from storage import _lease
+from storage.database import DatabaseAway
+from storage.jobs import Job
+from storage.services import Services
+from transport.lifetime import _attempt, _in_background, _repeat
+
+logger = logging.getLogger(__name__)
+
+FINISH_WITHIN = 5  # seconds that a round gets at a stop
+
+
+class JobRunner:
+    def __init__(self, services: Services, data: Callable[[], dict[str, Any]]) -> None:
+        self.services, self.data = services, data
+        self.ending = asyncio.Event()
+        self.tasks: list[asyncio.Task[None]] = []
+
+    def start(self) -> None:
+        listed = self.services.jobs.listed
+        self.tasks = [asyncio.create_task(self.keep(job, listed[job])) for job in listed]
+
+    async def stop(self) -> None:
+        self.ending.set()
+        if self.tasks:
+            for task in (await asyncio.wait(self.tasks, timeout=FINISH_WITHIN))[1]:
+                task.cancel()
+            await asyncio.wait(self.tasks, timeout=0.5)
+
+    async def keep(self, job: Job, seconds: float) -> None:
+        name = (
+            f"{getattr(job, '__module__', '')}.{getattr(job, '__qualname__', type(job).__name__)}"
+        )
+        database = self.services.database
+        lease = _lease.Lease(database, f"{self.services.settings.bot_id}:{name}")
+
+        async def play_round() -> None:
+            async with database.transaction() as db:
+                db.lock.name = lambda: f"The job {name}"
+                await CallableObject(job).call(**self.data() | {"db": db, "session": db.session})
+
+        async def play_if_ours() -> None:
+            if await lease.is_still_ours() if lease.held else await lease.take():
+                this_round = asyncio.create_task(play_round())
+                lease.on_lost = this_round.cancel
+                try:
+                    await this_round
+                except asyncio.CancelledError:
+                    if lease.held:
+                        raise
+                except DatabaseAway:
+                    raise
+                except Exception:
+                    logger.exception("The job %s failed", name)
+
+        play_if_ours.__name__ = f"The job {name}"
+        try:
+            async with _in_background((_lease.RENEW_EVERY, lease.renew)):
+                await _repeat(seconds, play_if_ours, self.ending)
+        finally:
+            await _attempt(lease.release)

@@ -1,0 +1,81 @@
+"""Turns a call into what goes over the wire, or into the database until it is sent."""
+
+import base64
+import json
+from datetime import datetime, timedelta
+from enum import Enum
+from functools import cache
+from typing import Any
+
+from aiogram import Bot, methods
+from aiogram.client.default import Default
+from aiogram.methods import TelegramMethod
+from aiogram.types import BufferedInputFile, InputFile
+from pydantic import BaseModel
+
+Files = dict[str, InputFile]
+
+
+def encode(method: TelegramMethod[Any], bot: Bot) -> tuple[dict[str, Any], Files]:
+    """The same values as aiogram sends. It skips `model_dump`, which is slow for big models."""
+    files: Files = {}
+
+    def plain(value: Any) -> Any:
+        if type(value) in (str, int, bool, float):
+            return value
+        match value:
+            case Default():
+                return plain(bot.default[value.name])
+            case BaseModel():
+                return plain(vars(value) | (value.model_extra or {}))
+            case dict():
+                pairs = ((name, plain(item)) for name, item in value.items() if item is not None)
+                return {name: item for name, item in pairs if item is not None}
+            case list() | tuple():
+                return [each for item in value if (each := plain(item)) is not None]
+            case InputFile():
+                files[name := f"upload{len(files)}"] = value
+                return f"attach://{name}"
+            case Enum():
+                return plain(value.value)
+            case timedelta():
+                return plain(datetime.now() + value)
+            case datetime():
+                return round(value.timestamp())
+        return value
+
+    return {name: value for name, value in plain(method).items() if value != ""}, files
+
+
+async def freeze(method: TelegramMethod[Any], bot: Bot) -> dict[str, Any]:
+    """As JSON, with the content of its files."""
+    params, files = encode(method, bot)
+    contents = {}
+    for name, file in files.items():
+        content = b"".join([chunk async for chunk in file.read(bot)])
+        contents[f"attach://{name}"] = [file.filename or name, base64.b64encode(content).decode()]
+    return {"method": method.__api_method__, "params": params, "files": contents}
+
+
+def thaw(frozen: dict[str, Any]) -> TelegramMethod[Any]:
+    def with_files(fields: dict[str, Any]) -> dict[str, Any]:
+        for name, value in fields.items():
+            if isinstance(value, str) and name not in ("text", "caption") and value in files:
+                fields[name] = BufferedInputFile(base64.b64decode(files[value][1]), files[value][0])
+        return fields
+
+    files, kind = frozen["files"], method_classes()[frozen["method"].lower()]
+    params = json.loads(json.dumps(frozen["params"]), object_hook=with_files)
+    # Defaults were filled in when it was frozen, so what is absent now must stay absent.
+    return kind.model_construct(**dict.fromkeys(kind.model_fields) | params)
+
+
+@cache
+def method_classes() -> dict[str, type[TelegramMethod[Any]]]:
+    """Each method that aiogram knows, by its name in lower case."""
+    every = (getattr(methods, name) for name in methods.__all__)
+    return {
+        name.lower(): kind
+        for kind in every
+        if isinstance(name := getattr(kind, "__api_method__", None), str)
+    }

@@ -1,0 +1,145 @@
+"""One update while it is being handled: its transaction, its clock, and the calls it has made."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from aiogram.types import Update
+
+from storage.database import Transaction
+
+T = TypeVar("T")
+
+MAX_REMEMBERED = 1000  # calls
+
+
+class HandlerTimeout(TimeoutError):
+    """The handler worked for longer than HANDLER_TIMEOUT. Error handlers get this."""
+
+
+class Rewind(Exception):
+    """A call must wait while writes are uncommitted: roll back, wait, and run the handler again."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+
+
+class Journal:
+    """The calls that went through, so that a second run gets their results and sends nothing."""
+
+    def __init__(self) -> None:
+        self.made: list[tuple[str, Any]] = []
+        self.earlier: dict[str, deque[Any]] = {}
+        self.commits = 0
+        self.overflowed = self.sent_anew = False
+
+    def catch_up(self, commits: int) -> None:
+        """What came before an early commit is settled. An equal call after it is another one."""
+        if commits != self.commits:
+            self.commits, self.overflowed = commits, False
+            self.made.clear()
+
+    def rewind(self) -> None:
+        self.earlier, self.sent_anew = {}, False
+        for call, result in self.made:
+            self.earlier.setdefault(call, deque()).append(result)
+        self.made = []
+
+    def note(self, call: str, result: Any) -> None:
+        if len(self.made) < MAX_REMEMBERED:
+            self.made.append((call, result))
+        else:
+            self.overflowed = True
+
+    def would_repeat(self) -> bool:
+        """Whether running again would send messages again, as its texts differ from run to run."""
+        return self.overflowed or (self.sent_anew and any(self.earlier.values()))
+
+
+class Run:
+    def __init__(self, update_id: int, chat: str, db: Transaction, time_limit: float) -> None:
+        self.update_id, self.chat, self.db, self.time_limit = update_id, chat, db, time_limit
+        self.task = asyncio.current_task()
+        self.update: Update | None = None
+        self.data: dict[str, Any] = {}  # what the middlewares have passed on
+        self.handler: Any = None
+        self.journal = Journal()
+        self.troubles: dict[str, Any] = {}  # the record of each call that has failed
+        self.repeated = False  # some of it may have been done before
+        self.ended = False  # in the database
+        self.working = False
+        self.interruption: Exception | None = None
+        self.wakes_at = 0.0
+        self.waits = 0
+        self.deadline = self.waiting_since = 0.0
+        self.timer: asyncio.TimerHandle | None = None
+        db.lock.name, db.lock.waiting = self.name, self.waiting
+
+    def name(self) -> str:
+        """Its handler, for the log."""
+        if not self.handler:
+            return "A filter or middleware"
+        named = self.handler if hasattr(self.handler, "__name__") else type(self.handler)
+        return f"The handler {named.__module__}.{named.__name__}"
+
+    async def work(self, job: Callable[[], Awaitable[T]]) -> T:
+        """Run a fork's code. An interruption is raised here, whatever that code catches."""
+        assert self.task
+        self.deadline, self.working = time.monotonic() + self.time_limit, True
+        self.timer = asyncio.get_running_loop().call_later(self.time_limit, self.check_time)
+        try:
+            return await job()
+        finally:
+            self.working = False
+            self.timer.cancel()
+            if interruption := self.interruption:
+                self.interruption = None
+                while self.task.uncancel():
+                    pass
+                raise interruption
+
+    def interrupt(self, reason: Exception) -> None:
+        assert self.task
+        self.interruption = self.interruption or reason
+        if self.task is not asyncio.current_task():
+            self.task.cancel()
+
+    def check_time(self) -> None:
+        left = self.deadline - (self.waiting_since if self.waits else time.monotonic())
+        if left <= 0:
+            limit = f"HANDLER_TIMEOUT ({self.time_limit:g} s)"
+            self.interrupt(HandlerTimeout(f"{self.name()} worked for longer than {limit}"))
+        # Again, in case the handler catches its cancellation and carries on.
+        pause = max(left, 0.05) if left > 0 else 1
+        self.timer = asyncio.get_running_loop().call_later(pause, self.check_time)
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Time in here is not the handler's work."""
+        if not self.waits:
+            self.waiting_since = time.monotonic()
+        self.waits += 1
+        try:
+            yield
+        finally:
+            self.waits -= 1
+            if not self.waits:
+                self.deadline += time.monotonic() - self.waiting_since
+
+    async def sleep(self, seconds: float) -> None:
+        self.wakes_at = time.monotonic() + seconds
+        with self.waiting():
+            await asyncio.sleep(seconds)
+
+
+current: ContextVar[Run | None] = ContextVar("run", default=None)
+
+
+def current_run() -> Run | None:
+    """A task that a handler started can outlive its update, and then belongs to none."""
+    run = current.get()
+    return run if run and not run.db.closed else None

@@ -1,0 +1,33 @@
+"""aiogram's Dispatcher, with the little that it needs under this transport."""
+
+import asyncio
+from typing import Any
+
+from aiogram import Dispatcher, Router
+from aiogram.dispatcher.event.telegram import TelegramEventObserver
+
+
+class BotDispatcher(Dispatcher):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.stop_requested = asyncio.Event()
+        self._last: Router | None = None
+
+    @property
+    def event_observers(self) -> list[TelegramEventObserver]:
+        """`dp.message`, `dp.callback_query`, and the same for every other type of update."""
+        return [each for name, each in self.observers.items() if name not in ("update", "error")]
+
+    def include_last(self, router: Router) -> Router:
+        """Include a router that stays behind all others, even those that are included later."""
+        self._last = self.include_router(router)
+        return router
+
+    def include_router(self, router: Router) -> Router:
+        super().include_router(router)
+        self.sub_routers.sort(key=lambda each: each is self._last)
+        return router
+
+    async def stop_polling(self) -> None:
+        """Stop the bot as SIGTERM does, under a webhook too. It does not wait for the stop."""
+        self.stop_requested.set()
