@@ -10,8 +10,7 @@ from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 from benchmarks.measure import Contender, Figures, Run, open_run
-from playground.rules import Json
-from playground.simulator import Call
+from playground.simulator import Call, Json
 
 GROUP = {"id": -1001000000000, "type": "supergroup", "title": "Group"}
 ADMIN = 900

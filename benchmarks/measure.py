@@ -18,7 +18,8 @@ from benchmarks.workload import MIX, Workload
 from playground.simulator import Simulator, open_simulator
 from storage import tables
 from storage.database import Database
-from tests.servers import ROOT, BotProcess, Postgres, Redis, free_port, until
+from tests.processes import BotProcess
+from tests.servers import ROOT, Postgres, Redis, free_port, until
 
 Figures = dict[str, float]
 
@@ -53,7 +54,7 @@ async def open_run(contender: Contender) -> AsyncIterator[Run]:
         env = {"RATE_LIMIT": "off", "WEEKEND_DAYS": "none", "PYTHONPATH": str(ROOT)}
         env |= {"DATABASE_URL": f"sqlite:///{folder}/bot.db", **contender.env}
         if contender.replicas > 1:
-            postgres, redis = Postgres(), Redis()
+            postgres, redis = Postgres(durable=True), Redis()
             stack.callback(postgres.close)
             stack.callback(redis.stop)
             env |= {"DATABASE_URL": postgres.create_database(), "REDIS_URL": redis.url}

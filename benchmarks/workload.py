@@ -5,9 +5,8 @@ import random
 import time
 from collections import defaultdict, deque
 
-from playground.people import find_entities
-from playground.rules import Json
-from playground.simulator import Call, Simulator
+from playground.simulator import Call, Json, Simulator
+from playground.simulator._text import find_entities
 
 GROUPS = 500
 MIX = ["chatter"] * 5 + ["dice", "mention", "checkin", "button", "private"]

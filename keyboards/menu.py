@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import suppress
 
-from aiogram import Bot, Dispatcher
+from aiogram import Bot, Dispatcher, Router
 from aiogram.exceptions import AiogramError
 from aiogram.types import (
     BotCommand,
@@ -28,9 +28,9 @@ SHOWN = {
 }
 
 
-def _commands(dispatcher: Dispatcher) -> Iterator[tuple[str, str | None]]:
+def _commands(root: Router) -> Iterator[tuple[str, str | None]]:
     """The name of each command that has a handler, and that handler's `menu` flag."""
-    for router in dispatcher.chain_tail:
+    for router in root.chain_tail:
         for handler in router.message.handlers:
             for command_filter in handler.flags.get("commands", []):  # aiogram's Command sets this
                 names = (name for name in command_filter.commands if isinstance(name, str))

@@ -1,1 +1,1 @@
-"""The bot with no token: a Bot API simulator, the tour and the page. The tests use it too."""
+"""The bot with no token: a simulated Telegram, conversations for tests, the tour and the page."""

@@ -1,20 +1,25 @@
 """`bot.py demo`: the tour, then the page."""
 
 import asyncio
+import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
-from aiogram import Dispatcher
 from yarl import URL
 
 from config.errors import SetupError
-from config.settings import Address, load
+from config.logs import setup_logging
+from config.settings import Address, _read, _validate
 from playground import tour
+from playground._reload import Launcher, ReloadingWorld
+from playground.conversation import World, built_in_only, open_world
+from playground.conversation._routers import with_example
+from playground.conversation._settings import followed_settings
 from playground.page import Page
-from playground.trace import Recorder
-from playground.world import open_world
-from storage.services import Services
+from playground.simulator import open_simulator
+from storage.migrations._tables import ROOT
 from transport.lifetime import run_until_stopped
 from transport.servers import listen
 from transport.service import DispatcherFactory
@@ -22,28 +27,29 @@ from transport.service import DispatcherFactory
 
 @asynccontextmanager
 async def open_playground(
-    create_dispatcher: DispatcherFactory, host: str, port: int
+    create_dispatcher: DispatcherFactory,
+    host: str,
+    port: int,
+    example: str | None = None,
+    **settings: str,
 ) -> AsyncIterator[str]:
-    """Serve the page, and yield its address."""
-    recorder = Recorder()
-
-    def create_traced(services: Services) -> Dispatcher:
-        dp = create_dispatcher(services)
-        dp.startup.register(recorder.attach)
-        return dp
-
+    """Serve the page, with the bot in this process, and yield its address."""
     async with (
-        open_world(create_traced) as world,
-        listen(Page(world, recorder, host).create_app(), host, port) as bound,
+        open_world(with_example(create_dispatcher, example), **settings) as world,
+        _serve_page(world, host, port, example) as url,
     ):
-        yield str(
-            URL.build(
-                scheme="http",
-                host="127.0.0.1" if host in ("0.0.0.0", "::") else host,
-                port=bound,
-                path="/",
-            )
-        )
+        yield url
+
+
+@asynccontextmanager
+async def _serve_page(
+    world: World, host: str, port: int, example: str | None
+) -> AsyncIterator[str]:
+    page = Page(world, world.recorder, host)
+    page._example = example
+    async with listen(page.create_app(), host, port) as bound:
+        shown = "127.0.0.1" if host in ("0.0.0.0", "::") else host
+        yield str(URL.build(scheme="http", host=shown, port=bound, path="/"))
 
 
 def run_demo(
@@ -53,19 +59,63 @@ def run_demo(
     no_tour: bool = False,
     example: str | None = None,
 ) -> None:
-    address = None if once else load(Address, env_file)
+    address = None if once else _validate(Address, _read(env_file))
+    settings = followed_settings(env_file) | {"log_level": "WARNING"}
+    source = Path(getattr(create_dispatcher, "__code__", run_demo.__code__).co_filename).resolve()
+    is_editable = source == ROOT.resolve() / "bot.py" and "site-packages" not in source.parts
+    launcher = Launcher() if address and is_editable and find_spec("watchfiles") else None
+
+    async def play_tour() -> None:
+        print("The real bot, talking to a simulated Telegram.")
+        async with open_world(built_in_only(create_dispatcher), **settings) as world:
+            setup_logging(world.settings)
+            misses = await tour.play(world)
+        verdict = f"Steps of the tour with no fitting answer: {misses}. See !!! above."
+        if misses and once:
+            raise SetupError(verdict)
+        print(f"\n{verdict if misses else 'Every step got its answer.'}")
+
+    async def serve_reloading(address: Address, launcher: Launcher) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            async with open_simulator() as telegram:
+                world = ReloadingWorld(create_dispatcher, telegram, Path(folder), **settings)
+                order = {
+                    "module": "bot",
+                    "function": create_dispatcher.__name__,
+                    "example": example,
+                }
+                world.prepare(
+                    launcher, order | {"folder": folder, "env_file": env_file and str(env_file)}
+                )
+                try:
+                    async with _serve_page(
+                        world, address.host, address.listen_port, example
+                    ) as url:
+                        world.set_status("reloading")
+                        watching = asyncio.create_task(world.reload_on_save())
+                        await world.start()
+                        _invite(url, "Save a file, and the bot reloads. ")
+                        await watching
+                finally:
+                    await world.stop()
+
+    async def serve_once_loaded(address: Address) -> None:
+        async with (
+            open_world(with_example(create_dispatcher, example), **settings) as world,
+            _serve_page(world, address.host, address.listen_port, example) as url,
+        ):
+            setup_logging(world.settings)
+            _invite(url, "")
+            await asyncio.Event().wait()
 
     async def main() -> None:
-        print("The real bot, talking to a simulated Telegram.")
-        async with open_world(create_dispatcher) as world:
-            if misses := await tour.play(world):
-                raise SetupError(
-                    f"Steps of the tour with no fitting answer: {misses}. See !!! above."
-                )
-        print("\nEvery step got its answer.")
+        if not (no_tour or example):
+            await play_tour()
         if address:
-            async with open_playground(create_dispatcher, address.host, address.listen_port) as url:
-                print(f"Now try it yourself, at {url} (Ctrl-C stops it).")
-                await asyncio.Event().wait()
+            await (serve_reloading(address, launcher) if launcher else serve_once_loaded(address))
 
     run_until_stopped(main())
+
+
+def _invite(url: str, hint: str) -> None:
+    print(f"Now try it yourself, at {url} ({hint}Ctrl-C stops it).")

@@ -1,5 +1,6 @@
 """A conversation that shows every feature, and checks each answer as it goes."""
 
+import itertools
 import textwrap
 from collections.abc import Awaitable, Callable
 from datetime import datetime, timedelta
@@ -7,33 +8,27 @@ from importlib.util import find_spec
 from typing import Any
 
 from config.texts import translators
-from playground.people import CHANNEL, CHANNEL_POST, GROUP, PHOTO, Person
-from playground.rules import Json
-from playground.simulator import Call
-from playground.world import FRIDAY, MONDAY, SATURDAY, World
+from playground.conversation import (
+    CHANNEL,
+    CHANNEL_POST,
+    FRIDAY,
+    GROUP,
+    MONDAY,
+    PHOTO,
+    SATURDAY,
+    Person,
+    World,
+)
+from playground.conversation._answers import describe_call
+from playground.simulator import Call, Json
 
 SILENCE = "(silence)"
+ANYTHING = "any answer"
 tr = translators()["en"]
 
 
 def describe(call: Call) -> str:
-    params = call.params
-    match call.method:
-        case "sendMessage":
-            rows = params.get("reply_markup", {}).get("inline_keyboard", [])
-            return "\n".join(
-                [params["text"], *(f"[ {key['text']} ]" for row in rows for key in row)]
-            )
-        case "sendDice":
-            return "{emoji} (it shows {value})".format(**call.result["dice"])
-        case "answerCallbackQuery":
-            return f"(alert) {params['text']}" if "text" in params else "(the spinner stops)"
-        case "sendChatAction":
-            return f"({params['action']}…)"
-        case "sendDocument":
-            name, content = params["file"]
-            return "\n".join([f"(file) {name}", *content.decode("utf-8-sig").splitlines()])
-    return f"({call.method})"
+    return describe_call(call)
 
 
 class Tour:
@@ -48,8 +43,11 @@ class Tour:
     async def step(self, label: str, updates: list[Json], expect: str | list[str]) -> None:
         answer = await self.world.deliver(*updates)
         shown = "\n".join(map(describe, answer.calls)) or SILENCE
-        print(f"  {label}\n    bot: {textwrap.indent(shown, ' ' * 9).lstrip()}")
-        if not any(text in shown for text in ([expect] if isinstance(expect, str) else expect)):
+        runs = ((line, len(list(same))) for line, same in itertools.groupby(shown.splitlines()))
+        brief = "\n".join(line if times == 1 else f"{line} (× {times})" for line, times in runs)
+        print(f"  {label}\n    bot: {textwrap.indent(brief, ' ' * 9).lstrip()}")
+        fits = any(text in shown for text in ([expect] if isinstance(expect, str) else expect))
+        if not (fits or (expect == ANYTHING and answer and tr("apology") not in shown)):
             self.misses += 1
             print(f"    !!! expected: {expect}")
 
@@ -65,7 +63,7 @@ class Tour:
 
 async def start(tour: Tour, world: World) -> None:
     """What the bot can do"""
-    await tour.say(world.alisa, "/start", tr("your-id", id=world.alisa.id))
+    await tour.say(world.alisa, "/start", ANYTHING)  # it is the first thing that a fork changes
 
 
 async def greetings(tour: Tour, world: World) -> None:
@@ -170,5 +168,9 @@ async def play(world: World) -> int:
     for module, scene in SCENES.items():
         if find_spec(module):
             print(f"\n{scene.__doc__}  ({module.replace('.', '/')}.py)")
-            await scene(tour, world)
+            try:
+                await scene(tour, world)
+            except (LookupError, TimeoutError) as error:  # such as a text that a fork has removed
+                tour.misses += 1
+                print(f"    !!! the scene broke off: {error!r}")
     return tour.misses

@@ -1,14 +1,12 @@
 """Records the way of each update, by wrapping whatever a dispatcher has registered."""
 
-import inspect
-import reprlib
+import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from datetime import date
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 from aiogram import Bot, Dispatcher, Router
@@ -16,16 +14,21 @@ from aiogram.dispatcher.event.bases import UNHANDLED, SkipHandler
 from aiogram.dispatcher.event.handler import FilterObject, HandlerObject
 from aiogram.dispatcher.event.telegram import TelegramEventObserver
 from aiogram.dispatcher.middlewares.manager import MiddlewareManager
-from aiogram.filters import Command, CommandObject
-from aiogram.filters.callback_data import CallbackQueryFilter
 from aiogram.methods import TelegramMethod
-from aiogram.types import Chat, PhotoSize, TelegramObject, User
+from aiogram.types import TelegramObject
 from cachetools import FIFOCache
+from pydantic import BaseModel
 
 from middlewares import Data, Handler
 from middlewares.depend import Dependency, DependExit, Resolver, name_of
+from playground._naming import brief, describe_failure, filter_name, place_of
+from storage.database import _update_transaction
+from transport._requests import encode
 
-ROOT = Path(__file__).parent.parent
+__all__ = ["Recorder", "Step", "brief", "filter_name", "place_of", "verdict"]
+
+_MAX_STEPS = 300  # under one step: a broadcast makes calls without end
+_FINE = ("ok", "no", "stopped", "skipped")
 
 
 @dataclass
@@ -37,6 +40,8 @@ class Step:
     passed: dict[str, str] = field(default_factory=dict)
     ms: float = 0
     steps: list["Step"] = field(default_factory=list)
+    detail: dict[str, Any] = field(default_factory=dict)  # JSON that the page shows on request
+    failure: dict[str, str] | None = None  # of an update: the message, and the line at fault
 
     def walk(self) -> Iterator["Step"]:
         yield self
@@ -50,7 +55,7 @@ current: ContextVar[Step | None] = ContextVar("step", default=None)
 @contextmanager
 def record(kind: str, name: str, about: str = "") -> Iterator[Step]:
     step, started = Step(kind, name, about), time.perf_counter()
-    if parent := current.get():
+    if (parent := current.get()) and len(parent.steps) < _MAX_STEPS:
         parent.steps.append(step)
     token = current.set(step)
     try:
@@ -63,50 +68,13 @@ def record(kind: str, name: str, about: str = "") -> Iterator[Step]:
         current.reset(token)
 
 
-def brief(value: object) -> str:
-    match value:
-        case User() | Chat():
-            return f"{value.full_name} ({value.id})"
-        case PhotoSize():
-            return f"{value.width} × {value.height}"
-        case CommandObject():
-            return reprlib.repr(value.text)
-        case list() | tuple():
-            return f"[{', '.join(map(brief, value[:8]))}{', …' if value[8:] else ''}]"
-        case None | str() | int() | float():
-            return reprlib.repr(value)
-        case date():
-            return str(value)
-    return getattr(value, "__name__", type(value).__name__)
-
-
-def place_of(function: Any) -> str:
-    code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)
-    if not code:
-        return ""
-    path = Path(code.co_filename)
-    shown = path.relative_to(ROOT).as_posix() if path.is_relative_to(ROOT) else path.name
-    return f"{shown}:{code.co_firstlineno}"
-
-
-def filter_name(item: FilterObject) -> str:
-    callback = item.callback
-    if item.magic is not None:
-        return "F (a magic filter)"
-    if inspect.isroutine(callback):
-        return name_of(callback)
-    if isinstance(callback, Command):
-        arguments: Any = [getattr(name, "pattern", name) for name in callback.commands]
-    elif isinstance(callback, CallbackQueryFilter):
-        arguments = [callback.callback_data]
-    else:
-        arguments = getattr(callback, "__dict__", {}).values()
-    return f"{name_of(callback)}({', '.join(map(brief, arguments))})"
-
-
 class TracedFilter(FilterObject):
+    @cached_property
+    def label(self) -> str:
+        return filter_name(self)
+
     async def call(self, *args: Any, **kwargs: Any) -> Any:
-        with record("filter", filter_name(self)) as step:
+        with record("filter", self.label) as step:
             result = await super().call(*args, **kwargs)
             step.outcome = "ok" if result else "no"
             if isinstance(result, dict):
@@ -116,7 +84,7 @@ class TracedFilter(FilterObject):
 
 class TracedHandler(HandlerObject):
     async def check(self, *args: Any, **kwargs: Any) -> tuple[bool, dict[str, Any]]:
-        with record("match", name_of(self.callback)) as step:
+        with record("match", name_of(self.callback), place_of(self.callback)) as step:
             matches, data = await super().check(*args, **kwargs)
             step.outcome = "ok" if matches else "no"
             return matches, data
@@ -138,6 +106,8 @@ class TracedResolver(Resolver):
 
 
 def traced_middleware(kind: str, middleware: Any) -> Any:
+    if getattr(middleware, "__module__", "").startswith(("transport.", __name__)):
+        return middleware  # the machinery's own
     about = (middleware.__doc__ or "").strip().partition("\n")[0]
 
     async def traced(handler: Handler, event: TelegramObject, data: Data) -> Any:
@@ -176,6 +146,8 @@ def wrap_middlewares(manager: MiddlewareManager, kind: str, *first: Any) -> None
     originals = list(manager)
     for middleware in originals:
         manager.unregister(middleware)
+    if any(getattr(each, "__qualname__", "").startswith("traced_router") for each in originals):
+        first = ()  # another recorder has been here
     for middleware in (*first, *(traced_middleware(kind, each) for each in originals)):
         manager.register(middleware)
 
@@ -209,16 +181,59 @@ class Recorder:
                     wrap_observer(observer)
 
     async def record_update(self, handler: Handler, update: Any, data: Data) -> Any:
+        if (outer := current.get()) and outer.kind == "update" and not outer.ms:
+            self.traces[update.update_id] = outer  # another recorder has begun it
+            return await handler(update, data)
+        current.set(None)
         try:
             with record("update", update.event_type) as step:
                 self.traces[update.update_id] = step
-                return await handler(update, data)
+                result = await handler(update, data)
+                if changes := _fsm_changes(data.get("raw_state")):
+                    step.detail["FSM changes"] = changes
+                return result
         finally:
-            current.set(step)  # a method that the handler returned is sent after this
+            current.set(step)  # a returned answer, and error handlers, come after this
 
     async def record_call(self, make_request: Any, bot: Bot, method: TelegramMethod[Any]) -> Any:
-        with record("call", method.__api_method__):
+        parent = current.get()
+        if not parent or parent.kind == "call":
             return await make_request(bot, method)
+        with record("call", method.__api_method__) as step:
+            step.detail["Parameters"] = encode(method, bot)[0]
+            try:
+                result = await make_request(bot, method)
+            except Exception as error:
+                step.about = getattr(error, "message", "") or str(error)
+                raise
+            step.detail["Result"] = _as_json(result)
+            return result
+
+    def note_end(self, update_id: int, outcome: str, error: BaseException | None) -> None:
+        """An update that could not be parsed has no trace until now."""
+        trace = self.traces.setdefault(update_id, Step("update", outcome))
+        trace.about = outcome
+        trace.failure = describe_failure(error) if error else None
+
+
+def _as_json(result: Any) -> Any:
+    if isinstance(result, list):
+        return [_as_json(each) for each in result[:20]]
+    if not isinstance(result, BaseModel):
+        return result
+    fields = result.model_dump(exclude_none=True, exclude_unset=True, by_alias=True, warnings=False)
+    return json.loads(json.dumps(fields, default=str))
+
+
+def _fsm_changes(state_before: str | None) -> dict[str, Any]:
+    db, changes = _update_transaction(), dict[str, Any]()
+    for (_storage, key), value in db.fsm.items() if db else ():
+        label = key.rpartition(":default:")[2]  # "state" or "data", unless a library made the key
+        if value.changed and key.endswith(":state"):
+            changes[label] = f"{state_before} → {value.text}"
+        elif value.changed:
+            changes[label] = json.loads(value.text or "{}")
+    return changes
 
 
 def verdict(trace: Step) -> str:
@@ -226,16 +241,21 @@ def verdict(trace: Step) -> str:
     steps = list(trace.walk())
     sent = any(step.kind == "call" and step.outcome == "ok" for step in steps)
     silence = "" if sent else " The bot stays silent."
-    known = ("ok", "no", "stopped", "skipped")
-    if failed := [step for step in steps if step.outcome not in known]:
-        return f"{failed[-1].name} failed with {failed[-1].outcome}.{silence}"
+    handlers = [step for step in steps if step.kind == "handler" and step.outcome != "skipped"]
+    if trace.failure:
+        calls = [step for step in steps if step.kind == "call" and step.outcome not in _FINE]
+        if trace.about == "refused" and calls:
+            return f"Telegram refused {calls[0].name}: {trace.failure['message']}"
+        failed = [s for s in steps if s.outcome not in _FINE and s.kind not in ("call", "update")]
+        who = failed[-1].name if failed else "The update"
+        return f"{who} failed with {trace.failure['error']}.{silence}"
     if stopped := [step for step in steps if step.outcome == "stopped"]:
         step = stopped[-1]
         if step.kind == "dependency":
             return f"The dependency {step.name} stopped it before the handler ran.{silence}"
         return f"The {step.kind} middleware {step.name} stopped it, so no handler ran.{silence}"
-    if handlers := [step for step in steps if step.kind == "handler" and step.outcome == "ok"]:
+    if handlers:
         return f"The handler {handlers[-1].name} took it{'' if sent else ', and sent nothing'}."
     refusals = [step.name for step in steps if step.kind == "filter" and step.outcome == "no"]
     who = f"the filter {refusals[0]}" if len(refusals) == 1 else f"{len(refusals)} filters"
-    return f"No handler wanted it: {who} said no.{silence}"
+    return f"No handler wanted it{f': {who} said no' if refusals else ''}.{silence}"

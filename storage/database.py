@@ -90,7 +90,7 @@ class Database:
                 self.damage = str(outage)
             raise outage from None
 
-    def insert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
+    def insert(self, table: Table | type[Any]) -> sqlite.Insert | postgresql.Insert:
         """An INSERT that has this database's `on_conflict_do_nothing` and `_do_update`."""
         return sqlite.insert(table) if self.writers.name == "sqlite" else postgresql.insert(table)
 

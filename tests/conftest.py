@@ -1,14 +1,19 @@
+"""The fixtures that docs/testing.md describes."""
+
+import gc
 import logging
 import shutil
+import warnings
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from bot import create_dispatcher
+from playground.conversation import World, built_in_only, with_routers
 from playground.simulator import open_simulator
-from playground.world import World
-from tests.helpers import with_routers
-from tests.servers import ROOT, BotProcess, Postgres, Redis, free_port
+from tests.helpers import TEST_SETTINGS
+from tests.processes import BotProcess
+from tests.servers import ROOT, Postgres, Redis, free_port
 from transport import processor, retries
 
 settings.register_profile(
@@ -21,6 +26,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 SLOW_FIXTURES = {"spawn", "postgres", "redis", "browser"}
+# These came with the template. They run without your routers, so none of yours can break them.
+INHERITED = ("tutorial", "pipeline", "delivery", "setup", "playground", "examples")
+WORLDS = pytest.StashKey[list]()
+
+
+class NotModelled(UserWarning):
+    pass
 
 
 def pytest_addoption(parser):
@@ -35,6 +47,8 @@ def pytest_collection_modifyitems(items):
             items.remove(item)
         elif SLOW_FIXTURES & set(item.fixturenames) or "postgres" in item.name:
             item.add_marker("slow")
+    gc.freeze()  # or each full collection would walk all of aiogram's models
+    gc.set_threshold(20_000)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -42,6 +56,8 @@ def pytest_runtest_makereport(item):
     report = yield
     if report.skipped and item.config.getoption("--no-skips"):
         report.outcome = "failed"
+    if report.failed and (worlds := item.stash.get(WORLDS, [])):
+        report.sections.append(("The conversation", worlds[-1].explain()))
     return report
 
 
@@ -49,18 +65,34 @@ def pytest_runtest_makereport(item):
 async def telegram():
     async with open_simulator() as simulator:
         yield simulator
+    for method in sorted(simulator.not_modelled):
+        warnings.warn(
+            NotModelled(f"{method} is not modelled: its result was made up"), stacklevel=1
+        )
 
 
 @pytest.fixture
-async def start(telegram, tmp_path):
-    """Starts the bot in this process. Routers that are given go before the bot's own."""
-    worlds = []
+def is_inherited(request):
+    return any(request.path.parent == ROOT / "tests" / name for name in INHERITED)
 
-    async def start(*routers, mode="polling", wait=True, create=create_dispatcher, **values):
+
+@pytest.fixture
+def create(is_inherited):
+    return built_in_only(create_dispatcher) if is_inherited else create_dispatcher
+
+
+@pytest.fixture
+async def start(telegram, tmp_path, create, request):
+    """Starts the bot in this process. Routers that are given go where bot.py has its comment."""
+    worlds = request.node.stash[WORLDS] = []
+
+    async def start(*routers, mode="polling", wait=True, create=create, **values):
         if mode == "webhook":
             port = values.setdefault("port", str(free_port()))
             values.setdefault("webhook_url", f"http://127.0.0.1:{port}/hook")
-        worlds.append(World(with_routers(create, *routers), telegram, tmp_path, **values))
+            telegram.queue.webhook_set_at = 0  # as if Telegram's second between two had passed
+        factory = with_routers(create, *routers)
+        worlds.append(World(factory, telegram, tmp_path, **TEST_SETTINGS | values))
         await worlds[-1].start(wait)
         return worlds[-1]
 
@@ -81,12 +113,13 @@ async def world(start, mode):
 
 
 @pytest.fixture
-def spawn(telegram, tmp_path):
+def spawn(telegram, tmp_path, is_inherited):
     """Starts `bot.py` as a process."""
     bots = []
 
-    def spawn(*args, **env):
-        bots.append(BotProcess(telegram, tmp_path, *args, **env))
+    def spawn(*args, **options):
+        options = {name.upper(): value for name, value in TEST_SETTINGS.items()} | options
+        bots.append(BotProcess(telegram, tmp_path, *args, built_in=is_inherited, **options))
         return bots[-1]
 
     yield spawn

@@ -10,20 +10,13 @@ from aiogram.filters import Command
 from sqlalchemy import text
 
 from config.texts import translators
+from playground.conversation import with_routers as with_routers
+from playground.conversation._settings import settings_for_tests
 from storage.database import Database
+from tests.servers import free_port
 
+TEST_SETTINGS = settings_for_tests()
 tr, ru = translators()["en"], translators()["ru"]
-
-
-def with_routers(create_dispatcher, *routers):
-    def create(services):
-        dp = create_dispatcher(services)
-        for place, router in enumerate(routers):
-            dp.include_router(router)
-            dp.sub_routers.insert(place, dp.sub_routers.pop())
-        return dp
-
-    return create
 
 
 def router_for(handler, *filters, **flags):
@@ -35,7 +28,7 @@ def router_for(handler, *filters, **flags):
 
 def echo():
     async def answer(message, command):
-        await message.answer(command.args or "echo")
+        await message.answer(command.args or "echo", parse_mode=None)
 
     return router_for(answer)
 
@@ -64,6 +57,19 @@ async def rows(world, query):
     return await sql(world.settings.database_url, query)
 
 
+def env_for(mode):
+    """The settings that put a spawned bot under this transport."""
+    port = free_port()
+    hook = {"WEBHOOK_URL": f"http://127.0.0.1:{port}/hook", "PORT": str(port)}
+    return hook if mode == "webhook" else {}
+
+
+def dropped(world):
+    """The count of dropped updates, by reason, as /metrics gives it."""
+    samples = world.services.metrics.dropped.collect()[0].samples
+    return {s.labels["reason"]: s.value for s in samples if s.name.endswith("_total")}
+
+
 async def http(method, url, **options):
     async with aiohttp.request(method, url, **options) as response:
         return response.status, await response.text()
@@ -88,13 +94,13 @@ def text_update(chat_id, words, message_id=1):
     return {"message": {**message, "chat": {"id": chat_id, "type": "private"}}}
 
 
-def press_update(user_id):
+def press_update(user_id, data="confirm"):
     user = {"id": user_id, "is_bot": False, "first_name": "Ann"}
     return {
         "callback_query": {
             "id": str(user_id),
             "from": user,
             "chat_instance": "1",
-            "data": "confirm",
+            "data": data,
         }
     }

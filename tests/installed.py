@@ -2,10 +2,9 @@
 
 import os
 
-from config.cli import __version__
-from tests.helpers import http, sql, text_update
+from entry.cli import __version__
+from tests.helpers import env_for, http, sql, text_update
 from tests.servers import free_port, until
-from tests.test_crashes import env_for
 
 COMMAND = [os.environ["REFERENCE_BOT"]]
 

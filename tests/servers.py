@@ -1,21 +1,18 @@
-"""Real processes on loopback, for the tests and the benchmark: the bot, PostgreSQL and Redis."""
+"""Real servers on loopback, for the tests and the benchmark: PostgreSQL, PgBouncer and Redis."""
 
 import asyncio
 import itertools
 import os
 import shutil
-import signal
 import socket
 import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from config.settings import Settings
-from playground.simulator import Simulator
 
 ROOT = Path(__file__).parent.parent
 # Below the range that the system hands out, and apart for each of pytest's workers.
@@ -47,53 +44,9 @@ async def until(condition: Callable[[], object], seconds: float = 90) -> None:
             await asyncio.sleep(0.01)
 
 
-class BotProcess:
-    """A bot in its own process. It always has the simulator's address, unless given another."""
-
-    def __init__(
-        self,
-        telegram: Simulator,
-        folder: Path,
-        *args: str,
-        command: Sequence[str] = (sys.executable, str(ROOT / "bot.py")),
-        **env: str,
-    ) -> None:
-        simulated = {"BOT_TOKEN": telegram.token, "TELEGRAM_API_URL": telegram.url}
-        with tempfile.NamedTemporaryFile(dir=folder, suffix=".log", delete=False) as log:
-            self.log = Path(log.name)
-            self.process = subprocess.Popen(
-                [*command, *args],
-                cwd=folder,
-                env=clean_environment() | simulated | env,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-            )
-
-    @property
-    def output(self) -> str:
-        return self.log.read_text("utf-8", "replace")
-
-    async def says(self, text: str = "Running as") -> None:
-        await until(lambda: text in self.output or self.process.poll() is not None)
-        assert text in self.output, self.output
-
-    async def exit_code(self) -> int:
-        await until(lambda: self.process.poll() is not None)
-        return self.process.returncode
-
-    async def stop(self, number: int = signal.SIGTERM) -> int:
-        self.process.send_signal(number)
-        return await self.exit_code()
-
-    def kill(self) -> None:
-        self.process.kill()
-        self.process.wait()
-
-
 class Postgres:
-    def __init__(self) -> None:
-        self.port, self.folder = free_port(), Path(tempfile.mkdtemp())
+    def __init__(self, durable: bool = False) -> None:
+        self.port, self.folder, self.durable = free_port(), Path(tempfile.mkdtemp()), durable
         self.names = itertools.count()
         self.as_owner: dict[str, Any] = {}
         if os.geteuid() == 0:  # PostgreSQL refuses to run as root
@@ -115,7 +68,7 @@ class Postgres:
         )
 
     def start(self) -> None:
-        options = f"-p {self.port} -h 127.0.0.1 -k {self.folder}"
+        options = f"-p {self.port} -h 127.0.0.1 -k {self.folder} {'' if self.durable else '-F'}"
         self.run("pg_ctl", "start", "-D", "data", "-l", "log", "-o", options)
 
     def stop(self) -> None:
@@ -131,6 +84,38 @@ class Postgres:
         shutil.rmtree(self.folder)
 
 
+def wait_for_port(port: int) -> None:
+    for _ in range(500):
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port)) == 0:
+                return
+        time.sleep(0.02)
+    raise OSError(f"Nothing came to listen on port {port}")
+
+
+class PgBouncer:
+    """In transaction mode, and with few server connections, so that clients keep swapping them."""
+
+    program = shutil.which("pgbouncer", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+
+    def __init__(self, postgres: Postgres, clients: int = 100) -> None:
+        self.port, folder = free_port(), postgres.folder
+        (folder / "users").write_text('"bot" ""')
+        (folder / "pgbouncer.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={postgres.port}\n[pgbouncer]\n"
+            f"listen_addr = 127.0.0.1\nlisten_port = {self.port}\nunix_socket_dir =\n"
+            "auth_type = trust\nauth_file = users\npool_mode = transaction\n"
+            f"default_pool_size = 3\nserver_round_robin = 1\nmax_client_conn = {clients}\n"
+        )
+        command = [str(self.program), "-q", "pgbouncer.ini"]
+        self.process = subprocess.Popen(command, cwd=folder, **postgres.as_owner)
+        wait_for_port(self.port)
+
+    def stop(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+
 class Redis:
     def __init__(self) -> None:
         self.port = free_port()
@@ -140,12 +125,7 @@ class Redis:
     def start(self) -> None:
         command = ["redis-server", "--bind", "127.0.0.1", "--port", str(self.port), "--save", ""]
         self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-        for _ in range(500):
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", self.port)) == 0:
-                    return
-            time.sleep(0.02)
-        raise OSError("Redis did not start")
+        wait_for_port(self.port)
 
     def stop(self) -> None:
         self.process.kill()

@@ -1,0 +1,107 @@
+"""An inline search over a table of goods, and payment in Telegram Stars. Try /shop.
+
+Turn on inline mode at @BotFather. This has tables: run `make migration` after copying it.
+"""
+
+from aiogram import F, Router
+from aiogram.filters import Command
+from aiogram.methods import SendMessage
+from aiogram.types import (
+    InlineQuery,
+    InlineQueryResultArticle,
+    InputInvoiceMessageContent,
+    LabeledPrice,
+    Message,
+    PreCheckoutQuery,
+    SuccessfulPayment,
+)
+from aiogram.utils.keyboard import InlineKeyboardBuilder
+from sqlalchemy import BigInteger, select
+from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+
+from storage.database import Database
+
+router = Router(name=__name__)
+
+STOCK = {"green-tea": ("Green tea", 25), "black-tea": ("Black tea", 20), "mug": ("Mug", 150)}
+
+
+class Base(DeclarativeBase):
+    pass
+
+
+class Product(Base):
+    __tablename__ = "products"
+    code: Mapped[str] = mapped_column(primary_key=True)
+    title: Mapped[str]
+    stars: Mapped[int]
+
+
+class Order(Base):
+    __tablename__ = "orders"
+    charge_id: Mapped[str] = mapped_column(primary_key=True)  # a refund needs it
+    user_id: Mapped[int] = mapped_column(BigInteger)
+    product_code: Mapped[str]
+    stars: Mapped[int]
+
+
+@router.startup()
+async def stock_the_shelves(database: Database) -> None:
+    rows = [{"code": code, "title": title, "stars": n} for code, (title, n) in STOCK.items()]
+    async with database.transaction() as db:
+        await db.execute(database.insert(Product).values(rows).on_conflict_do_nothing())
+
+
+@router.message(Command("shop"))
+async def invite(message: Message) -> None:
+    button = InlineKeyboardBuilder().button(text="Search", switch_inline_query_current_chat="")
+    await message.answer("Tea and mugs, for Stars.", reply_markup=button.as_markup())
+
+
+@router.inline_query()
+async def search(query: InlineQuery, session: AsyncSession) -> None:
+    fits = Product.title.icontains(query.query.strip(), autoescape=True)
+    products = await session.scalars(select(Product).where(fits).order_by(Product.title).limit(50))
+    await query.answer([offer(product) for product in products], cache_time=5)
+
+
+def offer(product: Product) -> InlineQueryResultArticle:
+    invoice = InputInvoiceMessageContent(
+        title=product.title,
+        description=f"{product.title}, from our shop",
+        payload=product.code,
+        currency="XTR",
+        prices=[LabeledPrice(label=product.title, amount=product.stars)],
+    )
+    return InlineQueryResultArticle(
+        id=product.code,
+        title=product.title,
+        description=f"{product.stars} Stars",
+        input_message_content=invoice,
+    )
+
+
+@router.pre_checkout_query()
+async def check_out(query: PreCheckoutQuery, session: AsyncSession) -> None:
+    """An invoice can be paid long after it was sent."""
+    product = await session.get(Product, query.invoice_payload)
+    if product and product.stars == query.total_amount:
+        await query.answer(ok=True)
+    else:
+        await query.answer(ok=False, error_message="That offer has ended. Please search again.")
+
+
+@router.message(F.successful_payment.as_("payment"))
+async def take_payment(
+    message: Message, payment: SuccessfulPayment, session: AsyncSession
+) -> SendMessage:
+    order = Order(
+        charge_id=payment.telegram_payment_charge_id,
+        user_id=message.chat.id,
+        product_code=payment.invoice_payload,
+        stars=payment.total_amount,
+    )
+    await session.merge(order)
+    # Returned, not awaited: it is sent after the commit, so a refusal cannot undo the order.
+    return message.answer(f"Thank you! We have received {payment.total_amount} Stars.")

@@ -1,0 +1,213 @@
+"""Reload on save: the simulator and the page stay, and the bot's process is replaced."""
+
+import asyncio
+import importlib
+import json
+import os
+import secrets
+import signal
+import sqlite3
+import subprocess
+import sys
+from collections.abc import AsyncIterator
+from contextlib import closing, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from cachetools import FIFOCache
+
+from playground import _worker
+from playground.conversation import MovableClock, NotPossible, World
+from playground.simulator import Json
+from storage.migrations._tables import ROOT, own_modules
+
+STOP_WITHIN = 0.5  # seconds, after which the old bot is killed
+IGNORED = ("tests", "docs", "data", "benchmarks", "playground", "template")
+
+
+class Launcher:
+    """Starts workers. Make it before any event loop or thread exists, as it may fork.
+
+    On Linux, a copy of this process waits with the libraries loaded, and forks for each worker.
+    """
+
+    def __init__(self) -> None:
+        self.orders: Any = None
+        self.children: list[subprocess.Popen[str]] = []
+        if sys.platform == "linux":
+            reading, writing = os.pipe()
+            sys.stdout.flush()
+            if not os.fork():
+                os.close(writing)
+                fork_for_each_order(reading)
+            os.close(reading)
+            self.orders = os.fdopen(writing, "w", buffering=1)
+
+    def launch(self, order: Json) -> None:
+        orders = self.orders
+        if not orders:
+            path = os.pathsep.join([str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])])
+            command, env = (
+                [sys.executable, "-m", _worker.__name__],
+                os.environ | {"PYTHONPATH": path},
+            )
+            self.children = [child for child in self.children if child.poll() is None]
+            self.children.append(
+                subprocess.Popen(command, stdin=subprocess.PIPE, env=env, text=True)
+            )
+            orders = self.children[-1].stdin
+        print(json.dumps(order), file=orders, flush=True)
+
+
+def fork_for_each_order(pipe: int) -> None:
+    if sys.platform == "linux":
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that no worker is left as a zombie
+        for module in list(own_modules()):
+            if module.__name__ != "__main__":
+                del sys.modules[module.__name__]
+        for line in os.fdopen(pipe):
+            if not os.fork():
+                signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+                importlib.invalidate_caches()
+                _worker.main(json.loads(line))
+    os._exit(0)
+
+
+class Worker:
+    def __init__(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, pid: int
+    ) -> None:
+        self.reader, self.writer, self.pid = reader, writer, pid
+
+    async def messages(self) -> AsyncIterator[Json]:
+        with suppress(ConnectionError):
+            while line := await self.reader.readline():
+                yield json.loads(line)
+
+    def kill(self) -> None:
+        with suppress(OSError):
+            os.kill(self.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+
+
+class SharedClock(MovableClock):
+    worker: Worker | None = None
+
+    def move_to(self, moment: datetime) -> None:
+        super().move_to(moment)
+        if self.worker:
+            self.worker.writer.write(f"{self.offset.total_seconds()}\n".encode())
+
+
+class ReloadingWorld(World):
+    """A world whose bot is a worker. It has no `dp` or `services` of its own."""
+
+    def prepare(self, launcher: Launcher, order: Json) -> None:
+        self.launcher, self.order = launcher, order
+        self.shared_clock = SharedClock(self.settings)
+        self.shared_clock.offset, self.clock = self.clock.offset, self.shared_clock
+        self.reports: FIFOCache[int, Json] = FIFOCache(200)
+        self.known_commands: dict[str, list[str]] = {"private": [], "group": [], "admin": []}
+        self.listening: asyncio.Task[None] | None = None
+
+    def commands(self) -> dict[str, list[str]]:
+        return self.known_commands
+
+    def report(self, update_id: int) -> Json | None:
+        return self.reports.get(update_id)
+
+    def set_status(self, state: str, **more: Any) -> None:
+        self.status = {"state": state, "reloads": self.status["reloads"], **more}
+        self.on_change()
+
+    async def hire(self, **order: Any) -> Worker:
+        token, arrived = secrets.token_hex(16), asyncio.Future[Worker]()
+
+        async def greet(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+            with suppress(ValueError, LookupError, TypeError):
+                if (hello := json.loads(await reader.readline()))["token"] == token:
+                    return arrived.set_result(Worker(reader, writer, hello["pid"]))
+            return writer.close()
+
+        server = await asyncio.start_server(greet, "127.0.0.1", 0, limit=2**28)
+        try:
+            link = {"port": server.sockets[0].getsockname()[1], "token": token}
+            self.launcher.launch(self.order | link | order)
+            return await asyncio.wait_for(arrived, 60)
+        finally:
+            server.close()
+
+    async def start(self, wait: bool = True) -> None:
+        self.set_status("reloading")
+        last_poll, offset = self.telegram.queue.last_poll, self.clock.offset.total_seconds()
+        worker = await self.hire(job="bot", url=self.telegram.url, offset=offset)
+        self.shared_clock.worker = worker
+        self.listening = listening = asyncio.create_task(self.listen(worker))
+        with suppress(TimeoutError):  # a start-up hook can take long; updates wait for it
+            await self.until(
+                lambda: self.telegram.queue.last_poll != last_poll or listening.done(), 30
+            )
+        if not listening.done():
+            self.set_status("running")
+
+    async def listen(self, worker: Worker) -> None:
+        failure = {"error": "The bot's process ended", "message": "", "place": "", "line": ""}
+        async for message in worker.messages():
+            if "failure" in message:
+                failure = message["failure"]
+            elif "commands" in message:
+                self.known_commands = message["commands"]
+                self.values |= message["settings"]
+            else:
+                self.reports[message["id"]] = message["report"]
+                self.outcomes[message["id"]] = message["outcome"]
+                self.on_change()
+        worker.writer.close()
+        if self.shared_clock.worker is worker:  # nobody asked it to stop
+            self.shared_clock.worker = None
+            print("The bot stopped: {error}: {message} {place}".format(**failure), file=sys.stderr)
+            self.set_status("failed", failure=failure)
+
+    async def stop(self) -> None:
+        worker, self.shared_clock.worker = self.shared_clock.worker, None
+        if worker and self.listening:
+            worker.writer.write_eof()
+            if (await asyncio.wait([self.listening], timeout=STOP_WITHIN))[1]:
+                worker.kill()
+                await asyncio.wait([self.listening], timeout=STOP_WITHIN)
+        # No other process shares this database, so nothing need wait for a killed one's leases.
+        path = Path(self.order["folder"]) / "bot.db"
+        with suppress(sqlite3.Error), closing(sqlite3.connect(path)) as database, database:
+            database.execute("DELETE FROM leases")
+            database.execute("UPDATE updates SET claimed_until = 0 WHERE NOT finished")
+
+    async def replay(self, settings: Json, steps: list[Json]) -> list[Json]:
+        worker = await self.hire(job="replay", settings=settings, steps=steps)
+        try:
+            async for message in worker.messages():
+                if "seen" in message:
+                    return list(message["seen"])
+                raise NotPossible("The bot did not start: {message}".format(**message["failure"]))
+            raise NotPossible("The bot's process ended while the conversation was repeated.")
+        finally:
+            worker.writer.close()
+
+    async def reload_on_save(self) -> None:
+        from watchfiles import awatch
+
+        env_file = Path(self.order["env_file"] or ".env").resolve()
+
+        def matters(_change: object, name: str) -> bool:
+            path = Path(name)
+            top = path.relative_to(ROOT).parts[0]
+            is_source = path.suffix in (".py", ".ftl") and not path.name.startswith(".")
+            return path == env_file or (is_source and top not in IGNORED and top[0] != ".")
+
+        async for changes in awatch(ROOT, watch_filter=matters, ignore_permission_denied=True):
+            names = sorted({Path(name).relative_to(ROOT).as_posix() for _, name in changes})
+            await self.until(lambda: self.status["state"] != "reloading")  # the first start
+            print(f"Reloading: {', '.join(names)}")
+            self.status["reloads"] += 1
+            self.set_status("reloading")
+            await self.stop()
+            await self.start()

@@ -1,0 +1,109 @@
+"""Lets one process build many dispatchers from the same module-level routers.
+
+aiogram attaches a router once and for good. The tests and the demo start the bot again and again,
+so they put each router back as it was before `create_dispatcher` and the trace changed it.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from aiogram import Dispatcher, Router
+
+from playground._naming import is_a_librarys
+from storage.services import Services
+from transport.service import DispatcherFactory
+
+BUILT_IN = "features"  # the name of the router in bot.py that holds the shipped ones
+
+lent: dict[Router, Callable[[], None]] = {}  # and how to put each back
+borrowers: set[int] = set()  # a token for each dispatcher that is running
+is_library = cache(is_a_librarys)
+
+
+def lend(router: Router) -> None:
+    """Remember the router as it is, having first undone what an earlier dispatcher did to it."""
+    if router in lent:
+        lent.pop(router)()
+    lists: list[Any] = [router.sub_routers, router.startup.handlers, router.shutdown.handlers]
+    for observer in router.observers.values():
+        managers = (observer.middleware, observer.outer_middleware)
+        lists += [observer.handlers, observer._handler.filters, *(m._middlewares for m in managers)]
+    saved, parent = [(each, list(each)) for each in lists], router._parent_router
+
+    def put_back() -> None:
+        router._parent_router = parent
+        for each, items in saved:
+            each[:] = items
+
+    lent[router] = put_back
+    for child in list(router.sub_routers):
+        lend(child)
+
+
+def module_level_routers() -> list[Router]:
+    files = (
+        (module, getattr(module, "__dict__", {}).get("__file__"))
+        for module in list(sys.modules.values())
+    )
+    own = [module for module, file in files if isinstance(file, str) and not is_library(file)]
+    found = (each for module in own for each in vars(module).values() if isinstance(each, Router))
+    return [router for router in dict.fromkeys(found) if not isinstance(router, Dispatcher)]
+
+
+@contextmanager
+def borrowed_dispatcher(create: DispatcherFactory, services: Services) -> Iterator[Dispatcher]:
+    for router in module_level_routers():
+        lend(router)
+    borrowers.add(id(services))
+    try:
+        dp = create(services)
+        for router in dp.sub_routers:
+            if router not in lent:  # it was made, or first imported, just now
+                router._parent_router = None
+                lend(router)
+                router._parent_router = dp
+        yield dp
+    finally:
+        borrowers.remove(id(services))
+        while lent and not borrowers:
+            lent.popitem()[1]()
+
+
+def with_routers(create_dispatcher: DispatcherFactory, *routers: Router) -> DispatcherFactory:
+    """Add routers as a line under "Your routers go here" in bot.py would."""
+
+    def create(services: Services) -> Dispatcher:
+        dp = create_dispatcher(services)
+        for router in routers:
+            if router not in dp.chain_tail:  # bot.py may have it already
+                lend(router)
+                dp.include_router(router)
+        dp.sub_routers.sort(key=lambda router: router.name == BUILT_IN)
+        return dp
+
+    return create
+
+
+def built_in_only(create_dispatcher: DispatcherFactory) -> DispatcherFactory:
+    """Leave out a fork's own routers, so that the tour and the inherited tests meet ours."""
+
+    def create(services: Services) -> Dispatcher:
+        dp = create_dispatcher(services)
+        if any(router.name == BUILT_IN for router in dp.sub_routers):
+            for router in [router for router in dp.sub_routers if router.name != BUILT_IN]:
+                dp.sub_routers.remove(router)
+                router._parent_router = None
+            for name in dp.observers.keys() - {"update"}:
+                dp.observers[name].handlers.clear()
+        return dp
+
+    return create
+
+
+def with_example(create_dispatcher: DispatcherFactory, name: str | None) -> DispatcherFactory:
+    routers = [importlib.import_module(f"examples.{name}").router] if name else []
+    return with_routers(create_dispatcher, *routers)

@@ -1,0 +1,43 @@
+"""Which of the real settings a simulated bot follows."""
+
+import sys
+from pathlib import Path
+
+from config.envfile import read_file
+from config.errors import SetupError
+from config.settings import _read
+
+# The real token, servers and data stay out. Any setting that is not listed is a fork's own.
+NOT_FOLLOWED = {
+    *("bot_token", "host", "port", "metrics_port", "webhook_url", "webhook_secret", "proxy_url"),
+    *("database_url", "redis_url", "telegram_api_url", "telegram_api_local", "ssl_cert_file"),
+    *("drop_pending_updates", "log_level", "log_format", "low_memory", "handler_timeout"),
+    *("admin_ids", "timezone", "default_language", "rate_limit"),
+    *("alisa_id", "bob_id", "weekend_days"),
+}
+
+
+def followed_settings(env_file: Path | None = None) -> dict[str, str]:
+    """PARSE_MODE and a fork's own, from the environment and .env."""
+    try:
+        found = _read(env_file)
+    except SetupError as error:
+        if env_file:
+            raise
+        print(f"Warning: .env is not followed. {error}", file=sys.stderr)
+        return {}
+    return {name: value for name, value in found.items() if name not in NOT_FOLLOWED}
+
+
+def settings_for_tests() -> dict[str, str]:
+    """PARSE_MODE as the bot has it, and a fork's own settings from tests/settings.env alone."""
+    real = {
+        name: v for name, v in followed_settings(_existing(".env")).items() if name == "parse_mode"
+    }
+    path = _existing("tests/settings.env")
+    return real | {name.lower(): v for name, v in (read_file(path) if path else {}).items() if v}
+
+
+def _existing(name: str) -> Path | None:
+    path = Path(__file__).parents[2] / name
+    return path if path.is_file() else None

@@ -1,0 +1,216 @@
+"""The real bot, on the real transport, with a simulated Telegram and a clock that can move."""
+
+import asyncio
+import json
+import sys
+import tempfile
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import asdict
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from aiogram import Dispatcher
+from cachetools import FIFOCache
+
+from config.clock import Clock
+from config.logs import create_redactor
+from config.settings import Settings, _validate
+from config.texts import translators
+from keyboards.menu import SHOWN, _commands, get_menu
+from playground.conversation._answers import HOUSEKEEPING, Answer
+from playground.conversation._people import Person
+from playground.conversation._routers import BUILT_IN, borrowed_dispatcher
+from playground.conversation._transcript import transcript
+from playground.simulator import BOT, Json, Simulator, open_simulator
+from playground.simulator._chats import CAST, GROUP, administrator
+from playground.trace import Recorder, verdict
+from storage.migrations._tables import tables_in
+from storage.services import Services, open_services
+from transport.service import DispatcherFactory, serve
+
+MONDAY = datetime(2026, 12, 14, 12, tzinfo=UTC)
+FRIDAY, SATURDAY = MONDAY + timedelta(days=4), MONDAY + timedelta(days=5)
+ADMIN_ID = CAST["Admin"]
+
+
+class MovableClock(Clock):
+    offset = timedelta()
+
+    def now(self) -> datetime:
+        return (datetime.now(UTC) + self.offset).astimezone(self.timezone)
+
+    def move_to(self, moment: datetime) -> None:
+        self.offset = moment - datetime.now(UTC)
+
+    def advance(self, **time: float) -> None:
+        """As in `advance(minutes=10)`."""
+        self.move_to(self.now() + timedelta(**time))
+
+
+class World:
+    services: Services
+    dp: Dispatcher
+
+    def __init__(
+        self,
+        create_dispatcher: DispatcherFactory,
+        telegram: Simulator,
+        folder: Path,
+        **settings: str,
+    ) -> None:
+        self.create_dispatcher, self.telegram = create_dispatcher, telegram
+        self.values = {
+            "bot_token": telegram.token,
+            "admin_ids": str(ADMIN_ID),
+            "database_url": f"sqlite:///{folder / 'bot.db'}",
+            **settings,
+            "telegram_api_url": telegram.url,
+        }
+        self.settings = _validate(Settings, self.values)
+        self.clock = MovableClock(self.settings)
+        self.clock.move_to(MONDAY)
+        telegram.now = lambda: self.clock.now().timestamp()
+        ids = {name: getattr(self.settings, f"{name.lower()}_id", CAST[name]) for name in CAST}
+        self.alisa = Person(self, ids["Alisa"], "Alisa", username="alisa")
+        self.bob = Person(self, ids["Bob"], "Bob")
+        self.stranger = Person(self, CAST["Stranger"], "Stranger")
+        self.admin = Person(self, ADMIN_ID, "Admin")
+        for person in (self.alisa, self.bob):
+            telegram.introduce(person.user)
+        self.recorder = Recorder()
+        self.outcomes: FIFOCache[int, str] = FIFOCache(100_000)  # by update id
+        self.status: Json = {"state": "running", "reloads": 0}  # for the page
+        self.on_change: Callable[[], None] = lambda: None
+        self.running = AsyncExitStack()
+        self.task: asyncio.Task[None] | None = None
+
+    async def start(self, wait: bool = True) -> None:
+        self.services = await self.running.enter_async_context(
+            open_services(self.settings, self.clock)
+        )
+        self.dp = self.running.enter_context(
+            borrowed_dispatcher(self.create_dispatcher, self.services)
+        )
+        await self._create_examples_tables()
+        self.dp.startup.register(self.recorder.attach)
+        self.services.metrics.listeners += [self.recorder.note_end, self._note_end]
+        queue = self.telegram.queue
+        before = (queue.last_poll, queue.webhook_set_at)
+        self.task = asyncio.create_task(serve(self.dp, self.services))
+        if wait:
+            await self.until(lambda: (queue.last_poll, queue.webhook_set_at) != before)
+
+    async def _create_examples_tables(self) -> None:
+        """A file under examples/ has no migration. Once it is copied, it needs one."""
+        observers = (each for router in self.dp.chain_tail for each in router.observers.values())
+        names = {str(getattr(h.callback, "__module__", "")) for o in observers for h in o.handlers}
+        if examples := [sys.modules[name] for name in names if name.startswith("examples.")]:
+            async with self.services.database.writers.begin() as connection:
+                await connection.run_sync(tables_in(examples).create_all)
+
+    def _note_end(self, update_id: int, outcome: str, _error: BaseException | None) -> None:
+        self.outcomes[update_id] = outcome
+
+    async def stop(self) -> None:
+        try:
+            if self.task and self.task.cancel():
+                with suppress(asyncio.CancelledError):
+                    await self.task
+        finally:
+            self.task = None
+            await self.running.aclose()
+
+    async def restart(self) -> None:
+        """Stop the bot and start it again. The database, the chats and the day stay."""
+        await self.stop()
+        self.telegram.queue.webhook_set_at = 0  # as if Telegram's second between two had passed
+        await self.start()
+
+    async def until(self, condition: Callable[[], object], seconds: float = 60) -> None:
+        async with asyncio.timeout(seconds):
+            while not condition():
+                if self.task and self.task.done():
+                    self.task.result()
+                await asyncio.sleep(0.002)
+
+    def ended(self, outcome: str | None = None) -> int:
+        """How many updates the bot has finished since its start, in all or in one way."""
+        return sum(
+            int(sample.value)
+            for metric in self.services.metrics.updates.collect()
+            for sample in metric.samples
+            if sample.name.endswith("_total") and outcome in (None, sample.labels["outcome"])
+        )
+
+    async def deliver(self, *updates: Json) -> Answer:
+        """Send updates through Telegram, and wait until the bot has finished with them."""
+        telegram, since = self.telegram, self.telegram.queue.next_id
+        first_call = telegram.forgotten + len(telegram.calls)
+        ids = {queued["update_id"] for queued in map(telegram.push, updates) if queued}
+        for update_id in ids:
+            self.outcomes.pop(update_id, None)
+
+        def all_finished() -> bool:
+            ids.update(each["update_id"] for each in telegram.caused if each["update_id"] >= since)
+            return all(each in self.outcomes for each in ids) and not telegram.queue.holds(ids)
+
+        await self.until(all_finished)
+        calls = telegram.calls[max(first_call - telegram.forgotten, 0) :]
+        made = (call for call in calls if call.result is not None)
+        return Answer([call for call in made if call.method not in HOUSEKEEPING])
+
+    def set_rights(self, who: Person | None = None, chat: Json = GROUP, **rights: bool) -> None:
+        """Make a person, or else the bot, an admin with all rights but those given as False.
+
+        `admin=False` makes them an ordinary member.
+        """
+        user = who.user if who else BOT
+        is_admin = rights.pop("admin", True)
+        member = administrator(user, **rights) if is_admin else {"status": "member", "user": user}
+        self.telegram.chats.setdefault(chat["id"], chat)
+        self.telegram.set_member(chat["id"], member)
+
+    def commands(self) -> dict[str, list[str]]:
+        """What to try in each kind of chat: its menu, after the commands of a fork's routers."""
+        routers = (router for router in self.dp.sub_routers if router.name != BUILT_IN)
+        own = [name for router in routers for name, _menu in _commands(router)]
+        menus = {each: get_menu(self.dp, each, translators()["en"]) for each in SHOWN}
+        return {
+            audience: list(dict.fromkeys([*own, *(item.command for item in menu)]))
+            for audience, menu in menus.items()
+        }
+
+    def report(self, update_id: int) -> Json | None:
+        """The trace of an update and its verdict, as JSON, with no secret in it."""
+        if not (trace := self.recorder.traces.get(update_id)):
+            return None
+        report = {"verdict": verdict(trace), "trace": asdict(trace)}
+        redact = create_redactor(self.settings)
+
+        def hide_secrets(fields: Json) -> Json:
+            return {key: redact(v) if isinstance(v, str) else v for key, v in fields.items()}
+
+        return dict(json.loads(json.dumps(report, default=str), object_hook=hide_secrets))
+
+    def explain(self) -> str:
+        """The conversation so far, and what took or stopped its last update."""
+        lines = [transcript(self.telegram)]
+        if report := self.report(self.telegram.queue.next_id - 1):
+            lines.append(f"\nThe last update: {report['verdict']}")
+            if failure := report["trace"]["failure"]:
+                lines.append("{message}\n{place}  {line}".format(**failure))
+        return "\n".join(lines).strip()
+
+
+@asynccontextmanager
+async def open_world(create_dispatcher: DispatcherFactory, **settings: str) -> AsyncIterator[World]:
+    """A running bot that has no real token or server, and whose data is thrown away."""
+    with tempfile.TemporaryDirectory() as folder:
+        async with open_simulator() as telegram:
+            world = World(create_dispatcher, telegram, Path(folder), **settings)
+            try:
+                await world.start()
+                yield world
+            finally:
+                await world.stop()

@@ -1,0 +1,127 @@
+"""A chat, as the JSON that the page draws."""
+
+import base64
+from collections.abc import Sequence
+from datetime import datetime
+
+from playground.conversation import CHANNEL, GROUP, Answer, Person, Shown, World
+from playground.simulator import Call, Json
+from playground.simulator._chats import is_present
+from playground.simulator._files import KINDS
+
+PEOPLE = ("alisa", "bob", "stranger", "admin")
+MAX_SHOWN = 200  # messages
+
+
+def day_label(moment: datetime) -> str:
+    return f"{moment:%a} {moment.day} {moment:%b}"
+
+
+def chat_ids(world: World) -> dict[str, int]:
+    private = {who: getattr(world, who).id for who in PEOPLE}
+    return private | {"group": GROUP["id"], "channel": CHANNEL["id"]}
+
+
+def standing_of(world: World, person: Person) -> Json:
+    member = world.telegram.member(GROUP["id"], person.id)
+    return {"inGroup": is_present(member), "blocked": person.sees().room.blocked}
+
+
+def describe_chat(world: World, chat_id: int) -> Json:
+    room = world.telegram.room(chat_id)
+    messages = [
+        describe_message(world, Shown(m)) for m in list(room.messages.values())[-MAX_SHOWN:]
+    ]
+    for message in messages:
+        message["pinned"] = message["id"] in room.pinned
+    return {"messages": messages, "keyboard": (room.keyboard or {}).get("keyboard")}
+
+
+def describe_message(world: World, shown: Shown) -> Json:
+    message, notes = shown.json, world.telegram.noted(shown.json)
+    author, origin = message.get("from", {}), message.get("forward_origin", {})
+    source = origin.get("sender_user") or origin.get("chat") or origin.get("sender_chat") or {}
+    replied = Shown(message["reply_to_message"]) if "reply_to_message" in message else None
+    described = {
+        "id": shown.id,
+        "kind": shown.kind,
+        "authorId": author.get("id"),
+        "author": author.get("first_name"),
+        "fromBot": shown.from_bot,
+        "day": day_label(datetime.fromtimestamp(message["date"], world.clock.timezone)),
+        "text": message.get("text") or message.get("caption"),
+        "entities": message.get("entities") or message.get("caption_entities") or [],
+        "buttons": message.get("reply_markup", {}).get("inline_keyboard"),
+        "album": message.get("media_group_id"),
+        "edited": "edit_date" in message,
+        "viaBot": "via_bot" in message,
+        "forwardedFrom": source.get("title") or source.get("first_name"),
+        "replyTo": replied and (replied.text[:80] or f"({replied.kind})"),
+        "reactions": notes.get("reactions"),
+        "notModelled": notes.get("not_modelled"),
+        "service": service_text(message) if shown.kind == "service" else None,
+    }
+    if shown.kind in KINDS:
+        content = message[shown.kind]
+        file_id = (content[-1] if isinstance(content, list) else content)["file_id"]
+        file = world.telegram.files.by_id.get(file_id)
+        name = file.name if file else shown.kind
+        described["file"] = {
+            "id": file_id,
+            "name": name,
+            "isPicture": bool(file and file.picture_type),
+        }
+    elif shown.kind not in ("text", "service"):
+        described[shown.kind] = message[shown.kind]
+    return described
+
+
+def service_text(message: Json) -> str | None:
+    name = message.get("from", {}).get("first_name")
+    if payment := message.get("successful_payment") or message.get("refunded_payment"):
+        verb = "paid" if "successful_payment" in message else "got back"
+        return f"{name} {verb} {payment['total_amount']} {payment['currency']}"
+    if "new_chat_members" in message:
+        return f"{name} joined the group"
+    return f"{name} left the group" if "left_chat_member" in message else None
+
+
+def describe_outcome(world: World, answer: Answer, ids: Sequence[int]) -> Json:
+    """How a turn ended. Of several updates, the one that says most is shown first."""
+    reports = {each: report for each in ids if (report := world.report(each))}
+    telling = sorted(
+        reports,
+        key=lambda i: (not reports[i]["trace"]["failure"], "took it" not in reports[i]["verdict"]),
+    )
+    outcome: Json = {"verdict": "No router asks for updates of this type.", "trace": None}
+    if any(each not in world.outcomes for each in ids):
+        outcome["verdict"] = "The bot has not finished with it after a minute."
+    elif telling:
+        outcome = reports[telling[0]] | {"shown": telling[0]}
+    offered = answer.values("answerInlineQuery", "results")
+    return outcome | {
+        "updates": list(ids),
+        "end": next(world.telegram.message_ids),
+        "replies": [describe(call) for call in answer.calls],
+        "silent": not answer,
+        "failed": bool(outcome["trace"] and outcome["trace"]["failure"]),
+        "alert": answer.alert,
+        "notice": answer.notice,
+        "results": [
+            {"title": each.get("title", each["id"]), "description": each.get("description")}
+            for results in offered
+            for each in results or []
+        ],
+    }
+
+
+def describe(call: Call) -> Json:
+    """One of a turn's replies."""
+    reply = {"method": call.method, **call.params}
+    if isinstance(call.result, dict):
+        reply |= {key: call.result[key] for key in ("text", "dice") if key in call.result}
+    if "file" in reply:
+        name, content = reply["file"]
+        small = content if len(content) < 1_000_000 else b""  # the chat has a link to all of it
+        reply["file"] = {"name": name, "base64": base64.b64encode(small).decode()}
+    return reply

@@ -1,0 +1,34 @@
+"""A simulated Telegram: a Bot API server on loopback that keeps chats, and fails on request.
+
+Its refusals are those in the source of the Bot API server and of TDLib. Where that source does not
+show what Telegram does, the simulator accepts the call.
+"""
+
+from playground.simulator._chats import BOT
+from playground.simulator._refusals import Json, Refusal, bad_request, flood_wait
+from playground.simulator._sending import DICE
+from playground.simulator._server import (
+    TOKEN,
+    Call,
+    Failure,
+    Fault,
+    Simulator,
+    open_simulator,
+    read_params,
+)
+
+__all__ = [
+    "BOT",
+    "DICE",
+    "TOKEN",
+    "Call",
+    "Failure",
+    "Fault",
+    "Json",
+    "Refusal",
+    "Simulator",
+    "bad_request",
+    "flood_wait",
+    "open_simulator",
+    "read_params",
+]

@@ -1,0 +1,234 @@
+"""What Telegram remembers: chats, their messages and members, and queries that await an answer."""
+
+import itertools
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from playground.simulator._files import Files
+from playground.simulator._queue import UpdateQueue
+from playground.simulator._refusals import Json, bad_request, forbidden
+
+BOT = {"id": 42, "is_bot": True, "first_name": "Reference bot", "username": "reference_bot"}
+GROUP: Json = {"id": -1001000000001, "type": "supergroup", "title": "Team"}
+CHANNEL: Json = {"id": -1001000000002, "type": "channel", "title": "News"}
+# These have started the bot. Admin owns the group, and Stranger has yet to join it.
+CAST = {"Alisa": 111, "Bob": 777, "Admin": 900, "Stranger": 5000000001}
+MAX_CHATS = 100_000  # of each of chats, users and open queries; the oldest are forgotten
+MAX_MESSAGES = 20_000  # in all chats together
+ADMIN_RIGHTS = (
+    *("can_manage_chat", "can_delete_messages", "can_manage_video_chats", "can_restrict_members"),
+    *("can_promote_members", "can_change_info", "can_invite_users", "can_post_stories"),
+    *("can_edit_stories", "can_delete_stories", "can_pin_messages", "can_send_welcome_messages"),
+)
+PERMISSIONS = (
+    *("can_send_messages", "can_send_audios", "can_send_documents", "can_send_photos"),
+    *("can_send_videos", "can_send_video_notes", "can_send_voice_notes", "can_send_polls"),
+    *("can_send_other_messages", "can_add_web_page_previews", "can_react_to_messages"),
+    *("can_edit_tag", "can_change_info", "can_invite_users", "can_pin_messages"),
+    "can_manage_topics",
+)
+
+
+class Recent(OrderedDict[Any, Any]):
+    """A dict, or with `add` a set, that forgets its oldest keys."""
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(key, value)
+        if len(self) > MAX_CHATS:
+            self.popitem(last=False)
+
+    def add(self, key: Any) -> None:
+        self[key] = None
+
+    def discard(self, key: Any) -> None:
+        self.pop(key, None)
+
+    remove = discard
+
+
+def administrator(user: Json, **rights: bool) -> Json:
+    """With every right, except those that are given as False."""
+    fixed = {"status": "administrator", "user": user, "can_be_edited": False, "is_anonymous": False}
+    return fixed | dict.fromkeys(ADMIN_RIGHTS, True) | rights
+
+
+def is_present(member: Json) -> bool:
+    return member["status"] not in ("left", "kicked") and member.get("is_member", True)
+
+
+@dataclass(slots=True)
+class Room:
+    """What is in one chat."""
+
+    messages: dict[int, Json] = field(default_factory=dict)
+    members: dict[int, Json] = field(default_factory=dict)
+    pinned: list[int] = field(default_factory=list)
+    keyboard: Json | None = None  # the one under the input field
+    blocked: bool = False
+    changes: int = 0
+
+
+class Chats:
+    queue: UpdateQueue
+
+    def __init__(self) -> None:
+        self.chats = Recent()
+        self.users = Recent({BOT["id"]: BOT})
+        self.rooms = Recent()
+        self.files = Files()
+        self.message_ids = itertools.count(1)
+        self.topics = Recent()
+        self.upgraded: dict[int, int] = {}
+        self.deleted = Recent()
+        self.open_queries = Recent()  # and what each asks, once it is known
+        self.notes = Recent()  # what Telegram knows of a message and does not tell the bot
+        self.now: Callable[[], float] = time.time
+        self.on_change: Callable[[int], None] = lambda _chat_id: None
+        self.kept: deque[tuple[Room, int]] = deque()
+        self.pushed: deque[tuple[float, Json]] = deque(maxlen=200)  # for a failed test's report
+        self.caused: deque[Json] = deque(maxlen=200)  # updates that follow from a call or an act
+        self.chats.update({GROUP["id"]: GROUP, CHANNEL["id"]: CHANNEL})
+        for name, user_id in CAST.items():
+            self.introduce({"id": user_id, "is_bot": False, "first_name": name})
+
+    def introduce(self, user: Json) -> None:
+        self.users[user["id"]], name = user, user["first_name"]
+        self.chats[user["id"]] = {"id": user["id"], "type": "private", "first_name": name}
+        member = {"status": "creator", "is_anonymous": False} if name == "Admin" else {}
+        if name != "Stranger":
+            self.room(GROUP["id"]).members.setdefault(user["id"], member or {"status": "member"})
+
+    def room(self, chat_id: int) -> Room:
+        if chat_id not in self.rooms:
+            self.rooms[chat_id] = Room()
+        room: Room = self.rooms[chat_id]
+        return room
+
+    def touch(self, chat_id: int) -> None:
+        self.room(chat_id).changes += 1
+        self.on_change(chat_id)
+
+    def keep(self, message: Json) -> Json:
+        """Add a message to its chat, or replace it. Messages are never changed in place."""
+        room, message_id = self.room(message["chat"]["id"]), message["message_id"]
+        if message_id not in room.messages:
+            self.kept.append((room, message_id))
+            if len(self.kept) > MAX_MESSAGES:
+                oldest_room, oldest = self.kept.popleft()
+                oldest_room.messages.pop(oldest, None)
+        room.messages[message_id] = message
+        self.touch(message["chat"]["id"])
+        return message
+
+    def note(self, message: Json) -> Json:
+        key = (message["chat"]["id"], message["message_id"])
+        if key not in self.notes:
+            self.notes[key] = {}
+        notes: Json = self.notes[key]
+        return notes
+
+    def noted(self, message: Json) -> Json:
+        return self.notes.get((message["chat"]["id"], message["message_id"])) or {}
+
+    def push(self, update: Json) -> Json | None:
+        """Queue an update, and remember the chat, message and query that it names."""
+        for kind, event in update.items():
+            with suppress(KeyError, TypeError, AttributeError):  # a test may push nonsense
+                self.learn_event(kind, event)
+        if queued := self.queue.push(update):
+            self.pushed.append((time.monotonic(), queued))
+        return queued
+
+    def cause(self, update: Json) -> None:
+        if queued := self.push(update):
+            self.caused.append(queued)
+
+    def learn_event(self, kind: str, event: Json) -> None:
+        user: Json = event.get("from") or {}
+        if user:
+            self.users[user["id"]] = user
+        if kind.endswith("_query"):
+            self.open_queries[event["id"]] = event
+        under = event.get("message") or {}
+        chat: Json = event.get("chat") or under.get("chat") or {}
+        if chat:
+            self.chats[chat["id"]] = chat
+        if under.get("date") and under["message_id"] not in self.room(chat["id"]).messages:
+            # A press that a test made up: the bot can still edit the message under it.
+            self.keep({"from": BOT, "text": "…"} | under | {"date": int(self.now())})
+        if kind.endswith(("message", "post")):
+            self.keep(event)
+            self.files.learn(event)
+            if event.get("is_topic_message"):
+                self.topics.add((chat["id"], event.get("message_thread_id")))
+            if user and chat["type"] != "private" and "left_chat_member" not in event:
+                self.room(chat["id"]).members.setdefault(user["id"], {"status": "member"})
+        elif kind.endswith("chat_member"):
+            member = event["new_chat_member"]
+            self.set_member(chat["id"], member)
+            if chat["type"] == "private":
+                self.room(chat["id"]).blocked = member["status"] == "kicked"
+        elif kind == "chat_join_request":  # the bot may write to whoever asks to join
+            self.chats[user["id"]] = {"id": user["id"], "type": "private"}
+
+    def member(self, chat_id: int, user_id: int) -> Json:
+        """Unless a test says otherwise, the bot is an admin of every group, with every right."""
+        member = self.room(chat_id).members.get(user_id)
+        if member and 0 < member.get("until_date", 0) <= self.now():
+            member = {"status": "member" if is_present(member) else "left"}
+        if not member and user_id == BOT["id"] and chat_id < 0:
+            return administrator(BOT)
+        if user_id not in self.users:
+            raise bad_request("member not found")
+        usual = "member" if chat_id > 0 and user_id in (chat_id, BOT["id"]) else "left"
+        return {"user": self.users[user_id], **(member or {"status": usual})}
+
+    def set_member(self, chat_id: int, member: Json) -> None:
+        self.users.setdefault(member["user"]["id"], member["user"])
+        self.room(chat_id).members[member["user"]["id"]] = member
+        self.touch(chat_id)
+
+    def bot_may(self, chat_id: int, right: str) -> bool:
+        member = self.member(chat_id, 42)
+        return member["status"] == "administrator" and bool(member.get(right))
+
+    def find_chat(self, chat_id: Any, writing: bool = True) -> Json:
+        if chat_id in (None, ""):
+            raise bad_request("chat_id is empty")
+        if isinstance(chat_id, str):
+            names = ((f"@{c.get('username')}".lower(), c["id"]) for c in self.chats.values())
+            chat_id = next((id_ for name, id_ in names if name == chat_id.lower()), None)
+        if chat_id in self.upgraded:
+            reason = "group chat was upgraded to a supergroup chat"
+            raise bad_request(reason, migrate_to_chat_id=self.upgraded[chat_id])
+        if chat_id not in self.chats:
+            if chat_id in self.users and writing:
+                raise forbidden("bot can't initiate conversation with a user")
+            raise bad_request("chat not found")
+        chat: Json = self.chats[chat_id]
+        if room := self.rooms.get(chat_id):
+            if room.blocked and writing:
+                raise forbidden("bot was blocked by the user")
+            if chat_id < 0 and not is_present(me := room.members.get(42, {"status": "member"})):
+                how = "was kicked from" if me["status"] == "kicked" else "is not a member of"
+                raise forbidden(f"bot {how} the {chat['type']} chat")
+        return chat
+
+    def chat_of(self, params: Json) -> Json:
+        chat, topic = self.find_chat(params.get("chat_id")), params.get("message_thread_id")
+        if topic and (chat["id"], topic) not in self.topics:
+            raise bad_request("message thread not found")
+        return chat
+
+    def lookup(self, chat_id: int, message_id: Any) -> Json | None:
+        return None if message_id in self.deleted else self.room(chat_id).messages.get(message_id)
+
+    def find_message(self, params: Json, purpose: str, chat_field: str = "chat_id") -> Json:
+        chat = self.find_chat(params.get(chat_field), writing=False)
+        if not (message := self.lookup(chat["id"], params.get("message_id"))):
+            raise bad_request(f"message to {purpose} not found")
+        return message

@@ -1,0 +1,109 @@
+"""A message's text as Telegram stores it: markup read, spaces trimmed, and entities found."""
+
+import itertools
+import re
+from bisect import bisect_left
+
+from playground.simulator._markup import Formatted, parse_html, parse_markdown, parse_markdown_v2
+from playground.simulator._refusals import Json, bad_request, utf16_length
+
+PARSERS = {"html": parse_html, "markdownv2": parse_markdown_v2, "markdown": parse_markdown}
+# Telegram knows every top-level domain. These are enough to tell a site from a file's name.
+DOMAINS = "com|org|net|edu|gov|info|io|me|dev|app|ai|co|tv|ru|ua|by|kz|uk|de|fr|es|it|nl|eu|us|рф"
+ENTITIES = re.compile(
+    r"(?P<email>(?<![\w.+-])[A-Za-z0-9_.+-]++@(?:[\w-]++\.){1,6}[^\W\d_]{2,8}(?![\w-]))"
+    r"|(?P<url>(?<![\w/#@.-])(?:(?i:https?|ftp)://[\w-]++(?:\.[\w-]++)++|tg://\w++"
+    rf"|(?:[\w-]++\.){{1,8}}(?i:{DOMAINS})(?![\w-]))(?::\d{{1,5}})?(?:[/?#][^\s<>\"]*+)?)"
+    r"|(?P<bot_command>(?<![\w/<>])/[A-Za-z0-9_]{1,64}+(?:@[A-Za-z0-9_]{3,32}+)?+(?![\w/<>]))"
+    r"|(?P<mention>(?<!\w)@[A-Za-z0-9_]{4,32}+(?!\w))"
+    r"|(?P<hashtag>(?<![\w#])#(?=[\d_]*+[^\W\d_])\w{1,256}+(?!#))"
+)
+HINT = re.compile(r"[/@#]|\w\.\w")  # most texts have none of these, and need no closer look
+FOUND = {"email", "url", "bot_command", "mention", "hashtag", "cashtag", "phone_number"}
+VERBATIM = {"code", "pre"}
+OPAQUE = VERBATIM | {"text_link", "text_mention"}
+
+
+def find_entities(text: str) -> list[Json]:
+    """What Telegram marks by itself: commands, mentions, hashtags, addresses."""
+    entities, position, offset = [], 0, 0
+    for match in ENTITIES.finditer(text) if HINT.search(text) else ():
+        offset, position = offset + utf16_length(text[position : match.start()]), match.start()
+        marked = match[0]
+        if match.lastgroup == "url":
+            marked = marked.rstrip(".:;,('?!`" + ("" if "(" in marked else ")"))
+        entities.append({"type": match.lastgroup, "offset": offset, "length": utf16_length(marked)})
+    return entities
+
+
+def read_text(params: Json, name: str = "text") -> Formatted:
+    """`name` is text or caption. The result may be empty."""
+    source = str(params.get(name, ""))
+    if len(source.encode(errors="replace")) > 32768:
+        raise bad_request("text is too long")
+    mode = str(params.get("parse_mode") or "none").lower()
+    if mode in PARSERS:
+        text, entities = PARSERS[mode](source)
+    elif mode == "none":
+        given = params.get("entities" if name == "text" else "caption_entities") or []
+        text, entities = source, [dict(each) for each in given if each["type"] not in FOUND]
+    else:
+        raise bad_request("unsupported parse_mode")
+    text, entities = tidy(text, entities)
+    # Lengths are counted in UTF-16, the stricter of the two readings.
+    if utf16_length(text) > (4096 if name == "text" else 1024):
+        raise bad_request(
+            "message is too long" if name == "text" else "message caption is too long"
+        )
+    return text, with_found(text, entities)
+
+
+def text_fields(params: Json, name: str = "text") -> Json:
+    text, entities = read_text(params, name)
+    if name == "text" and not text:
+        raise bad_request(
+            "text must be non-empty" if params.get("text") else "message text is empty"
+        )
+    fields = {name: text, "entities" if name == "text" else "caption_entities": entities}
+    return {key: value for key, value in fields.items() if value}
+
+
+def tidy(text: str, entities: list[Json]) -> Formatted:
+    """Remove carriage returns and outer spaces, and move the entities with the text."""
+    text = re.sub(r"[\x00-\x09\x0b\x0c\x0e-\x1f]", " ", text)
+    if not entities:
+        return text.replace("\r", "").strip(" \n"), []
+    lines = text.split("\r")
+    returns = [end - 1 for end in itertools.accumulate(utf16_length(x) + 1 for x in lines[:-1])]
+    text = "".join(lines).rstrip(" \n")
+    size, spans = utf16_length(text), []
+    for entity in entities:
+        ends = (max(entity["offset"], 0), entity["offset"] + entity["length"])
+        start, end = (min(place - bisect_left(returns, place), size) for place in ends)
+        if start < end:
+            spans.append((start, end, entity))
+    cut = min([len(text) - len(text.lstrip(" \n")), *(start for start, _, _ in spans)])
+    moved = [each | {"offset": start - cut, "length": end - start} for start, end, each in spans]
+    return text[cut:], moved
+
+
+def with_found(text: str, entities: list[Json]) -> list[Json]:
+    """Code holds no other entity, and nothing is found inside code or a link."""
+    found = find_entities(text)
+    if not entities:
+        return found
+    kept, code_until, opaque_until = [], 0, 0
+    for entity in sorted(entities + found, key=outermost_first):
+        start, end = entity["offset"], entity["offset"] + entity["length"]
+        if start < code_until or (entity["type"] in FOUND and start < opaque_until):
+            continue
+        if entity["type"] in OPAQUE:
+            opaque_until = max(opaque_until, end)
+            code_until = end if entity["type"] in VERBATIM else code_until
+        kept.append(entity)
+    return kept
+
+
+def outermost_first(entity: Json) -> tuple[int, int, int]:
+    rank = 3 if entity["type"] in FOUND else {"pre": 1, "code": 2}.get(entity["type"], 0)
+    return entity["offset"], -entity["length"], rank

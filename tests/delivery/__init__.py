@@ -1,0 +1,1 @@
+"""The delivery promise: outages, crashes, replicas, and both transports."""

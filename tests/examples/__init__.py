@@ -1,0 +1,1 @@
+"""A test for each file under examples/. Copy it along with its example."""

@@ -1,0 +1,1 @@
+"""The built-in commands, the middlewares, and what a fork's own code can count on."""

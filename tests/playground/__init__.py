@@ -1,0 +1,1 @@
+"""The simulator, conversations, and the page."""
