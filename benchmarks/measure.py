@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import psutil
 from sqlalchemy import func, select
@@ -58,15 +59,13 @@ async def open_run(contender: Contender) -> AsyncIterator[Run]:
             stack.callback(postgres.close)
             stack.callback(redis.stop)
             env |= {"DATABASE_URL": postgres.create_database(), "REDIS_URL": redis.url}
-        places: list[dict[str, str]] = []
+        places: list[dict[str, Any]] = []
         for port in [free_port() for _ in range(contender.replicas)]:
             telegram.queue.backends.append(f"http://127.0.0.1:{port}/hook")
             places.append({"PORT": str(port), "WEBHOOK_URL": "http://127.0.0.1/hook"})
         command, started = [sys.executable, str(ROOT / contender.script)], time.monotonic()
-        bots = [
-            BotProcess(telegram, folder, command=command, **env, **place)
-            for place in places or [{}]
-        ]
+        settings: list[dict[str, Any]] = [env | place for place in places or [{}]]
+        bots = [BotProcess(telegram, folder, command=command, **each) for each in settings]
         for bot in bots:
             stack.callback(bot.kill)
         if contender.replicas:

@@ -170,7 +170,7 @@ async def play(world: World) -> int:
             print(f"\n{scene.__doc__}  ({module.replace('.', '/')}.py)")
             try:
                 await scene(tour, world)
-            except (LookupError, TimeoutError) as error:  # such as a text that a fork has removed
+            except Exception as error:  # such as for a text that a fork has removed
                 tour.misses += 1
                 print(f"    !!! the scene broke off: {error!r}")
     return tour.misses

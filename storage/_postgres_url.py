@@ -54,7 +54,7 @@ def connect_arguments(url: str) -> dict[str, Any]:
                 "DATABASE_URL asks for channel_binding, which the driver does not have. "
                 "For the same protection, use sslmode=verify-full&sslrootcert=system."
             )
-            modes.append("require")
+            modes.append("" if "sslmode=" in query else "require")
     if any(modes):
         kept["sslmode"] = max(filter(None, modes), key=SSL_MODES.index)
     arguments: dict[str, Any] = {}

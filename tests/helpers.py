@@ -7,6 +7,7 @@ from pathlib import Path
 import aiohttp
 from aiogram import Router
 from aiogram.filters import Command
+from hypothesis import given, settings
 from sqlalchemy import text
 
 from config.texts import translators
@@ -68,6 +69,18 @@ def dropped(world):
     """The count of dropped updates, by reason, as /metrics gives it."""
     samples = world.services.metrics.dropped.collect()[0].samples
     return {s.labels["reason"]: s.value for s in samples if s.name.endswith("_total")}
+
+
+async def for_any(strategy, check, examples):
+    """Hypothesis drives from a thread, and each example runs on the test's loop."""
+    loop = asyncio.get_running_loop()
+
+    @settings(max_examples=examples)
+    @given(strategy)
+    def run(value):
+        asyncio.run_coroutine_threadsafe(check(value), loop).result()
+
+    await asyncio.to_thread(run)
 
 
 async def http(method, url, **options):

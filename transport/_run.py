@@ -44,10 +44,9 @@ class Journal:
             self.made.clear()
 
     def rewind(self) -> None:
-        self.earlier, self.sent_anew = {}, False
-        for call, result in self.made:
-            self.earlier.setdefault(call, deque()).append(result)
-        self.made = []
+        for call, result in reversed(self.made):
+            self.earlier.setdefault(call, deque()).appendleft(result)
+        self.made, self.sent_anew = [], False
 
     def note(self, call: str, result: Any) -> None:
         if len(self.made) < MAX_REMEMBERED:

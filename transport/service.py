@@ -148,7 +148,7 @@ async def _open_ports(
         await stack.enter_async_context(listen(app, host, settings.listen_port))
         logger.info("Listening on %s:%d", host, settings.listen_port)
     if settings.webhook_url and _is_loopback(host):
-        logger.warning(
+        logger.info(
             "HOST is %s, so only a proxy on this machine can reach the webhook. "
             "In a container or on a hosting platform, set HOST=0.0.0.0.",
             host,

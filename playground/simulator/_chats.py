@@ -169,7 +169,8 @@ class Chats:
                 self.room(chat["id"]).members.setdefault(user["id"], {"status": "member"})
         elif kind.endswith("chat_member"):
             member = event["new_chat_member"]
-            self.set_member(chat["id"], member)
+            if member["status"] != "restricted" or member.keys() >= set(PERMISSIONS):
+                self.set_member(chat["id"], member)
             if chat["type"] == "private":
                 self.room(chat["id"]).blocked = member["status"] == "kicked"
         elif kind == "chat_join_request":  # the bot may write to whoever asks to join

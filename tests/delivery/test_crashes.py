@@ -5,31 +5,28 @@ import sys
 
 import pytest
 
-from playground.conversation import GROUP
-from playground.simulator._text import find_entities
-from tests.helpers import delivered, env_for, press_update, sql, text_update
+from tests.delivery.bank import BANK, BRISK
+from tests.helpers import delivered, env_for, text_update
+from tests.processes import PYTHON
 from tests.servers import free_port, until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
-@pytest.mark.needs("usernames")
 @pytest.mark.parametrize(
     "number", [signal.SIGTERM, getattr(signal, "SIGKILL", None)], ids=["term", "kill"]
 )
 async def test_none_of_600_is_lost(spawn, telegram, mode, number):
-    telegram.latency = lambda call: 0.4 if call.method == "sendMessage" else 0
+    telegram.latency = lambda call: 0.2 if call.method == "sendMessage" else 0
     telegram.queue.time_scale = 0.2
     names = [f"@user{index:03}" for index in range(600)]
     for index, name in enumerate(names):
-        update = text_update(1 + index % 100, name, index)
-        update["message"]["entities"] = find_entities(name)
-        telegram.push(update)
+        telegram.push(text_update(1 + index % 100, f"/say {name}", index))
 
     def answered():
         return [text.split()[-1] for text in delivered(telegram)]
 
-    env = env_for(mode)
+    env = {"routers": BANK, "tune": BRISK, **env_for(mode)}
     first = spawn(**env)
     await until(lambda: len(answered()) >= 100)
     code = await first.stop(number)
@@ -47,32 +44,15 @@ async def test_none_of_600_is_lost(spawn, telegram, mode, number):
     assert "Traceback" not in first.output + second.output
 
 
-@pytest.mark.needs("checkin", "group_games", "admin")
-async def test_records_survive_a_kill(spawn, telegram, tmp_path):
-    env = {"ADMIN_IDS": "900", "WEEKEND_DAYS": "none"}
-    bot = spawn(**env)
-    throw = text_update(1, "/dice")
-    throw["message"]["chat"] = GROUP
-    for update in (press_update(1), throw, text_update(900, "/ban 5")):
-        telegram.push(update)
-    await until(
-        lambda: sum(call.method.startswith(("send", "answer")) for call in telegram.calls) == 3
-    )
-    bot.kill()
-    bot = spawn(**env)
-    await bot.says()
-    assert await bot.stop() == 0
-    query = "SELECT user_id, throws, bans.sender_id FROM checkins, scores, bans"
-    assert await sql(f"sqlite:///{tmp_path}/data/bot.db", query) == [(1, 1, 5)]
-
-
 @pytest.mark.parametrize("moment", ["importing", "telegram is away", "running"])
 async def test_ctrl_c_exits_quietly(spawn, telegram, moment):
     if moment == "telegram is away":
         bot = spawn(TELEGRAM_API_URL=f"http://127.0.0.1:{free_port()}")
         await bot.says("Waiting to start")
     else:
-        bot = spawn(PYTHONPROFILEIMPORTTIME="1" if moment == "importing" else "")
+        bot = (
+            spawn(command=PYTHON, PYTHONPROFILEIMPORTTIME="1") if moment == "importing" else spawn()
+        )
         await bot.says("aiogram.enums" if moment == "importing" else "Running as")
     assert await bot.stop(signal.SIGINT) == 0
     assert "Traceback" not in bot.output

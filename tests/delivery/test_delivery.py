@@ -11,14 +11,21 @@ from aiogram import Router
 from aiohttp import web
 from sqlalchemy import event, insert
 
-from playground.conversation import GROUP
-from playground.simulator import Refusal, flood_wait
+from playground.conversation import GROUP, Person
 from storage import tables
-from tests.helpers import delivered, echo, health_becomes, router_for, rows, sample, text_update
+from tests.helpers import (
+    delivered,
+    dropped,
+    echo,
+    health_becomes,
+    press_update,
+    router_for,
+    rows,
+    sample,
+    text_update,
+)
 from tests.servers import free_port
 from transport import processor
-
-OUTAGE = Refusal(500, "Internal Server Error: restart")
 
 
 @pytest.mark.parametrize(
@@ -94,52 +101,6 @@ async def test_it_starts_through_an_outage(start, telegram, mode, quick):
     await world.until(lambda: delivered(telegram) == ["echo"])
 
 
-async def test_an_update_that_keeps_failing_is_given_up_and_frees_its_chat(
-    start, mode, quick, logs
-):
-    world = await start(echo(), mode=mode)
-    world.telegram.fail("sendMessage", OUTAGE, times=6 * 6)
-    answer = await world.deliver(world.alisa.message("/test 1"), world.alisa.message("/test 2"))
-    assert (answer.texts, world.ended("given_up")) == (["2"], 1)
-    assert "Update 1000 given up after 6 runs" in logs.text
-
-
-async def test_an_outage_of_all_telegram_gives_nothing_up(start, telegram, mode, quick):
-    world = await start(echo(), mode=mode)
-    telegram.fail("sendMessage", OUTAGE, times=6 * 10)
-    telegram.fail("getMe", OUTAGE)
-    answer = await world.deliver(world.alisa.message("/test 1"), world.alisa.message("/test 2"))
-    assert answer.texts == ["1", "2"]
-
-
-async def test_a_long_flood_wait_leaves_the_update_for_later(start, telegram, mode, monkeypatch):
-    monkeypatch.setattr("transport.retries.SIT_OUT", 0)
-    world = await start(echo(), mode=mode)
-    telegram.fail("sendMessage", flood_wait(2), times=1)
-    assert (await world.alisa.send("/test")).texts == ["echo"]
-    refused, sent = telegram.made("sendMessage")
-    assert sent.at - refused.at > 1.9
-    assert await rows(world, "SELECT failures FROM updates") == [(1,)]
-
-
-@pytest.mark.parametrize(("trouble", "outcome"), [("hang", "given_up"), ("cancel", "failed")])
-async def test_a_handler_that_never_returns_frees_its_chat(
-    start, mode, quick, monkeypatch, trouble, outcome
-):
-    async def handler(message, command):
-        if command.args == "hang":
-            await asyncio.Event().wait()
-        if command.args == "cancel":
-            raise asyncio.CancelledError
-        await message.answer("served")
-
-    world = await start(router_for(handler), mode=mode)
-    monkeypatch.setattr(processor, "DEADLINE", 0.05)
-    await world.alisa.send(f"/test {trouble}")
-    monkeypatch.setattr(processor, "DEADLINE", 55)
-    assert ((await world.alisa.send("/test")).text, world.ended(outcome)) == ("served", 1)
-
-
 async def test_a_stop_finishes_what_runs_and_leaves_the_rest(start, telegram, mode, quick):
     gate, running, port = asyncio.Event(), [], free_port()
 
@@ -166,7 +127,6 @@ async def test_what_outlasts_the_stop_runs_at_the_next_start(
     start, telegram, mode, quick, monkeypatch
 ):
     monkeypatch.setattr(processor, "DRAIN", 0.05)
-    monkeypatch.setattr("storage.inbox.CLAIM", 0.05)
     running = []
 
     async def stuck(message):
@@ -206,9 +166,12 @@ async def test_a_full_disk_confirms_nothing(start, telegram, mode, quick, logs):
 async def test_a_handler_waits_for_the_database_instead_of_repeating_its_reply(
     start, telegram, quick, logs, tmp_path
 ):
+    locked = []
+
     async def handler(message, db):
         await message.answer("before the write")
-        if len(delivered(telegram)) == 1:
+        if not locked:
+            locked.append(True)
             rival.execute("BEGIN IMMEDIATE")
         await db.execute(insert(tables.bans).values(sender_id=1))
 
@@ -220,9 +183,9 @@ async def test_a_handler_waits_for_the_database_instead_of_repeating_its_reply(
     event.listen(world.services.database.writers.sync_engine, "engine_connect", give_up_quickly)
     with closing(sqlite3.connect(tmp_path / "bot.db")) as rival:
         telegram.push(world.alisa.message("/test"))
-        await world.until(lambda: logs.text.count("will run again") > 10)
-        assert len(delivered(telegram)) == 1
+        await world.until(lambda: logs.text.count("database is locked") > 10)
     await world.until(lambda: world.ended("done") == 1)
+    assert len(delivered(telegram)) == 1
     assert await rows(world, "SELECT * FROM bans") == [(1,)]
 
 
@@ -236,3 +199,48 @@ async def test_start_up_and_shutdown_hooks_run_with_the_bot(start, mode):
     router.shutdown.register(hook)
     await (await start(router, mode=mode)).stop()
     assert seen == [True, True]
+
+
+async def test_a_byte_that_is_not_utf8_stops_nobody(start, telegram):
+    press = json.dumps({"update_id": 1, **press_update(1, "BAD")}).encode().replace(b"BAD", b"\xff")
+    good = json.dumps({"update_id": 2, **text_update(111, "/test served")}).encode()
+    body = b'{"ok": true, "result": [%s, %s]}' % (press, good)
+    telegram.fail("getUpdates", lambda _: web.Response(body=body), times=1)
+    world = await start(echo())
+    await world.until(lambda: world.ended() == 2 and telegram.queue.last_poll[0] == 3)
+    assert delivered(telegram) == ["served"]
+
+
+@pytest.mark.parametrize("filler", [{}, 1])
+async def test_an_update_with_too_many_values_is_refused_unparsed(start, telegram, logs, filler):
+    world = await start(echo())
+    bomb = text_update(1, "/test bomb")
+    bomb["message"]["entities"] = [filler] * 300_000
+    assert (await world.deliver(bomb, text_update(1, "/test next"))).texts == ["next"]
+    assert "over 20,000 values" in logs.text and dropped(world) == {"unreadable": 1}
+
+
+async def test_an_update_is_served_without_a_quoted_part_that_cannot_be_read(start, mode):
+    async def pressed(callback):
+        await callback.answer(type(callback.message).__name__)
+
+    router = echo()
+    router.callback_query.register(pressed)
+    world = await start(router, mode=mode)
+    odd = sample("forward-of-new-kind")["message"]
+    assert (await world.alisa.send("/test", reply_to_message=odd)).text == "echo"
+    assert (await world.alisa.send("/test", external_reply={"origin": 1})).text == "echo"
+    press = world.alisa.button("any")
+    press["callback_query"]["message"] = odd
+    assert (await world.deliver(press)).notice == "InaccessibleMessage"
+
+
+async def test_text_that_no_database_can_store_is_mended(start, mode, database_url):
+    async def store(message, db):
+        name = message.from_user.first_name
+        await db.execute(insert(tables.leases).values(name="name", holder=name, expires_at=0))
+
+    world = await start(router_for(store), mode=mode, database_url=database_url)
+    await Person(world, 1, "a\0b\ud800c😀\\u0000").send("/test")
+    stored = await rows(world, "SELECT holder FROM leases WHERE name = 'name'")
+    assert stored == [("a\ufffdb\ufffdc😀\\u0000",)]

@@ -1,10 +1,12 @@
 import asyncio
+import gc
+import re
 
 import pytest
 
 from config.errors import SetupError
 from playground.simulator import Refusal, flood_wait
-from tests.helpers import delivered, echo, health_becomes, router_for, rows, text_update
+from tests.helpers import delivered, echo, health_becomes, http, router_for, rows, text_update
 from tests.servers import free_port
 from transport import lanes, polling
 
@@ -33,19 +35,36 @@ async def test_a_slow_chat_holds_up_no_other_and_keeps_its_order(start, telegram
     assert delivered(telegram) == ["quick", *slow]
 
 
-async def test_a_backlog_is_served_in_bounded_memory(start, telegram, monkeypatch):
+async def test_a_long_backlog_waits_on_disk_while_other_chats_are_served(start, telegram):
+    gate = asyncio.Event()
+    world = await start(gated(gate, []), rate_limit="off", metrics_port=str(port := free_port()))
+    for number in range(12_000):
+        telegram.push(text_update(1, f"/test slow {number} {'x' * 1000}", number))
+    await world.until(lambda: not telegram.queue)
+    assert (await world.bob.send("/test quick")).text == "quick"
+    (held,) = [each for each in gc.get_objects() if isinstance(each, lanes.Lanes) and each.waiting]
+    assert sum(bool(entry.payload) for entry in held._lanes["1"]) == lanes._IN_MEMORY_A_LANE
+    metrics = (await http("GET", f"http://127.0.0.1:{port}/metrics"))[1]
+    assert "bot_updates_waiting 12000.0" in metrics
+    assert float(re.search(r"\nbot_oldest_update_age_seconds (\S+)", metrics)[1]) > 0
+    gate.set()
+    await world.until(lambda: len(delivered(telegram)) > 100)
+    assert [int(text.split()[1]) for text in delivered(telegram)[1:100]] == list(range(99))
+
+
+async def test_a_full_inbox_says_so_and_fetches_no_more(start, telegram, monkeypatch, logs):
     monkeypatch.setattr(polling, "MAX_WAITING", 200)
     for chat in range(1, 501):
         telegram.push(text_update(chat, f"/test slow {chat}"))
-    gate, running = asyncio.Event(), []
-    world = await start(gated(gate, running))
-    await world.until(lambda: len(running) >= lanes.CONCURRENCY and len(telegram.queue) <= 400)
-    await asyncio.sleep(0.5)  # room to go past either bound
-    assert len(running) == lanes.CONCURRENCY
+    gate, port = asyncio.Event(), free_port()
+    world = await start(gated(gate, []), port=str(port))
+    await health_becomes(port, 503, "inbox full: 200 updates wait")
+    await world.until(lambda: "inbox full" in logs.text)
     assert await rows(world, "SELECT count(payload) FROM updates") == [(200,)]
     gate.set()
     await world.until(lambda: world.ended() == 500)
     assert len(set(delivered(telegram))) == 500
+    await health_becomes(port, 200)
 
 
 async def test_a_finished_update_leaves_no_text_behind(start, tmp_path):
@@ -92,12 +111,12 @@ async def test_a_webhook_that_was_left_is_removed_aloud(start, telegram, logs):
     assert "Removed the webhook" in logs.text
 
 
-async def test_a_rival_poller_turns_health_to_503(start, telegram, quick, monkeypatch):
+async def test_a_rival_poller_turns_health_to_503(start, telegram, quick, monkeypatch, tmp_path):
     monkeypatch.setattr(polling, "UNHEALTHY_AFTER", 0.2)
     port = free_port()
     world = await start(echo(), port=str(port))
     await health_becomes(port, 200)
-    rival = await start(echo())
+    rival = await start(echo(), database_url=f"sqlite:///{tmp_path}/rival.db")
     await health_becomes(port, 503, "another instance is running")
     await rival.stop()
     await world.alisa.send("/test")

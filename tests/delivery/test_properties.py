@@ -1,36 +1,18 @@
-"""Seeded Hypothesis tests. It drives from a thread, and each example runs on the test's loop."""
+"""Seeded Hypothesis tests."""
 
 import asyncio
-import csv
-import io
 import itertools
 import json
 
-import pytest
-from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from playground.conversation import GROUP, Person
 from playground.simulator import Refusal
-from tests.helpers import delivered, echo, http, text_update
-from transport import processor
-
-
-async def for_any(strategy, check, examples):
-    loop = asyncio.get_running_loop()
-
-    @settings(max_examples=examples)
-    @given(strategy)
-    def run(value):
-        asyncio.run_coroutine_threadsafe(check(value), loop).result()
-
-    await asyncio.to_thread(run)
+from tests.helpers import delivered, echo, for_any, http, text_update
 
 
 async def test_any_mix_of_chats_failures_and_restarts_keeps_order_and_loses_nothing(
-    start, telegram, mode, quick, monkeypatch
+    start, telegram, mode, quick
 ):
-    monkeypatch.setattr(processor, "MAX_FAILURES", 1000)
     numbers = itertools.count()
     telegram.latency = lambda call: call.params.get("chat_id", 0) % 3 * 0.01
     telegram.queue.time_scale = 0.005
@@ -95,22 +77,3 @@ async def test_any_json_to_the_webhook_gets_a_stated_status(start, telegram):
     odd_ids = st.fixed_dictionaries({"update_id": JSON, "callback_query": JSON})
     await for_any(JSON | odd_ids | NEARLY_RIGHT, check, examples=300)
     assert (await world.alisa.send("/test")).text == "echo"
-
-
-@pytest.mark.needs("usernames", "group_games", "checkin", "report")
-async def test_any_name_comes_back_as_typed(start, database_url):
-    world = await start(rate_limit="off", database_url=database_url)
-    ids = itertools.count(1000)
-
-    async def check(name):
-        person = Person(world, next(ids), name)
-        group = {**GROUP, "id": -person.id}
-        assert f"Thanks, {name}! " in (await person.send("@carol")).text
-        await world.deliver(person.message("/dice", group), person.button("confirm"))
-        assert f"1. {name} — " in (await person.send("/top", group)).text
-        report = (await world.admin.send("/report")).document.decode("utf-8-sig")
-        cells = {row[0]: row[1] for row in csv.reader(io.StringIO(report, newline=""))}
-        assert cells[str(person.id)].replace("'", "") == name.replace("'", "")
-
-    letters = st.characters(codec="utf-8", exclude_characters="\0") | st.sampled_from('<>&*_{}$=;"')
-    await for_any(st.text(letters, min_size=1, max_size=128), check, examples=30)

@@ -7,7 +7,8 @@ from aiogram import Router
 from aiogram.filters import Command
 
 from config.errors import SetupError
-from tests.helpers import delivered, echo, health_becomes, http, press_update, sql, text_update, tr
+from tests.delivery.bank import BANK, BRISK
+from tests.helpers import delivered, echo, health_becomes, http, sql, text_update, tr
 from tests.servers import free_port, until
 
 PUBLIC_URL = "http://127.0.0.1/hook"
@@ -108,13 +109,12 @@ async def test_nothing_is_confirmed_while_postgres_is_away(
     assert "Traceback" not in logs.text
 
 
-@pytest.mark.needs("checkin")
 async def test_three_start_together_and_one_is_killed_in_mid_stream(
     spawn, telegram, postgres, redis
 ):
     url, ports = postgres.create_database(), [free_port() for _ in range(3)]
     env = {"DATABASE_URL": url, "REDIS_URL": redis.url, "WEBHOOK_URL": PUBLIC_URL}
-    bots = [spawn(PORT=str(port), WEEKEND_DAYS="none", **env) for port in ports]
+    bots = [spawn(PORT=str(port), routers=BANK, tune=BRISK, **env) for port in ports]
     for bot in bots:
         await bot.says()
     assert sum(bot.output.count("Migrated the database") for bot in bots) == 1
@@ -122,10 +122,10 @@ async def test_three_start_together_and_one_is_killed_in_mid_stream(
     telegram.queue.backends.extend(f"http://127.0.0.1:{port}/hook" for port in ports)
     telegram.queue.time_scale = 0.01
     for user in range(1, 601):
-        telegram.push(press_update(user))
+        telegram.push(text_update(user, "/add returned"))
     await until(lambda: len(telegram.queue) < 500)
     bots[0].kill()
     assert len(telegram.queue)
     await until(lambda: not telegram.queue)
-    assert await sql(url, "SELECT count(*), count(DISTINCT user_id) FROM checkins") == [(600, 600)]
+    assert await sql(url, "SELECT count(*), sum(amount) FROM balances") == [(600, 600)]
     assert not [bot for bot in bots if "Traceback" in bot.output or "pg-password" in bot.output]

@@ -6,9 +6,9 @@ from aiogram.types import BufferedInputFile
 from yarl import URL
 
 from config.errors import SetupError
-from playground.simulator import Refusal
+from playground.simulator import Refusal, flood_wait
 from tests.helpers import delivered, echo, health_becomes, http, router_for, text_update
-from tests.servers import free_port
+from tests.servers import free_port, until
 from transport import webhook
 
 HEADER = "X-Telegram-Bot-Api-Secret-Token"
@@ -38,7 +38,18 @@ async def test_a_bad_secret_gets_401_before_the_body_is_read(start, secret):
 async def test_a_body_that_is_no_update_gets_400(start):
     world = await start(mode="webhook")
     deep = [b'{"update_id":1,"a":' + b"[" * depth + b"]" * depth + b"}" for depth in (60, 99999)]
-    for body in (b"", b"{", b"[]", b"1", b"null", b"\xff", b'{"a":%s}' % (b"1" * 5000), *deep):
+    crowd = json.dumps({"update_id": 1, "message": {"entities": [{}] * 200_000}}).encode()
+    for body in (
+        crowd,
+        b"",
+        b"{",
+        b"[]",
+        b"1",
+        b"null",
+        b"\xff",
+        b'{"a":%s}' % (b"1" * 5000),
+        *deep,
+    ):
         assert (await post(world, body))[0] == 400
     assert (await post(world, b"{}", **{"Content-Encoding": "gzip"}))[0] == 400
 
@@ -73,15 +84,15 @@ async def test_it_serves_before_it_registers_and_stays_registered(start, telegra
     assert telegram.queue.webhook["secret_token"] == "my_Secret-1"
 
 
-async def test_a_returned_method_goes_out_in_the_response_unless_it_has_a_file(start):
+async def test_a_returned_method_is_sent_as_a_call_so_that_a_flood_wait_is_heard(start):
     async def handler(message, command):
         if command.args:
             return message.answer_document(BufferedInputFile(b"abc", "a.txt"))
         return message.reply("returned")
 
     world = await start(router_for(handler), mode="webhook")
-    answer = await world.alisa.send("/test")
-    assert (answer.text, answer.calls[0].in_response) == ("returned", True)
+    world.telegram.fail("sendMessage", flood_wait(0), times=1)
+    assert (await world.alisa.send("/test")).text == "returned"
     assert (await world.alisa.send("/test file")).document == b"abc"
 
 
@@ -120,13 +131,58 @@ async def test_a_revoked_token_is_noticed_with_no_traffic(start, telegram, monke
         await asyncio.wait_for(world.task, 30)
 
 
-async def test_what_polling_left_in_the_inbox_comes_first(start, telegram):
-    telegram.fail("sendMessage", Refusal(429, "Wait", retry_after=3600), times=1)
-    world = await start(echo())
-    telegram.push(text_update(1, "/test first"))
+async def test_what_polling_left_comes_first_in_its_chat_and_holds_up_no_other(
+    start, telegram, database_url, quick
+):
+    telegram.fail("sendMessage", flood_wait(3600), times=1, chat_id=1)
+    world = await start(echo(), database_url=database_url)
+    for text in ("first", "second"):
+        telegram.push(text_update(1, f"/test {text}"))
     await world.until(lambda: telegram.made("sendMessage") and not telegram.queue)
     await world.stop()
-    telegram.push(text_update(1, "/test second"))
+    telegram.fail("sendMessage", Refusal(502, "Bad Gateway"), chat_id=1)
+    telegram.push(text_update(1, "/test third"))
+    shared = {"database_url": database_url, "webhook_url": "http://127.0.0.1/hook"}
+    pair = [await start(echo(), mode="webhook", wait=False, **shared) for _ in range(2)]
+    telegram.queue.backends.extend(f"http://127.0.0.1:{w.settings.port}/hook" for w in pair)
+    telegram.push(text_update(2, "/test other"))
+    await until(lambda: delivered(telegram) == ["other"])
+    telegram.faults.clear()
+    await until(lambda: not telegram.queue)
+    assert delivered(telegram) == ["other", "first", "second", "third"]
+
+
+async def test_a_webhook_that_someone_removed_is_registered_again(
+    start, telegram, monkeypatch, logs
+):
+    monkeypatch.setattr(webhook, "TOKEN_CHECK_SECONDS", 0.05)
     world = await start(echo(), mode="webhook")
+    await telegram.queue.delete_webhook({})
+    assert (await world.alisa.send("/test")).text == "echo"
+    assert "The webhook was removed or replaced" in logs.text
+
+
+async def test_it_gives_way_to_a_poller_that_shares_its_database_and_comes_back(
+    start, telegram, monkeypatch, logs, database_url
+):
+    monkeypatch.setattr(webhook, "TOKEN_CHECK_SECONDS", 0.05)
+    hooked = await start(echo(), mode="webhook", database_url=database_url)
+    poller = await start(echo(), database_url=database_url)
+    await until(lambda: "stands by" in logs.text and len(telegram.made("getMe")) > 8)
+    assert (await poller.alisa.send("/test polled")).text == "polled"
+    assert len(telegram.made("setWebhook")) == 1
+    await health_becomes(hooked.settings.port, 200)
+    await poller.stop()
+    assert (await hooked.alisa.send("/test hooked")).text == "hooked"
+
+
+async def test_an_update_that_the_webhook_finished_is_not_run_by_polling(start, telegram):
+    world = await start(echo(), mode="webhook")
+    update = telegram.push(text_update(1, "/test once"))
     await world.until(lambda: not telegram.queue)
-    assert delivered(telegram) == ["first", "second"]
+    await world.stop()
+    await telegram.queue.delete_webhook({})
+    telegram.queue.pending.append(update)  # as if the 200 had not reached Telegram
+    world = await start(echo())
+    await world.alisa.send("/test next")
+    assert delivered(telegram) == ["once", "next"]

@@ -9,7 +9,7 @@ from sqlalchemy import event, insert, select
 from config.values import Rate
 from playground.conversation import GROUP, MONDAY, Person
 from playground.simulator import Refusal
-from storage import memory, tables
+from storage import fsm, limits, tables
 from tests.helpers import echo, http, router_for, rows, tr
 from tests.servers import free_port
 
@@ -52,23 +52,24 @@ async def test_off_lifts_the_handlers_limit_too(start, setting, answers):
     assert len(answer.texts) == answers
 
 
-async def test_an_update_that_runs_again_is_not_limited(start, quick):
+async def test_an_update_that_waits_is_not_limited(start, quick):
     world = await start(echo(), rate_limit="1/minute")
     world.telegram.fail("sendMessage", Refusal(500, "Oops"), times=14)
     assert (await world.alisa.send("/test")).texts == ["echo"]
 
 
 async def test_nothing_kept_for_a_user_grows_without_bound(start, monkeypatch):
-    monkeypatch.setattr(memory, "MAX_KEYS", 10)
-    world = await start()
-    await world.deliver(*(Person(world, n, "Ann").message("hi", GROUP) for n in range(1, 50)))
-    limiter, fsm = world.services.limiter, world.services.fsm_storage
+    monkeypatch.setattr(limits, "MAX_KEYS", 10)
+    monkeypatch.setattr(fsm, "_MAX_KEYS", 10)
+    world = await start(echo())
+    await world.deliver(*(Person(world, n, "Ann").message("/test", GROUP) for n in range(1, 50)))
+    limiter, storage = world.services.limiter, world.services.fsm_storage
     assert [len(windows) for windows in limiter.windows.values()] == [10]
-    assert (len(fsm.states), len(fsm.data)) == (0, 0)
+    assert await rows(world, "SELECT * FROM fsm") == []
     for number in range(50):
-        await fsm.set_state(StorageKey(42, number, number), "asking")
+        await storage.set_data(StorageKey(42, number, number), {"not JSON": object()})
         await limiter.allows("one sender", Rate(3, 60), number)
-    assert (len(fsm.states), len(limiter.windows[60]["one sender"][1])) == (10, 3)
+    assert (len(storage._inexact), len(limiter.windows[60]["one sender"][1])) == (10, 3)
 
 
 async def test_the_chat_action_shows_in_the_topic_while_the_handler_runs(start, mode):
@@ -119,7 +120,7 @@ async def test_a_failure_rolls_back_logs_and_apologises_once(start, mode, databa
 
 
 @pytest.mark.needs("errors")
-async def test_a_failed_apology_ends_the_update(start, mode, quick):
+async def test_an_apology_that_fails_or_waits_never_runs_the_handler_again(start, mode, quick):
     runs = []
 
     async def handler(message):
@@ -127,9 +128,11 @@ async def test_a_failed_apology_ends_the_update(start, mode, quick):
         raise RuntimeError
 
     world = await start(router_for(handler), mode=mode)
-    world.telegram.fail("sendMessage", Refusal(500, "Oops"))
+    world.telegram.fail("sendMessage", Refusal(403, "Forbidden"), times=1)
     assert not await world.alisa.send("/test")
-    assert len(runs) == 1
+    world.telegram.fail("sendMessage", Refusal(500, "Oops"), times=20)
+    assert (await world.alisa.send("/test")).texts == [tr("apology")]
+    assert len(runs) == 2
 
 
 async def test_a_handler_reads_its_own_writes_and_commits_deferred_ones_with_them(
@@ -155,7 +158,8 @@ async def test_a_bad_row_in_a_shared_commit_fails_only_its_own_update(start, dat
 
 
 async def test_an_update_that_needs_no_database_opens_no_connection(start):
-    async def handler(message, db, command):
+    async def handler(message, db, session, state, command):
+        await state.clear()
         if command.args:
             await db.execute(select(1))
 
@@ -167,7 +171,7 @@ async def test_an_update_that_needs_no_database_opens_no_connection(start):
         )
 
     def by_updates():
-        return [task for task in users if task and "Processor.run" in repr(task)]
+        return [task for task in users if task and "Lanes._run" in repr(task)]
 
     await world.alisa.send("/test")
     assert by_updates() == []

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from config.errors import SetupError
 from config.settings import Address, Settings, load
 from config.values import Rate
+from playground.conversation._settings import NOT_FOLLOWED, followed_settings
+from tests.helpers import TEST_SETTINGS
 from tests.servers import ROOT
 
 CLEAN = "# Настройки бота\nBOT_TOKEN=42:secret-part\nADMIN_IDS=1,2\nTIMEZONE=Europe/Berlin\n"
@@ -19,6 +21,8 @@ def env_file(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     for name in Settings.model_fields:
         monkeypatch.delenv(name.upper(), raising=False)
+    for name in TEST_SETTINGS.keys() - {"parse_mode"}:  # a fork's required settings
+        monkeypatch.setenv(name.upper(), TEST_SETTINGS[name])
     return tmp_path / ".env"
 
 
@@ -62,19 +66,21 @@ def test_a_file_as_people_save_it(env_file, content):
 
 def test_the_environment_wins_even_as_docker_passes_it(read, monkeypatch):
     monkeypatch.setenv("BOT_TOKEN", '"7:other"\r')
-    monkeypatch.setenv("BOB_ID", "")
+    monkeypatch.setenv("METRICS_PORT", "")
     monkeypatch.setenv("PORT", "81 # mine")
-    settings = read(BOB_ID=5)
-    assert (settings.bot_token, settings.bob_id, settings.port) == ("7:other", 5, 81)
+    settings = read(METRICS_PORT=5)
+    assert (settings.bot_token, settings.metrics_port, settings.port) == ("7:other", 5, 81)
 
 
 @pytest.mark.parametrize(
     ("name", "text", "value"),
     [
         ("ADMIN_IDS", "[1, 2 3;5000000001]", {1, 2, 3, 5000000001}),
-        ("WEEKEND_DAYS", "FRI Saturday,", {4, 5}),
-        ("WEEKEND_DAYS", "None", set()),
-        ("WEEKEND_DAYS", "", {5, 6}),
+        ("PARSE_MODE", "html", "HTML"),
+        ("PARSE_MODE", "None", None),
+        ("HANDLER_TIMEOUT", "2.5", 2.5),
+        ("DATABASE_URL", "postgres://u@/d?host=/run/pg", "postgresql://u@/d?host=/run/pg"),
+        ("DATABASE_URL", "jdbc:postgresql://a:1,b:2/d", "postgresql://a:1,b:2/d"),
         ("RATE_LIMIT", "", Rate(20, 10)),
         ("RATE_LIMIT", "5 per Minute", Rate(5, 60)),
         ("RATE_LIMIT", "OFF", None),
@@ -100,7 +106,9 @@ def test_values(read, name, text, value):
         ("WEBHOOK_URL", "https://example.org:8080/hook", "8443"),
         ("ADMIN_IDS", "1,@ann,@bob", "numbers"),
         ("TIMEZONE", "Mars/Olympus", "IANA"),
-        ("WEEKEND_DAYS", "sat,caturday", "English"),
+        ("PARSE_MODE", "Markdown", "HTML or none"),
+        ("HANDLER_TIMEOUT", "-1", "seconds"),
+        ("TELEGRAM_API_LOCAL", "yes", "TELEGRAM_API_URL"),
         ("DEFAULT_LANGUAGE", "klingon", "locales/"),
         ("RATE_LIMIT", "0/0seconds", "20/10seconds"),
         ("PORT", "80800", "65535"),
@@ -164,9 +172,36 @@ def test_a_named_file_must_exist(tmp_path):
         load(Settings, tmp_path / "absent")
 
 
-def test_the_demo_takes_only_the_address(env_file):
-    env_file.write_text("BOT_TOKEN=bad\nTIMEZONE=bad\nPORT=81")
+def test_the_demo_takes_the_address_and_the_parse_mode_but_no_token_or_server(env_file):
+    env_file.write_text("BOT_TOKEN=bad\nTIMEZONE=bad\nPORT=81\nREDIS_URL=x\nPARSE_MODE=HTML")
     assert dict(load(Address)) == {"host": "127.0.0.1", "port": 81}
+    assert followed_settings() == TEST_SETTINGS | {"parse_mode": "HTML"}
+
+
+@pytest.mark.parametrize(
+    ("written", "read_as"),
+    [
+        ("a-${PART}-b", "a-from-file-b"),
+        ('"${OUTER}"', "from-outside"),
+        ("${ABSENT:-spare}", "spare"),
+        ("'${PART}'", "${PART}"),
+        ('"We are #1" # a comment', "We are #1"),
+        ("'It is \"ours\"'", 'It is "ours"'),
+        ("a#b # a comment", "a#b"),
+    ],
+)
+def test_names_are_expanded_and_quotes_keep_a_hash(read, monkeypatch, capsys, written, read_as):
+    monkeypatch.setenv("OUTER", "from-outside")
+    assert str(read(PART="from-file", SSL_CERT_FILE=written).ssl_cert_file) == read_as
+    assert "${" not in capsys.readouterr().err
+
+
+def test_docker_passes_quotes_and_an_unset_name_stays_with_a_warning(read, monkeypatch, capsys):
+    monkeypatch.setenv("SSL_CERT_FILE", '"We are #1"\r')
+    settings = read(DATABASE_URL="postgresql://bot:${DB_PASSWORD}@db/bot")
+    assert str(settings.ssl_cert_file) == "We are #1"
+    assert settings.database_url == "postgresql://bot:${DB_PASSWORD}@db/bot"
+    assert "DATABASE_URL uses ${DB_PASSWORD}, which is not set" in capsys.readouterr().err
 
 
 def test_secrets(read):
@@ -180,7 +215,10 @@ def test_the_example_explains_every_setting_and_shows_its_default(env_file, read
     defaults = read()
     example = (ROOT / ".env.example").read_text("utf-8")
     explained = re.findall(r"^# [^=\n]+\.\n(?:# )?([A-Z_]+)=", example, re.MULTILINE)
-    assert sorted(explained) == sorted(name.upper() for name in Settings.model_fields)
+    known = {name.upper() for name in Settings.model_fields}
+    assert (
+        {name.upper() for name in (*NOT_FOLLOWED, "parse_mode")} & known <= set(explained) <= known
+    )
     env_file.write_text(re.sub(r"(?m)^# ([A-Z_]+=)", r"\1", example) + "BOT_TOKEN=42:secret-part")
     assert load(Settings) == defaults
 

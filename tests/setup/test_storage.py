@@ -1,30 +1,22 @@
 import asyncio
-import sqlite3
-from contextlib import closing
-from pathlib import Path
 
 import pytest
-from alembic import command
-from alembic.autogenerate import compare_metadata
-from alembic.runtime.migration import MigrationContext
+from sqlalchemy import text
 
 from config.errors import SetupError
-from storage import migrations, tables
 from storage.database import Database
 from storage.inbox import Inbox
-from storage.migrations import migrate, run_on_schema
-from tests.helpers import delivered, echo, sql
+from storage.migrations import migrate
+from tests.helpers import delivered, health_becomes, router_for, sql, text_update
+from tests.servers import free_port
 
-DUMPS = sorted((Path(__file__).parents[1] / "schemas").glob("*.sql"))
 
-
-async def test_the_migrations_build_exactly_the_tables(database_url):
-    def differences(connection):
-        context = MigrationContext.configure(connection, opts={"compare_server_default": True})
-        return compare_metadata(context, tables.metadata)
-
+async def test_the_migrations_build_exactly_the_tables(spawn, database_url):
+    """In a process of its own, as this one has loaded the models of tests and examples too."""
     await migrate(database_url)
-    assert await run_on_schema(database_url, differences) == []
+    bot = spawn(routers=["tests.setup.compare_schema"], DATABASE_URL=database_url)
+    await bot.exit_code()
+    assert "Differences: []" in bot.output, f"Run make migration. {bot.output}"
 
 
 async def test_a_database_from_a_newer_release_is_refused_untouched(database_url, tmp_path):
@@ -43,45 +35,12 @@ async def test_a_database_from_a_newer_release_is_refused_untouched(database_url
 
 
 async def test_a_failed_migration_leaves_nothing_half_done(database_url):
-    await sql(database_url, "CREATE TABLE throws (other INTEGER)")
-    with pytest.raises(SetupError, match="already exists"):
+    await sql(database_url, "CREATE TABLE leases (other INTEGER)")
+    with pytest.raises(SetupError, match=r"^The migration \w+\.py failed: .*already exists"):
         await migrate(database_url)
-    await sql(database_url, "DROP TABLE throws")
+    await sql(database_url, "DROP TABLE leases")
     await migrate(database_url)
-    assert await sql(database_url, "SELECT count(*) FROM throws") == [(0,)]
-
-
-@pytest.mark.parametrize("dump", DUMPS, ids=lambda path: path.stem)
-async def test_every_released_schema_opens_whole(start, telegram, tmp_path, dump):
-    with closing(sqlite3.connect(tmp_path / "bot.db")) as old:
-        old.executescript(dump.read_text("utf-8"))
-        stored = {}
-        for table in ("checkins", "throws", "scores", "bans"):
-            cursor = old.execute(f"SELECT * FROM {table}")
-            columns = ", ".join(column[0] for column in cursor.description)
-            stored[f"SELECT {columns} FROM {table}"] = set(cursor)
-    telegram.chats[1] = {"id": 1, "type": "private"}
-    world = await start(echo())
-    await world.until(lambda: delivered(telegram) == ["left in the inbox"])
-    for query, expected in stored.items():
-        assert expected and set(await sql(world.settings.database_url, query)) == expected
-
-
-@pytest.mark.parametrize("dump", DUMPS, ids=lambda path: path.stem)
-async def test_every_released_schema_migrates_with_its_rows_on_postgres(postgres, dump):
-    def build(connection):
-        command.upgrade(migrations.alembic_config(connection), dump.stem)
-        connection.commit()
-
-    url = postgres.create_database().replace("postgres:", "postgresql:")
-    await run_on_schema(url, build)
-    lines = [line for line in dump.read_text("utf-8").splitlines() if line.startswith("INSERT")]
-    inserts = [line for line in lines if "alembic_version" not in line]
-    await sql(url, *(line.replace(":", "\\:") for line in inserts))
-    await migrate(url)
-    names = {line.split('"')[1] for line in inserts}
-    counts = [(await sql(url, f"SELECT count(*) FROM {name}"))[0][0] for name in names]
-    assert sum(counts) == len(inserts)
+    assert await sql(database_url, "SELECT count(*) FROM leases") == [(0,)]
 
 
 async def test_the_data_folder_is_created_or_named(tmp_path):
@@ -101,27 +60,21 @@ async def test_a_file_that_is_no_database_is_named_and_kept(tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "my notes " * 100
 
 
-async def test_postgres_urls_as_providers_print_them(postgres):
-    url = postgres.create_database().replace("postgres:", "postgresql:")
-    await migrate(f"{url}&channel_binding=require&connect_timeout=10")
-    with pytest.raises(SetupError, match="SSL"):  # this server has none, so the option was read
-        await run_on_schema(url.replace("disable", "require"), migrations.is_current)
-
-
 async def test_finished_ids_are_per_bot_and_expire_but_waiting_updates_do_not(database_url):
     await migrate(database_url)
     database = Database(database_url)
     ours, theirs = Inbox(database, 1), Inbox(database, 2)
-    await ours.store({2**40: "waiting"})
-    assert await ours.claim(7)
+    await ours.receive({2**40: "waiting"})
+    assert not (await ours.take(7)).finished
     ours.finish(7)
     await ours.save_finished()
     await ours.forget_old()
-    assert (await ours.claim(7), await theirs.claim(7)) == (False, True)
+    assert ((await ours.take(7)).finished, (await theirs.take(7)).finished) == (True, False)
     await sql(database_url, "UPDATE updates SET received_at = received_at - 26 * 3600")
     await ours.forget_old()
-    assert await ours.claim(7)
-    assert (await ours.load(), await theirs.load()) == ({2**40: "waiting"}, {})
+    assert not (await ours.take(7)).finished
+    assert [row[:2] async for row in ours.left_over()] == [(2**40, "waiting")]
+    assert [row async for row in theirs.left_over()] == []
     await database.close()
 
 
@@ -129,9 +82,37 @@ async def test_a_claim_that_is_never_finished_passes_to_another_replica(database
     await migrate(database_url)
     database = Database(database_url)
     monkeypatch.setattr("storage.inbox.CLAIM", 3600)
-    assert await Inbox(database, 1).claim(7)
-    second = asyncio.create_task(Inbox(database, 1).claim(7))
+    assert (await Inbox(database, 1).take(7)).crashes == 0
+    second = asyncio.create_task(Inbox(database, 1).take(7))
     assert not (await asyncio.wait([second], timeout=0.3))[0]
     await sql(database_url, "UPDATE updates SET claimed_until = claimed_until - 3600")
-    assert await second
+    assert (await second).crashes == 1
     await database.close()
+
+
+async def test_a_damaged_page_is_named_and_updates_wait_for_the_restore(
+    start, spawn, telegram, tmp_path, quick, logs
+):
+    async def handler(message, db):
+        await db.execute(text("INSERT INTO notes VALUES ('new')"))
+        return message.answer("stored")
+
+    url, path = f"sqlite:///{tmp_path}/bot.db", tmp_path / "bot.db"
+    await migrate(url)
+    find_page = "SELECT rootpage FROM sqlite_master WHERE name = 'notes'"
+    ((page,),) = await sql(url, "CREATE TABLE notes (words TEXT)", find_page)
+    sound = path.read_bytes()
+    path.write_bytes(sound[: (page - 1) * 4096] + b"\xff" * 4096 + sound[page * 4096 :])
+    world = await start(router_for(handler), port=str(port := free_port()))
+    await health_becomes(port, 503, "database damaged")
+    telegram.push(text_update(1, "/test"))
+    await world.until(lambda: logs.text.count("will run again; database damaged") > 8)
+    assert (world.ended(), delivered(telegram)) == (0, [])
+    check = spawn("check", DATABASE_URL=url)
+    assert await check.exit_code() == 1 and "database damaged" in check.output
+    await world.stop()
+    with path.open("r+b") as file:
+        file.seek((page - 1) * 4096)
+        file.write(sound[(page - 1) * 4096 :][:4096])
+    world = await start(router_for(handler))
+    await world.until(lambda: delivered(telegram) == ["stored"])

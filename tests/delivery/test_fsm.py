@@ -1,0 +1,87 @@
+"""FSM state is stored with the update that changed it."""
+
+import asyncio
+from datetime import date
+
+import pytest
+from sqlalchemy import event
+
+from examples import form
+from playground.simulator import Refusal
+from tests.delivery import bank
+from tests.helpers import echo, router_for, rows
+
+
+@pytest.fixture(params=["sqlite", "postgres", "redis"])
+def kept_in(request):
+    if request.param == "postgres":
+        return {"database_url": request.getfixturevalue("postgres").create_database()}
+    return {"redis_url": request.getfixturevalue("redis").url} if request.param == "redis" else {}
+
+
+async def test_a_dialog_goes_on_through_a_restart_and_a_failed_send(start, mode, kept_in, quick):
+    world = await start(form.router, mode=mode, **kept_in)
+    await world.bob.send("/form")
+    await world.restart()
+    world.telegram.fail("sendMessage", Refusal(502, "Bad Gateway"), times=20)
+    assert (await world.bob.send("42")).texts == ["How old are you?"]
+    assert await world.bob.fsm().get_state() == "Form:age"
+    assert await world.bob.fsm().get_data() == {"name": "42"}
+
+
+async def test_a_run_that_fails_or_is_repeated_leaves_no_change(start, kept_in, quick):
+    async def handler(message, command, state, session):
+        await state.update_data(count=await state.get_value("count", 0) + 1)
+        await session.execute(bank.ADD, {"user": 1})
+        await message.answer(str(1 / int(command.args)))
+
+    world = await start(bank.router, router_for(handler), **kept_in)
+    await world.bob.send("/test 0")
+    assert await world.bob.fsm().get_data() == {}
+    world.telegram.fail("sendMessage", Refusal(502, "Bad Gateway"), times=3)
+    await world.bob.send("/test 1")
+    assert await world.bob.fsm().get_data() == {"count": 1}
+
+
+async def test_under_polling_someone_with_no_state_costs_no_query(start):
+    world = await start(form.router, echo())
+    await world.alisa.send("/form")
+    queries = []
+    engine = world.services.database.readers.sync_engine
+    event.listen(engine, "before_cursor_execute", lambda *args: queries.append(args[2]))
+    await world.bob.send("/test")
+    assert not [query for query in queries if "fsm" in query]
+    await world.alisa.send("/cancel")
+    assert [query for query in queries if "fsm" in query]
+    assert await rows(world, "SELECT * FROM fsm") == []
+
+
+async def test_data_that_is_not_json_works_in_memory_with_one_warning(start, kept_in, logs):
+    data, seen = {"day": date(2026, 1, 2), "pair": (1, 2), "by_id": {5: "a"}, "name": "Ann"}, []
+
+    async def handler(message, state):
+        seen.append(await state.get_data())
+        await state.update_data(data)
+
+    world = await start(router_for(handler), **kept_in)
+    for _ in range(3):
+        await world.bob.send("/test")
+    assert seen == [{}, data, data] and logs.text.count("not JSON") == 1
+    await world.restart()
+    assert await world.bob.fsm().get_value("name") == "Ann"
+
+
+async def test_a_task_that_outlives_its_update_can_still_set_state(start):
+    tasks = []
+
+    async def handler(message, state):
+        async def later():
+            await world.until(world.ended)
+            await state.set_state("late")
+
+        tasks.append(asyncio.create_task(later()))
+
+    world = await start(router_for(handler))
+    await world.bob.send("/test")
+    await tasks[0]
+    assert await world.bob.fsm().get_state() == "late"

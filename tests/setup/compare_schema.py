@@ -1,0 +1,14 @@
+"""Instead of a bot: prints how the migrated database differs from the tables in the code."""
+
+import asyncio
+import os
+import sys
+
+from storage.migrations import run_on_schema
+from storage.migrations._tables import declared_tables
+from storage.migrations._writer import differences
+
+tables = declared_tables()
+found = run_on_schema(os.environ["DATABASE_URL"], lambda each: differences(each, tables))
+print("Differences:", asyncio.run(found))
+sys.exit()

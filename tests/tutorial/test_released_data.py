@@ -1,0 +1,64 @@
+"""What a release stored opens, whole."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from aiogram.fsm.storage.base import DefaultKeyBuilder, StorageKey
+from aiogram.fsm.storage.redis import RedisStorage
+from alembic import command
+
+from storage import migrations
+from storage.migrations import run_on_schema
+from tests.helpers import delivered, echo, sql
+
+DUMPS = sorted((Path(__file__).parents[1] / "schemas").glob("*.sql"))
+
+
+@pytest.mark.parametrize("dump", DUMPS, ids=lambda path: path.stem)
+async def test_every_released_schema_opens_whole(start, telegram, tmp_path, dump):
+    with closing(sqlite3.connect(tmp_path / "bot.db")) as old:
+        old.executescript(dump.read_text("utf-8"))
+        stored = {}
+        for table in ("checkins", "throws", "scores", "bans"):
+            cursor = old.execute(f"SELECT * FROM {table}")
+            columns = ", ".join(column[0] for column in cursor.description)
+            stored[f"SELECT {columns} FROM {table}"] = set(cursor)
+    telegram.chats[1] = {"id": 1, "type": "private"}
+    world = await start(echo())
+    await world.until(lambda: delivered(telegram) == ["left in the inbox"])
+    for query, expected in stored.items():
+        assert expected and set(await sql(world.settings.database_url, query)) == expected
+
+
+@pytest.mark.parametrize("dump", DUMPS, ids=lambda path: path.stem)
+async def test_every_released_schema_migrates_with_its_rows_on_postgres(
+    start, telegram, postgres, dump
+):
+    def build(connection):
+        command.upgrade(migrations.alembic_config(connection), dump.stem)
+        connection.commit()
+
+    url = postgres.create_database().replace("postgres:", "postgresql:")
+    await run_on_schema(url, build)
+    lines = [line for line in dump.read_text("utf-8").splitlines() if line.startswith("INSERT")]
+    inserts = [line for line in lines if "alembic_version" not in line]
+    await sql(url, *(line.replace(":", "\\:") for line in inserts))
+    await migrations.migrate(url)
+    names = {line.split('"')[1] for line in inserts}
+    counts = [(await sql(url, f"SELECT count(*) FROM {name}"))[0][0] for name in names]
+    assert sum(counts) == len(inserts)
+    telegram.chats[1] = {"id": 1, "type": "private"}
+    world = await start(echo(), database_url=url)
+    await world.until(lambda: delivered(telegram) == ["left in the inbox"])
+
+
+async def test_fsm_state_that_the_first_release_put_on_redis_opens(start, redis):
+    keys = DefaultKeyBuilder(prefix="bot42:fsm", with_destiny=True)
+    old = RedisStorage.from_url(redis.url, key_builder=keys)
+    await old.set_state(StorageKey(42, 111, 111), "Form:name")
+    await old.set_data(StorageKey(42, 111, 111), {"имя": [1]})
+    await old.close()
+    context = (await start(redis_url=redis.url)).alisa.fsm()
+    assert (await context.get_state(), await context.get_data()) == ("Form:name", {"имя": [1]})
