@@ -1,17 +1,17 @@
 """LOW_MEMORY=true: builds each of aiogram's models when it is first used, not at import.
 
-aiogram ends its import by building some 400 models, of which a bot uses a few. This file puts that
-off. It patches pydantic, so it acts only on the versions that it was tested with.
+Importing aiogram builds a validator and a serializer for each of some 600 types and methods, of
+which a bot uses a few. This file puts that off. It patches pydantic, so it acts only on the
+versions that it was tested with.
 """
 
 import importlib
 import sys
 import threading
 from importlib.metadata import version
-from typing import Any, Literal, Optional, Union
+from typing import Any
 
 from pydantic import BaseModel
-from pydantic._internal import _mock_val_ser
 
 TESTED = {"aiogram": "3.31.", "pydantic": "2.13."}
 
@@ -20,8 +20,11 @@ stepped_aside: str | None = None  # why, for the log, which is not set up yet
 
 
 class BuiltOnUse:
-    """Stands for a model's serializer. An object that was parsed inside another model, or
-    unpickled, is of a class that was never built, and pydantic-core asks it for the real one."""
+    """Stands for a model's serializer.
+
+    An object that was parsed inside another model, or unpickled, is of a class that was never
+    built. pydantic-core asks the object for its serializer, and takes no stand-in.
+    """
 
     def __init__(self, stand_in: Any) -> None:
         self.stand_in = stand_in
@@ -43,53 +46,51 @@ def import_aiogram_lazily() -> None:
         stepped_aside = "aiogram was imported first. Keep `import entry` at the top of bot.py"
         return
 
+    construction: Any = importlib.import_module("pydantic._internal._model_construction")
+    base: Any = BaseModel
+    complete, set_mocks = construction.complete_model_class, construction.set_model_mocks
     rebuild = vars(BaseModel)["model_rebuild"].__func__
-    set_mocks = _mock_val_ser.set_model_mocks
-    names: dict[str, Any] = {"List": list, "Optional": Optional, "Union": Union, "Literal": Literal}
 
-    def is_aiograms(model: type[BaseModel]) -> bool:
-        return any(base.__module__.startswith("aiogram.") for base in model.__mro__)
+    def set_lazy_mocks(model: type[BaseModel], *args: Any) -> None:
+        set_mocks(model, *args)
+        if any(each.__module__.startswith("aiogram.") for each in model.__mro__):
+            stand_in: Any = BuiltOnUse(model.__pydantic_serializer__)
+            model.__pydantic_serializer__ = stand_in
 
-    def put_off(model: type[BaseModel], /, **options: Any) -> Any:
-        if "_types_namespace" in options and model.__module__.startswith("aiogram.types."):
-            # What the model's file imports only for type checking, any later build can now find.
-            if "Message" not in names:
-                names.update(options["_types_namespace"])
-            lend_names(model, names)
-            return None
+    def put_off_method(model: type[BaseModel], *args: Any, **options: Any) -> Any:
+        if model.__module__.startswith("aiogram.methods.") and model.__pydantic_fields_complete__:
+            return set_lazy_mocks(model)
+        return complete(model, *args, **options)
+
+    def put_off_type(model: type[BaseModel], /, **options: Any) -> Any:
+        if names := options.get("_types_namespace"):
+            return resolve_annotations(model, names)
         return rebuild_safely(model, **options)
 
     def rebuild_safely(model: type[BaseModel], /, **options: Any) -> Any:
         if depth := options.get("_parent_namespace_depth", 2):
-            options["_parent_namespace_depth"] = depth + 1  # this frame
+            options["_parent_namespace_depth"] = depth + 1  # for this frame
         with building:
             return rebuild(model, **options)
 
-    def set_lazy_mocks(model: type[BaseModel], *args: Any, **options: Any) -> None:
-        set_mocks(model, *args, **options)
-        if is_aiograms(model):
-            stand_in: Any = BuiltOnUse(model.__pydantic_serializer__)
-            model.__pydantic_serializer__ = stand_in
-
-    patched: Any = BaseModel
-    internals: Any = importlib.import_module("pydantic._internal._model_construction")
-    internals.set_model_mocks = set_lazy_mocks
-    patched.model_rebuild = classmethod(put_off)
+    construction.set_model_mocks = set_lazy_mocks
+    construction.complete_model_class = put_off_method
+    base.model_rebuild = classmethod(put_off_type)
     try:
         importlib.import_module("aiogram")
     finally:
-        patched.model_rebuild = classmethod(rebuild_safely)
+        construction.complete_model_class = complete
+        base.model_rebuild = classmethod(rebuild_safely)
 
 
-def lend_names(model: type[BaseModel], names: dict[str, Any]) -> None:
-    """Resolve the model's annotations, which is cheap, and leave only its schema for later."""
+def resolve_annotations(model: type[BaseModel], names: dict[str, Any]) -> None:
+    """This is cheap, and it lets any later build, also a subclass's, do without aiogram's names."""
     from pydantic._internal import _config, _fields, _namespace_utils
 
     if not model.__pydantic_fields_complete__:
-        resolver = _namespace_utils.NsResolver(parent_namespace=names)
         model.__pydantic_fields__, model.__pydantic_extra_info__ = _fields.rebuild_model_fields(
             model,
             config_wrapper=_config.ConfigWrapper(model.model_config, check=False),
-            ns_resolver=resolver,
+            ns_resolver=_namespace_utils.NsResolver(parent_namespace=names),
             typevars_map={},
         )

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Awaitable, Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, cast
 
 from sqlalchemy import Engine, TextClause, event
-from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession
+from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, async_session
 from sqlalchemy.orm import Session, SessionTransaction, SessionTransactionOrigin
 from sqlalchemy.util import await_only
 from sqlalchemy.util.concurrency import in_greenlet
+
+from storage._write_lock import WriteLock
 
 LOCKS_ROWS = re.compile(r"(?i)\bFOR\s+(NO\s+KEY\s+|KEY\s+)?(UPDATE|SHARE)\b|\badvisory_xact")
 WRITES = re.compile(r"(?i)\b(INSERT\s+INTO|UPDATE\s+\S+\s+SET|DELETE\s+FROM)\b")
@@ -22,13 +24,6 @@ def only_reads(statement: Any) -> bool:
     return is_query and not (LOCKS_ROWS.search(sql := str(statement)) or WRITES.search(sql))
 
 
-class WriteLock(Protocol):
-    held: bool
-
-    async def acquire(self) -> None: ...
-    def release(self, committed: bool) -> None: ...
-
-
 class RoutingSession(Session):
     """Reads go to a reader. From the first write on, everything goes to the one writer."""
 
@@ -38,7 +33,7 @@ class RoutingSession(Session):
             readers: Engine = self.info["readers"]
             return readers
         if not lock.held and in_greenlet():  # outside one, the caller only asks for the dialect
-            await_only(lock.acquire())
+            await_only(lock.acquire(cast(AsyncSession, async_session(self))))
         assert isinstance(self.bind, Engine)
         return self.bind
 
@@ -79,8 +74,19 @@ class UpdateSession(AsyncSession):
     refresh = frees_its_reader(AsyncSession.refresh)
 
     def __init__(self, readers: AsyncEngine, writers: AsyncEngine, lock: WriteLock) -> None:
-        info = {"readers": readers.sync_engine, "lock": lock}
-        super().__init__(writers, expire_on_commit=False, info=info)
+        """Every update gets one and few use it, so the real set-up waits for the first use."""
+        self.parts = readers, writers, lock
+        self.is_used = False
+
+    if not TYPE_CHECKING:  # or mypy would accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("parts", "is_used") or self.is_used:
+                raise AttributeError(name)
+            (readers, writers, lock), self.is_used = self.parts, True
+            info = {"readers": readers.sync_engine, "lock": lock}
+            AsyncSession.__init__(self, writers, expire_on_commit=False, info=info)
+            return getattr(self, name)
 
     def has_changes(self) -> bool:
         return self.in_transaction() and bool(self.new or self.dirty or self.deleted)

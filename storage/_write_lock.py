@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from sqlalchemy.ext.asyncio import AsyncSession
+
 logger = logging.getLogger(__name__)
 
 PATIENCE = 1  # seconds that SQLite's lock can be held before the log says so
@@ -21,7 +23,7 @@ class Turns:
 
 
 class WriteLock:
-    def __init__(self, turns: Turns, owner: Any, urgent: bool) -> None:
+    def __init__(self, turns: Turns, owner: Callable[[], Any], urgent: bool) -> None:
         self.turns, self.owner, self.urgent = turns, owner, urgent
         self.held = False
         self.commits = 0
@@ -30,9 +32,9 @@ class WriteLock:
         # Whoever runs a handler in this transaction can fill these in.
         self.name: Callable[[], str] = lambda: "A transaction"
         self.waiting: Callable[[], AbstractContextManager[None]] = nullcontext
-        self.on_acquire: Callable[[], None] | None = None
+        self.orphaned = False  # its update has ended, so nobody else will commit or roll back
 
-    async def acquire(self) -> None:
+    async def acquire(self, session: AsyncSession) -> None:
         task = asyncio.current_task()
         if self.turns.exclusive and task in self.turns.holders:
             raise RuntimeError(
@@ -45,8 +47,13 @@ class WriteLock:
             if self.turns.exclusive:
                 self.alarm = asyncio.get_running_loop().call_later(PATIENCE, self.complain)
         self.held, self.task, self.turns.holders[task] = True, task, self
-        if self.on_acquire:
-            self.on_acquire()
+        if self.orphaned and task:
+            task.add_done_callback(lambda _: self.clean_up(task, session))
+
+    def clean_up(self, task: asyncio.Task[Any], session: AsyncSession) -> None:
+        if self.held and self.task is task:
+            logger.error("%s left a task that wrote, and ended without a commit", self.name())
+            self.cleaning = asyncio.create_task(session.close())
 
     def release(self, committed: bool) -> None:
         if not self.held:
@@ -54,8 +61,10 @@ class WriteLock:
         self.held = False
         self.commits += committed
         self.turns.holders.pop(self.task, None)
+        self.task = None
         if self.alarm:
             self.alarm.cancel()
+            self.alarm = None
         if not self.urgent:
             self.turns.queue.release()
 

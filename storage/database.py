@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from contextvars import ContextVar
@@ -132,7 +133,7 @@ class Transaction:
 
     def __init__(self, database: Database, *, urgent: bool = False) -> None:
         self.database = database
-        self.lock = WriteLock(database.turns, self, urgent)
+        self.lock = WriteLock(database.turns, weakref.ref(self), urgent)
         self.closed = False
         self.deferred: Deferred = []
         self.fsm: dict[Any, Any] = {}  # what an update has read and changed of FSM state
@@ -144,7 +145,8 @@ class Transaction:
 
     @property
     def _opened(self) -> UpdateSession | None:
-        return vars(self).get("session")
+        session: UpdateSession | None = vars(self).get("session")
+        return session if session and session.is_used else None
 
     @property
     def has_changes(self) -> bool:
@@ -210,18 +212,7 @@ class Transaction:
 
     def close(self) -> None:
         """End its update. A task that the handler left running must then commit for itself."""
-        self.closed = True
-
-        def clean_up(_task: object) -> None:
-            if self.lock.held:
-                logger.error("%s ended with writes that it never committed", self.lock.name())
-                self._cleaning = asyncio.create_task(self.release())
-
-        def watch() -> None:
-            assert self.lock.task
-            self.lock.task.add_done_callback(clean_up)
-
-        self.lock.on_acquire = watch
+        self.closed = self.lock.orphaned = True
 
     async def __aenter__(self) -> Self:
         return self

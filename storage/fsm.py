@@ -167,8 +167,9 @@ class _DatabaseStorage(ExpiringStorage):
     @asynccontextmanager
     async def _transaction(self) -> AsyncIterator[Transaction]:
         """The one that this task is already writing in, or else a new one."""
-        if lock := self._database.turns.holders.get(asyncio.current_task()):
-            yield lock.owner
+        lock = self._database.turns.holders.get(asyncio.current_task())
+        if lock and (db := lock.owner()):
+            yield db
         else:
             async with self._database.transaction() as db:
                 yield db

@@ -14,37 +14,47 @@ from aiogram.types import BufferedInputFile, InputFile
 from pydantic import BaseModel
 
 Files = dict[str, InputFile]
+SCALARS = {str, int, bool, float, type(None)}
 
 
 def encode(method: TelegramMethod[Any], bot: Bot) -> tuple[dict[str, Any], Files]:
     """The same values as aiogram sends. It skips `model_dump`, which is slow for big models."""
     files: Files = {}
+    params = plain(method, bot, files)
+    return {name: value for name, value in params.items() if value != ""}, files
 
-    def plain(value: Any) -> Any:
-        if type(value) in (str, int, bool, float):
-            return value
-        match value:
-            case Default():
-                return plain(bot.default[value.name])
-            case BaseModel():
-                return plain(vars(value) | (value.model_extra or {}))
-            case dict():
-                pairs = ((name, plain(item)) for name, item in value.items() if item is not None)
-                return {name: item for name, item in pairs if item is not None}
-            case list() | tuple():
-                return [each for item in value if (each := plain(item)) is not None]
-            case InputFile():
-                files[name := f"upload{len(files)}"] = value
-                return f"attach://{name}"
-            case Enum():
-                return plain(value.value)
-            case timedelta():
-                return plain(datetime.now() + value)
-            case datetime():
-                return round(value.timestamp())
+
+def plain(value: Any, bot: Bot, files: Files) -> Any:
+    if type(value) in SCALARS:
         return value
+    if isinstance(value, Default):
+        return plain(bot.default[value.name], bot, files)
+    if isinstance(value, BaseModel):
+        value = vars(value) | (value.model_extra or {})
+    match value:
+        case dict():
+            return {
+                name: each
+                for name, item in value.items()
+                if item is not None and (each := plain(item, bot, files)) is not None
+            }
+        case list() | tuple():
+            return [each for item in value if (each := plain(item, bot, files)) is not None]
+        case InputFile():
+            files[name := f"upload{len(files)}"] = value
+            return f"attach://{name}"
+        case Enum():
+            return plain(value.value, bot, files)
+        case timedelta():
+            return plain(datetime.now() + value, bot, files)
+        case datetime():
+            return round(value.timestamp())
+    return value
 
-    return {name: value for name, value in plain(method).items() if value != ""}, files
+
+def fingerprint(method: TelegramMethod[Any], bot: Bot) -> str:
+    params, files = encode(method, bot)
+    return f"{method.__api_method__} {params} {[file.filename for file in files.values()]}"
 
 
 async def freeze(method: TelegramMethod[Any], bot: Bot) -> dict[str, Any]:

@@ -4,13 +4,16 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from aiogram import Bot
+from aiogram.methods import TelegramMethod
 from aiogram.types import Update
 
 from storage.database import Transaction
+from transport._requests import fingerprint
 
 T = TypeVar("T")
 
@@ -33,6 +36,7 @@ class Journal:
 
     def __init__(self) -> None:
         self.made: list[tuple[str, Any]] = []
+        self.last: tuple[TelegramMethod[Any], Bot, Any] | None = None  # most make only this one
         self.earlier: dict[str, deque[Any]] = {}
         self.commits = 0
         self.overflowed = self.sent_anew = False
@@ -40,19 +44,27 @@ class Journal:
     def catch_up(self, commits: int) -> None:
         """What came before an early commit is settled. An equal call after it is another one."""
         if commits != self.commits:
-            self.commits, self.overflowed = commits, False
-            self.made.clear()
+            self.commits, self.overflowed, self.made, self.last = commits, False, [], None
+
+    def recall(self, method: TelegramMethod[Any], bot: Bot) -> deque[Any] | None:
+        return self.earlier.get(fingerprint(method, bot)) if self.earlier else None
+
+    def note(self, method: TelegramMethod[Any], bot: Bot, result: Any) -> None:
+        self.file_last()
+        self.last = method, bot, result
+
+    def file_last(self) -> None:
+        if len(self.made) >= MAX_REMEMBERED:
+            self.overflowed = True
+        elif self.last:
+            self.made.append((fingerprint(*self.last[:2]), self.last[2]))
+        self.last = None
 
     def rewind(self) -> None:
+        self.file_last()
         for call, result in reversed(self.made):
             self.earlier.setdefault(call, deque()).appendleft(result)
         self.made, self.sent_anew = [], False
-
-    def note(self, call: str, result: Any) -> None:
-        if len(self.made) < MAX_REMEMBERED:
-            self.made.append((call, result))
-        else:
-            self.overflowed = True
 
     def would_repeat(self) -> bool:
         """Whether running again would send messages again, as its texts differ from run to run."""
@@ -67,7 +79,7 @@ class Run:
         self.data: dict[str, Any] = {}  # what the middlewares have passed on
         self.handler: Any = None
         self.journal = Journal()
-        self.troubles: dict[str, Any] = {}  # the record of each call that has failed
+        self.troubles: dict[object, Any] = {}  # of calls that are failing; they outlast a rewind
         self.repeated = False  # some of it may have been done before
         self.ended = False  # in the database
         self.working = False
@@ -85,6 +97,12 @@ class Run:
         named = self.handler if hasattr(self.handler, "__name__") else type(self.handler)
         return f"The handler {named.__module__}.{named.__name__}"
 
+    def close(self) -> None:
+        """Without cycles, its memory is freed at once, and the garbage collector has no work."""
+        self.db.close()
+        self.db.lock.name, self.db.lock.waiting = self.name().__str__, nullcontext
+        self.data, self.task, self.timer = {}, None, None
+
     async def work(self, job: Callable[[], Awaitable[T]]) -> T:
         """Run a fork's code. An interruption is raised here, whatever that code catches."""
         assert self.task
@@ -94,7 +112,8 @@ class Run:
             return await job()
         finally:
             self.working = False
-            self.timer.cancel()
+            if self.timer:
+                self.timer.cancel()
             if interruption := self.interruption:
                 self.interruption = None
                 while self.task.uncancel():

@@ -15,7 +15,7 @@ MAX_DEPTH = 48  # real updates stay near ten
 _MAX_VALUES = 20_000  # real updates have a few thousand at most; each can cost aiogram 3 KB
 _QUOTED = ("reply_to_message", "external_reply", "quote", "reply_to_story")
 # A NUL or half a surrogate pair cannot be stored. An escaped backslash or a whole pair is fine.
-_UNSTORABLE = re.compile(r"\\\\|\\ud[89ab]..\\ud[c-f]..|(\\u0000|\\ud[89a-f]..)", re.IGNORECASE)
+_UNSTORABLE = re.compile(r"\\(?i:\\|ud[89ab]..\\ud[c-f]..|(u0000|ud[89a-f]..))")
 STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]')
 
 
@@ -72,8 +72,12 @@ def _excess(value: Any) -> str | None:
         count += sum(map(len, level))
         if count > _MAX_VALUES:
             return f"it has over {_MAX_VALUES:,} values"
-        children = (item.values() if isinstance(item, dict) else item for item in level)
-        level = [child for each in children for child in each if isinstance(child, dict | list)]
+        level = [
+            child
+            for item in level
+            for child in (item.values() if type(item) is dict else item)
+            if type(child) in (dict, list)
+        ]
         if not level:
             return None
     return "it is nested too deeply"

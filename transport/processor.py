@@ -91,7 +91,7 @@ class Processor(_ReleasedProcessor):
                     await self.despite_outage(self.inbox.save_finished)
             self._announce(update_id, outcome, error)
         finally:
-            db.close()
+            run.close()
             await db.release()
 
     async def _live(

@@ -29,7 +29,6 @@ from aiohttp import ClientError, ClientResponseError
 
 from config.errors import one_line
 from storage.database import DatabaseAway
-from transport._requests import encode
 from transport._run import Rewind, Run, current_run
 
 logger = logging.getLogger(__name__)
@@ -95,24 +94,22 @@ async def retry_middleware(
         return await _insist(make_request, bot, method, _Trouble(), None)  # type: ignore[no-any-return]
     if run.interruption:
         raise asyncio.CancelledError
-    params, files = encode(method, bot)
-    call = f"{method.__api_method__} {params} {[file.filename for file in files.values()]}"
-    journal, result = run.journal, None
+    journal, name = run.journal, method.__api_method__
     journal.catch_up(run.db.lock.commits)
-    if journal.earlier.get(call):
-        result = journal.earlier[call].popleft()
+    if results := journal.recall(method, bot):
+        result = results.popleft()
     else:
-        with run.waiting():
-            trouble = run.troubles.get(place := call.partition(",")[0]) or _Trouble()
-            run.troubles[place] = trouble
-            try:
+        place = name, getattr(method, "chat_id", None)
+        trouble = run.troubles.pop(place, None) or _Trouble()
+        try:
+            with run.waiting():
                 result = await _insist(make_request, bot, method, trouble, run)
-            finally:
-                if not run.interruption:
-                    run.troubles.pop(place, None)
+        finally:
+            if run.interruption:
+                run.troubles[place] = trouble
         journal.sent_anew = True
-    if not call.startswith("get"):
-        journal.note(call, result)
+    if not name.startswith("get"):
+        journal.note(method, bot, result)
     return result  # type: ignore[no-any-return]
 
 

@@ -64,7 +64,9 @@ async def test_no_lock_is_held_through_a_wait_whatever_the_handler_catches(
     async def handler(message, session, bot):
         await session.execute(bank.ADD, {"user": 1})
         try:
-            await asyncio.gather(bot.send_message(message.chat.id, "stored"), return_exceptions=True)
+            await asyncio.gather(
+                bot.send_message(message.chat.id, "stored"), return_exceptions=True
+            )
         except BaseException:
             await message.answer("caught")
 
