@@ -5,12 +5,20 @@ import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import lru_cache
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 logger = logging.getLogger(__name__)
 
 _LOG_DROPS_EVERY = 60  # seconds, for each reason
+
+
+@lru_cache(1024)
+def _labelled(metric: Any, label: str) -> Any:
+    """`labels` takes a lock and checks its arguments, which adds up over every update."""
+    return metric.labels(label)
 
 
 class Metrics:
@@ -43,7 +51,7 @@ class Metrics:
 
     def count_drop(self, reason: str) -> None:
         with suppress(Exception):  # a lost count must not fail an update
-            self.dropped.labels(reason).inc()
+            _labelled(self.dropped, reason).inc()
         if time.monotonic() >= self._drops_logged.get(reason, 0):
             self._drops_logged[reason] = time.monotonic() + _LOG_DROPS_EVERY
             logger.info("Dropped an update: %s. For a minute, more are only counted", reason)

@@ -6,8 +6,9 @@ fourth crash can only be its own.
 """
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+import time
+from collections.abc import Callable
+from functools import partial
 
 STAGGERED, ALONE, GUILTY = 2, 3, 4
 HEAD_START = 1  # seconds before the next staggered update starts
@@ -19,31 +20,33 @@ class Quarantine:
         self.door = asyncio.Lock()
         self.stagger = asyncio.Lock()
         self.inside = 0
-        self.empty = asyncio.Event()
-        self.empty.set()
 
-    @asynccontextmanager
-    async def admit(self, crashes: int) -> AsyncIterator[None]:
+    async def enter(self, crashes: int) -> Callable[[], object]:
+        """Wait until such an update may run. Return what to call when it has ended."""
         if crashes >= ALONE:
+            return await self.enter_alone()
+        turn = await self.take_turn() if crashes == STAGGERED else None
+        if self.door.locked():
             async with self.door:
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(self.empty.wait(), CLEARING)
-                yield
-            return
-        done = await self.take_turn() if crashes == STAGGERED else None
+                pass
+        self.inside += 1
+        return partial(self.leave, turn)
+
+    def leave(self, turn: asyncio.Task[None] | None) -> None:
+        self.inside -= 1
+        if turn:
+            turn.cancel()
+
+    async def enter_alone(self) -> Callable[[], object]:
+        await self.door.acquire()
         try:
-            async with self.door:
-                self.inside += 1
-                self.empty.clear()
-            try:
-                yield
-            finally:
-                self.inside -= 1
-                if not self.inside:
-                    self.empty.set()
-        finally:
-            if done:
-                done.cancel()
+            deadline = time.monotonic() + CLEARING
+            while self.inside and time.monotonic() < deadline:
+                await asyncio.sleep(0.02)
+        except asyncio.CancelledError:
+            self.door.release()
+            raise
+        return self.door.release
 
     async def take_turn(self) -> asyncio.Task[None]:
         """The turn lasts until the task ends or is cancelled."""

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 from aiogram import Bot
@@ -87,33 +88,25 @@ class Run:
         self.wakes_at = 0.0
         self.waits = 0
         self.deadline = self.waiting_since = 0.0
-        self.timer: asyncio.TimerHandle | None = None
         db.lock.name, db.lock.waiting = self.name, self.waiting
 
     def name(self) -> str:
-        """Its handler, for the log."""
-        if not self.handler:
-            return "A filter or middleware"
-        named = self.handler if hasattr(self.handler, "__name__") else type(self.handler)
-        return f"The handler {named.__module__}.{named.__name__}"
+        return describe(self.handler)
 
     def close(self) -> None:
         """Without cycles, its memory is freed at once, and the garbage collector has no work."""
         self.db.close()
-        self.db.lock.name, self.db.lock.waiting = self.name().__str__, nullcontext
-        self.data, self.task, self.timer = {}, None, None
+        self.db.lock.name, self.db.lock.waiting = partial(describe, self.handler), nullcontext
+        self.data, self.task = {}, None
 
     async def work(self, job: Callable[[], Awaitable[T]]) -> T:
         """Run a fork's code. An interruption is raised here, whatever that code catches."""
         assert self.task
         self.deadline, self.working = time.monotonic() + self.time_limit, True
-        self.timer = asyncio.get_running_loop().call_later(self.time_limit, self.check_time)
         try:
             return await job()
         finally:
             self.working = False
-            if self.timer:
-                self.timer.cancel()
             if interruption := self.interruption:
                 self.interruption = None
                 while self.task.uncancel():
@@ -127,13 +120,11 @@ class Run:
             self.task.cancel()
 
     def check_time(self) -> None:
-        left = self.deadline - (self.waiting_since if self.waits else time.monotonic())
-        if left <= 0:
+        now = self.waiting_since if self.waits else time.monotonic()
+        if self.working and now > self.deadline:
+            self.deadline = now + 1  # again, if the handler catches its cancellation and goes on
             limit = f"HANDLER_TIMEOUT ({self.time_limit:g} s)"
             self.interrupt(HandlerTimeout(f"{self.name()} worked for longer than {limit}"))
-        # Again, in case the handler catches its cancellation and carries on.
-        pause = max(left, 0.05) if left > 0 else 1
-        self.timer = asyncio.get_running_loop().call_later(pause, self.check_time)
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
@@ -152,6 +143,13 @@ class Run:
         self.wakes_at = time.monotonic() + seconds
         with self.waiting():
             await asyncio.sleep(seconds)
+
+
+def describe(handler: Any) -> str:
+    if not handler:
+        return "A filter or middleware"
+    named = handler if hasattr(handler, "__name__") else type(handler)
+    return f"The handler {named.__module__}.{named.__name__}"
 
 
 current: ContextVar[Run | None] = ContextVar("run", default=None)

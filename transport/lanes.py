@@ -47,7 +47,8 @@ class Lanes(_ReleasedLanes):
         self._lanes: dict[str, list[_Entry]] = {}  # a list is a tenth the size of a deque
         self._ready: deque[str] = deque()
         self._tasks: dict[str, asyncio.Task[None]] = {}
-        self._slots: dict[str, asyncio.TimerHandle] = {}
+        self._slots: dict[str, float] = {}  # the lanes that have just started, and when
+        self._timer: asyncio.TimerHandle | None = None
         self._moved: dict[str, asyncio.Event] = {}  # by the lane that another one waits for
         self._places = itertools.count()
         self._in_memory = 0
@@ -109,18 +110,23 @@ class Lanes(_ReleasedLanes):
             self.fill_slots()
 
     def fill_slots(self) -> None:
-        while self._ready and len(self._slots) < CONCURRENCY and not self.processor.stopping:
-            if len(self._tasks) >= _MAX_RUNNING:
-                return
+        loop = asyncio.get_running_loop()
+        while self._ready and len(self._tasks) < _MAX_RUNNING and not self.processor.stopping:
+            if len(self._slots) >= CONCURRENCY:
+                oldest, since = next(iter(self._slots.items()))
+                if loop.time() < since + _SLOT_SECONDS:
+                    self._timer = self._timer or loop.call_later(
+                        _SLOT_SECONDS / 4, self._look_again
+                    )
+                    return
+                del self._slots[oldest]
             name = self._ready.popleft()
-            loop = asyncio.get_running_loop()
-            self._slots[name] = loop.call_later(_SLOT_SECONDS, self._free_slot, name)
+            self._slots[name] = loop.time()
             self._tasks[name] = self.processor.spawn(self._run(name, self._lanes[name][0]))
             self._tasks[name].add_done_callback(partial(self.after_run, name))
 
-    def _free_slot(self, name: str) -> None:
-        if slot := self._slots.pop(name, None):
-            slot.cancel()
+    def _look_again(self) -> None:
+        self._timer = None
         self.fill_slots()
 
     async def _run(self, name: str, entry: _Entry) -> None:
@@ -153,7 +159,8 @@ class Lanes(_ReleasedLanes):
                 asyncio.get_running_loop().call_later(60, self._try_again, lane)
             else:
                 self._advance(lane)
-        self._free_slot(lane)
+        self._slots.pop(lane, None)
+        self.fill_slots()
 
     def _try_again(self, name: str) -> None:
         if name in self._lanes and name not in self._tasks and name not in self._ready:

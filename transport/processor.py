@@ -17,7 +17,7 @@ from aiogram.types import ErrorEvent
 from structlog.contextvars import bind_contextvars
 
 from config.errors import one_line
-from config.metrics import Metrics
+from config.metrics import Metrics, _labelled
 from storage import database
 from storage.database import DatabaseAway, LostRace
 from storage.fsm import ExpiringStorage
@@ -83,12 +83,15 @@ class Processor(_ReleasedProcessor):
                 self.inbox.finish(update_id, run.chat)
                 self._announce(update_id, "given_up")
                 return
-            async with self._quarantine.admit(crashes):
+            leave = await self._quarantine.enter(crashes)
+            try:
                 if crashes:
                     await self.despite_outage(self.inbox.expect_crash, update_id, crashes + 1)
                 outcome, error = await self._live(run, raw, standing.remains)
                 if crashes:  # cleared of suspicion before the next suspect starts
                     await self.despite_outage(self.inbox.save_finished)
+            finally:
+                leave()
             self._announce(update_id, outcome, error)
         finally:
             run.close()
@@ -257,6 +260,10 @@ class Processor(_ReleasedProcessor):
         if run.task in self._abandoned:
             raise asyncio.CancelledError
 
+    async def check_times(self) -> None:
+        for run in filter(None, self.running.values()):
+            run.check_time()
+
     async def abandon(self, tasks: list[asyncio.Task[Any]]) -> None:
         """Stop these updates where they are. They stay unfinished, for the next process."""
         for task in tasks:
@@ -293,7 +300,7 @@ class Processor(_ReleasedProcessor):
 
     def count(self, outcome: str) -> None:
         with suppress(Exception):  # a lost count must not cost the user a reply
-            self.metrics.updates.labels(outcome).inc()
+            _labelled(self.metrics.updates, outcome).inc()
 
 
 class _GivenUp(Exception):

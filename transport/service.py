@@ -181,6 +181,7 @@ def _housekeeping(
 
     return _in_background(
         (0.05, processor.inbox.save_finished),
+        (0.2, processor.check_times),
         (_lease.RENEW_EVERY, processor.inbox.keep_claims),
         (_lease.RENEW_EVERY, lanes.lease.renew),
         (2, services.bans.reload),  # another replica may have banned someone

@@ -4,6 +4,7 @@ import json
 import logging
 import ssl
 from collections.abc import AsyncGenerator
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, cast
@@ -77,7 +78,9 @@ class Session(AiohttpSession):
                 connector = ProxyConnector.from_url(str(self.proxy), rdns=True, **options)
             else:
                 connector = aiohttp.TCPConnector(ttl_dns_cache=3600, **options)
-            self._client = aiohttp.ClientSession(connector=connector)
+            self._client = aiohttp.ClientSession(
+                connector=connector, cookie_jar=aiohttp.DummyCookieJar()
+            )
         return self._client
 
     async def close(self) -> None:
@@ -124,7 +127,13 @@ class Session(AiohttpSession):
             raise TelegramEntityTooLarge(method, "HTTP 413")
         if status_code >= 500:  # it may be a proxy's HTML page, or have no description
             raise TelegramServerError(method, f"HTTP {status_code}")
-        keep_response_model(method.__returning__)
+        model: Any = keep_response_model(method.__returning__)
+        if status_code == 200:
+            with suppress(ValueError):  # the usual case, without aiogram's look-up of the model
+                if (
+                    response := model.model_validate(self.json_loads(content), context={"bot": bot})
+                ).ok:
+                    return response  # type: ignore[no-any-return]
         try:
             return super().check_response(bot, method, status_code, content)
         except TelegramRetryAfter:
