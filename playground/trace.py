@@ -148,7 +148,9 @@ def wrap_middlewares(manager: MiddlewareManager, kind: str, *first: Any) -> None
         manager.unregister(middleware)
     if any(getattr(each, "__qualname__", "").startswith("traced_router") for each in originals):
         first = ()  # another recorder has been here
-    for middleware in (*first, *(traced_middleware(kind, each) for each in originals)):
+    own = [each for each in originals if getattr(each, "__module__", "") == "transport._hooks"]
+    rest = (traced_middleware(kind, each) for each in originals if each not in own)
+    for middleware in (*own, *first, *rest):
         manager.register(middleware)
 
 
@@ -239,7 +241,7 @@ def _fsm_changes(state_before: str | None) -> dict[str, Any]:
 def verdict(trace: Step) -> str:
     """Who answered the update or stopped it, in plain words."""
     steps = list(trace.walk())
-    sent = any(step.kind == "call" and step.outcome == "ok" for step in steps)
+    sent = any(s.kind == "call" and s.outcome == "ok" and s.name[:3] != "get" for s in steps)
     silence = "" if sent else " The bot stays silent."
     handlers = [step for step in steps if step.kind == "handler" and step.outcome != "skipped"]
     if trace.failure:

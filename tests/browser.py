@@ -1,5 +1,6 @@
 """Headless Chromium, and the playground as a visitor uses it."""
 
+import json
 import shutil
 from contextlib import asynccontextmanager
 
@@ -21,22 +22,41 @@ async def open_browser():
 
 
 async def click(page, name):
-    """Click a suggestion or an inline button, and wait for the whole turn."""
-    await act(
-        page, page.locator("#suggestions, .keys").get_by_role("button", name=name).last.click()
-    )
+    """Click a suggestion or a button of either keyboard, and wait for the whole turn."""
+    buttons = page.locator("#suggestions, .keys, #results, #bot").get_by_role("button", name=name)
+    await act(page, buttons.last.click)
 
 
 async def say(page, text):
     await page.get_by_label("Message", exact=True).fill(text)
-    await act(page, page.keyboard.press("Enter"))
+    await act(page, lambda: page.keyboard.press("Enter"))
 
 
 async def act(page, action):
-    before = await page.locator("#trace-title").text_content()
-    await action
-    await expect(page.locator("#trace-title")).not_to_have_text(before)
-    await expect(page.locator("#steps li").first).to_be_attached()
+    async with page.expect_response(
+        lambda response: response.url.endswith(("/act", "/again"))
+    ) as sent:
+        await action()
+    response = await sent.value
+    assert response.ok, await response.text()
+    turn = json.loads((await response.text()).splitlines()[-1])
+    if turn["trace"]:
+        await expect(page.locator("#trace-title")).to_contain_text(str(turn["shown"]))
+
+
+async def go_to(page, chat):
+    await page.get_by_label("Chats").get_by_role("button", name=chat).click()
+    await expect(page.locator("#title")).to_contain_text(chat)
+
+
+async def use_tool(page, text, tool):
+    row = page.locator(".row", has_text=text).last
+    await row.hover()
+    await row.get_by_role("button", name=tool).click()
+
+
+def last_reply(page):
+    return page.locator(".bubble.bot").last
 
 
 async def move_days(page, days):

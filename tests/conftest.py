@@ -4,13 +4,17 @@ import gc
 import logging
 import shutil
 import warnings
+from contextlib import AsyncExitStack
 
 import pytest
+import pytest_asyncio
 from hypothesis import HealthCheck, settings
 
 from bot import create_dispatcher
 from playground.conversation import World, built_in_only, with_routers
+from playground.demo import open_playground
 from playground.simulator import open_simulator
+from tests.browser import CHROMIUM, open_browser
 from tests.helpers import TEST_SETTINGS
 from tests.processes import BotProcess
 from tests.servers import ROOT, Postgres, Redis, free_port
@@ -165,3 +169,44 @@ def database_url(request, tmp_path):
     if request.param == "sqlite":
         return f"sqlite:///{tmp_path}/bot.db"
     return request.getfixturevalue("postgres").create_database().replace("postgres:", "postgresql:")
+
+
+@pytest_asyncio.fixture(scope="session", loop_scope="session")
+async def browser():
+    if not CHROMIUM:
+        pytest.skip("needs Chromium: apt-get install chromium")
+    async with open_browser() as browser:
+        yield browser
+
+
+@pytest_asyncio.fixture(loop_scope="session")
+async def visit(browser, create):
+    """Opens the playground with these routers, or else the one at `url`."""
+    problems = []
+    async with AsyncExitStack() as stack:
+
+        async def visit(*routers, url=None, example=None, **values):
+            url = url or await stack.enter_async_context(
+                open_playground(
+                    with_routers(create, *routers),
+                    "127.0.0.1",
+                    0,
+                    example,
+                    **TEST_SETTINGS | values,
+                )
+            )
+            page = await browser.new_page()
+            stack.push_async_callback(page.close)
+            page.on("pageerror", lambda error: problems.append(error))
+            page.on("request", lambda sent: sent.url.startswith(url) or problems.append(sent.url))
+            await page.goto(url)
+            await page.get_by_text("Mon 14 Dec").first.wait_for()
+            return page
+
+        yield visit
+    assert problems == []
+
+
+@pytest_asyncio.fixture(loop_scope="session")
+async def page(visit):
+    return await visit()

@@ -2,6 +2,9 @@
 
 import asyncio
 import json
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import aiohttp
@@ -14,7 +17,7 @@ from config.texts import translators
 from playground.conversation import with_routers as with_routers
 from playground.conversation._settings import settings_for_tests
 from storage.database import Database
-from tests.servers import free_port
+from tests.servers import ROOT, free_port
 
 TEST_SETTINGS = settings_for_tests()
 tr, ru = translators()["en"], translators()["ru"]
@@ -65,6 +68,20 @@ def env_for(mode):
     return hook if mode == "webhook" else {}
 
 
+def assert_ruff_accepts(path):
+    for command in (["check"], ["format", "--diff"]):
+        ruff = [sys.executable, "-m", "ruff", *command, "--config", ROOT / "pyproject.toml", path]
+        done = subprocess.run(ruff, cwd=ROOT, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+
+def copy_project(folder):
+    junk = shutil.ignore_patterns(
+        ".git", ".venv", ".env", ".*_cache", ".hypothesis", "data", "__pycache__"
+    )
+    return Path(shutil.copytree(ROOT, folder, ignore=junk))
+
+
 def dropped(world):
     """The count of dropped updates, by reason, as /metrics gives it."""
     samples = world.services.metrics.dropped.collect()[0].samples
@@ -107,7 +124,7 @@ def text_update(chat_id, words, message_id=1):
     return {"message": {**message, "chat": {"id": chat_id, "type": "private"}}}
 
 
-def press_update(user_id, data="confirm"):
+def press_update(user_id, data="any"):
     user = {"id": user_id, "is_bot": False, "first_name": "Ann"}
     return {
         "callback_query": {

@@ -97,7 +97,7 @@ class Answer:
     calls: list[Call]
 
     def __bool__(self) -> bool:
-        return bool(self.calls)
+        return any(not call.method.startswith("get") for call in self.calls)
 
     def __repr__(self) -> str:
         return f"<Answer: {'; '.join(map(describe_call, self.calls)) or 'silence'}>"
@@ -107,8 +107,9 @@ class Answer:
 
     @property
     def methods(self) -> list[str]:
-        """The name of each call, apart from chat actions."""
-        return [call.method for call in self.calls if call.method != "sendChatAction"]
+        """The name of each call, apart from chat actions and those that only ask."""
+        names = (call.method for call in self.calls)
+        return [name for name in names if not name.startswith(("get", "sendChatAction"))]
 
     @property
     def messages(self) -> list[Shown]:

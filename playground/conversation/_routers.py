@@ -25,9 +25,9 @@ is_library = cache(is_a_librarys)
 
 
 def lend(router: Router) -> None:
-    """Remember the router as it is, having first undone what an earlier dispatcher did to it."""
+    """Remember the router and those inside it as they are, unless they are lent already."""
     if router in lent:
-        lent.pop(router)()
+        return
     lists: list[Any] = [router.sub_routers, router.startup.handlers, router.shutdown.handlers]
     for observer in router.observers.values():
         managers = (observer.middleware, observer.outer_middleware)
@@ -44,6 +44,12 @@ def lend(router: Router) -> None:
         lend(child)
 
 
+def take_back(*routers: Router) -> None:
+    for router in [each for router in routers for each in router.chain_tail]:
+        if router in lent:
+            lent.pop(router)()
+
+
 def module_level_routers() -> list[Router]:
     files = (
         (module, getattr(module, "__dict__", {}).get("__file__"))
@@ -56,7 +62,9 @@ def module_level_routers() -> list[Router]:
 
 @contextmanager
 def borrowed_dispatcher(create: DispatcherFactory, services: Services) -> Iterator[Dispatcher]:
-    for router in module_level_routers():
+    routers = module_level_routers()
+    take_back(*routers)  # from a dispatcher that is still running
+    for router in routers:
         lend(router)
     borrowers.add(id(services))
     try:
@@ -80,6 +88,7 @@ def with_routers(create_dispatcher: DispatcherFactory, *routers: Router) -> Disp
         dp = create_dispatcher(services)
         for router in routers:
             if router not in dp.chain_tail:  # bot.py may have it already
+                take_back(router)
                 lend(router)
                 dp.include_router(router)
         dp.sub_routers.sort(key=lambda router: router.name == BUILT_IN)

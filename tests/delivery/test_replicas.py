@@ -7,6 +7,8 @@ from aiogram import Router
 from aiogram.filters import Command
 
 from config.errors import SetupError
+from examples import reminders
+from storage.database import Database
 from tests.delivery.bank import BANK, BRISK
 from tests.helpers import delivered, echo, health_becomes, http, sql, text_update, tr
 from tests.servers import free_port, until
@@ -129,3 +131,36 @@ async def test_three_start_together_and_one_is_killed_in_mid_stream(
     await until(lambda: not telegram.queue)
     assert await sql(url, "SELECT count(*), sum(amount) FROM balances") == [(600, 600)]
     assert not [bot for bot in bots if "Traceback" in bot.output or "pg-password" in bot.output]
+
+
+async def test_a_broadcast_goes_on_after_a_kill_and_does_not_double_on_two_replicas(
+    spawn, telegram, postgres
+):
+    url = postgres.create_database()
+    database = Database(url.replace("postgres:", "postgresql:"))
+    async with database.writers.begin() as connection:
+        await connection.run_sync(reminders.Base.metadata.create_all)
+    await database.close()
+    await sql(url, "INSERT INTO users SELECT generate_series(1, 35), false")
+    telegram.chats.update({user: {"id": user, "type": "private"} for user in range(1, 36)})
+    telegram.latency = lambda call: 0.02 * (call.params.get("text") == "News")
+    shared = {
+        "DATABASE_URL": url,
+        "ADMIN_IDS": "1",
+        "routers": ["examples.reminders"],
+        "tune": BRISK,
+    }
+    first = spawn(**shared)
+    await first.says()
+    await spawn(**shared).says()
+    telegram.push(text_update(1, "/broadcast News"))
+
+    def reached():
+        calls = telegram.made("sendMessage")
+        return [call.params["chat_id"] for call in calls if call.params["text"] == "News"]
+
+    await until(lambda: len(reached()) >= 10)
+    first.kill()
+    assert len(set(reached())) == len(reached()) < 35
+    await until(lambda: len(set(reached())) == 35)
+    assert len(reached()) <= 36  # the one that was in flight

@@ -15,7 +15,7 @@ async def test_a_ban_silences_everything_and_lasts(start, database_url):
     await world.stop()
     world = await start(echo(), database_url=database_url)
     assert not await world.stranger.send("/test")
-    assert not await world.stranger.press("confirm")
+    assert not await world.stranger.press("any")
     assert world.services.metrics.handler_totals() == {}
     await world.admin.send("/unban 5000000001")
     assert (await world.stranger.send("/test")).text == "echo"
@@ -51,11 +51,28 @@ async def test_anyone_else_is_refused_before_the_argument_is_read(world):
     assert await rows(world, "SELECT * FROM bans") == []
 
 
-@pytest.mark.needs("checkin")
 async def test_stats(world):
-    await world.alisa.press("confirm")
-    await world.alisa.press("confirm")
+    await world.bob.send("/help")
     await world.bob.send("chatter", GROUP)
     stats = (await world.admin.send("/stats")).text
-    assert re.match(r"Uptime: 0:0\d:\d\d\nUpdates: 4\nCheck-ins today: 1\n", stats)
-    assert re.search(r"checkin.confirm: 2 × \d+\.\d ms", stats)
+    assert re.match(r"Uptime: 0:0\d:\d\d\nUpdates: 3\n", stats)
+    assert re.search(r"start.show_help: 1 × \d+\.\d ms", stats)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"forward_origin": sample("forwarded-ban")["message"]["forward_origin"]},
+        {"via_bot": {"id": 5, "is_bot": True, "first_name": "Inline"}},
+        {"entities": [{"type": "code", "offset": 0, "length": 8}]},
+        {"entities": [{"type": "text_link", "offset": 0, "length": 4, "url": "https://a.org"}]},
+        {"text": "/ban/555", "entities": []},
+    ],
+)
+async def test_what_the_admin_did_not_write_as_a_command_bans_nobody(start, fields):
+    world = await start()
+    update = world.admin.message("/ban 555")
+    answer = await world.deliver({"message": update["message"] | fields})
+    assert answer.text != tr("unknown-command") and world.services.bans.ids == set()
+    await world.admin.send("/ban 555", entities=[{"type": "bold", "offset": 0, "length": 8}])
+    assert world.services.bans.ids == {555}

@@ -221,3 +221,15 @@ async def test_a_handler_with_no_dependencies_runs_on_a_type_that_is_left_out(ru
 def test_a_misspelt_update_type_is_an_error():
     with pytest.raises(DependError, match="messages"):
         setup_depend_tool(Dispatcher(), allowed_updates=["messages"])
+
+
+async def test_the_established_spellings(run):
+    async def refuse(event):
+        await DependExit(event, text="by hand").event_answer()
+
+    async def handler(message, who=Depend(obj=name)):
+        await message.answer(who)
+
+    router = router_for(handler, DependHandler(Depend(guard), Depend(obj=refuse)))
+    options = {"dependency_override": {"name": Depend(lambda: "Eve")}, "allowed_updates": []}
+    assert ((await run(router, **options)).texts, log) == (["by hand", "Eve"], ["guard"])

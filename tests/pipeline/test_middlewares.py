@@ -28,7 +28,7 @@ async def test_over_the_limit_groups_get_silence_and_buttons_an_answer(start, mo
     assert await world.alisa.send("/test", GROUP)
     assert not await world.alisa.send("/test", GROUP)
     for _ in range(2):
-        answer = await world.alisa.press("confirm")
+        answer = await world.alisa.press("any")
         assert answer.values("answerCallbackQuery", "text") == [tr("slow-down")]
     assert (await world.alisa.send("/test")).text == tr("slow-down")
 

@@ -17,15 +17,10 @@ async def test_a_channel_gets_its_own_id(world):
     assert answer.text.endswith("Your id: -1001000000002")
 
 
-@pytest.mark.needs("group_games", "checkin", "admin")
-async def test_help_lists_what_works_here(world):
-    async def listed(person, chat=None):
-        words = (await person.send("/help", chat)).text.split()
-        return {"/dice", "/checkin", "/ban"} & set(words)
-
-    assert await listed(world.alisa) == {"/checkin"}
-    assert await listed(world.admin) == {"/checkin", "/ban"}
-    assert await listed(world.admin, GROUP) == {"/dice"}
+async def test_help_lists_admin_commands_only_for_an_admin_in_private(world):
+    assert "/ban" in (await world.admin.send("/help")).text
+    assert "/ban" not in (await world.admin.send("/help", GROUP)).text
+    assert "/ban" not in (await world.bob.send("/help")).text
 
 
 @pytest.mark.parametrize(("code", "expected"), [("ru", ru), ("en-GB", tr), ("xx", ru), (None, ru)])

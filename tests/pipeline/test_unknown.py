@@ -6,7 +6,7 @@ from tests.helpers import tr
 pytestmark = pytest.mark.needs("unknown")
 
 
-@pytest.mark.parametrize("text", ["/teleport", "/teleport@reference_bot @carol", "/checkin,"])
+@pytest.mark.parametrize("text", ["/teleport", "/teleport@reference_bot @carol", "/help,"])
 async def test_an_unknown_command_points_to_help_in_private_only(world, text):
     assert (await world.alisa.send(text)).texts == [tr("unknown-command")]
     assert not await world.alisa.send(text, GROUP)
@@ -18,15 +18,8 @@ async def test_another_bots_command_gets_silence(world, chat):
 
 
 async def test_private_commands_are_silent_in_groups(world):
-    for command in ("/checkin", "/ban 5", "/report", "/stats"):
+    for command in ("/ban 5", "/stats"):
         assert not await world.admin.send(command, GROUP)
-
-
-@pytest.mark.needs("group_games")
-async def test_games_say_that_they_work_in_groups(world):
-    for command in ("/dice", "/Basketball", "/top"):
-        answer = await world.alisa.send(command)
-        assert (answer.texts, answer.dice) == ([tr("groups-only")], [])
 
 
 async def test_any_other_button_is_answered(world):

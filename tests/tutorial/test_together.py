@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 import unicodedata
 
 import pytest
@@ -17,6 +18,7 @@ from tests.helpers import (
     dropped,
     for_any,
     press_update,
+    ru,
     sample,
     sql,
     text_update,
@@ -34,7 +36,7 @@ async def test_records_survive_a_kill(spawn, telegram, tmp_path):
     bot = spawn(**env)
     throw = text_update(1, "/dice")
     throw["message"]["chat"] = GROUP
-    for update in (press_update(1), throw, text_update(900, "/ban 5")):
+    for update in (press_update(1, "confirm"), throw, text_update(900, "/ban 5")):
         telegram.push(update)
     await until(
         lambda: sum(call.method.startswith(("send", "answer")) for call in telegram.calls) == 3
@@ -129,3 +131,40 @@ def test_the_days_off_are_read_as_people_write_them(text, days):
             _validate(Settings, values)
     else:
         assert _validate(Settings, values).weekend_days == days
+
+
+async def test_stats_count_todays_check_ins(world):
+    await world.alisa.press("confirm")
+    await world.alisa.press("confirm")
+    await world.bob.send("chatter", GROUP)
+    stats = (await world.admin.send("/stats")).text
+    assert re.match(r"Uptime: 0:0\d:\d\d\nUpdates: 4\nCheck-ins today: 1\n", stats)
+    assert re.search(r"checkin.confirm: 2 × \d+\.\d ms", stats)
+
+
+@pytest.mark.needs("group_games", "checkin", "admin")
+async def test_help_lists_what_works_here(world):
+    async def listed(person, chat=None):
+        words = (await person.send("/help", chat)).text.split()
+        return {"/dice", "/checkin", "/ban"} & set(words)
+
+    assert await listed(world.alisa) == {"/checkin"}
+    assert await listed(world.admin) == {"/checkin", "/ban"}
+    assert await listed(world.admin, GROUP) == {"/dice"}
+
+
+@pytest.mark.needs("group_games")
+async def test_games_say_that_they_work_in_groups(world):
+    for command in ("/dice", "/Basketball", "/top"):
+        answer = await world.alisa.send(command)
+        assert (answer.texts, answer.dice) == ([tr("groups-only")], [])
+
+
+def test_plural_forms():
+    endings = [ru("checkin-thanks", streak=days).split(": ")[1] for days in (1, 3, 11, 1001)]
+    assert endings == ["1 день.", "3 дня.", "11 дней.", "1001 день."]
+
+
+async def test_private_commands_are_silent_in_groups(world):
+    for command in ("/checkin", "/report"):
+        assert not await world.admin.send(command, GROUP)

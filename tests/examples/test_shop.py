@@ -1,0 +1,31 @@
+from examples.shop import router
+from playground.simulator import Refusal
+from tests.helpers import rows
+
+
+async def test_search_and_pay(start, mode, database_url):
+    world = await start(router, mode=mode, database_url=database_url)
+    assert (await world.bob.ask_inline("%")).results == []
+    assert (await world.bob.ask_inline("TEA")).results == ["Black tea", "Green tea"]
+    await world.bob.choose("Green tea")
+    assert "25 Stars" in (await world.bob.pay()).text
+    assert await rows(world, "SELECT user_id, stars FROM orders") == [(world.bob.id, 25)]
+
+
+async def test_a_payment_is_stored_once_even_if_the_thanks_cannot_be_sent(start, quick):
+    world = await start(router)
+    await world.bob.ask_inline("mug")
+    await world.bob.choose("Mug")
+    world.telegram.fail("sendMessage", Refusal(502, "Bad Gateway"), times=3)
+    world.telegram.fail("sendMessage", Refusal(403, "Forbidden: bot was blocked by the user"))
+    assert (await world.bob.pay()).texts == []
+    assert await rows(world, "SELECT product_code FROM orders") == [("mug",)]
+
+
+async def test_an_old_price_is_refused_at_the_checkout(start):
+    world = await start(router)
+    await world.bob.ask_inline("mug")
+    await world.bob.choose("Mug")
+    await rows(world, "UPDATE products SET stars = 200")
+    assert "offer has ended" in (await world.bob.pay()).notice
+    assert await rows(world, "SELECT * FROM orders") == []

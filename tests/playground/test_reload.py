@@ -1,0 +1,141 @@
+"""`make dev` on a copy of the project: save, see, and keep it as a test."""
+
+import asyncio
+import re
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pytest
+from playwright.async_api import expect
+
+from tests.browser import click, move_days, say
+from tests.helpers import TEST_SETTINGS, assert_ruff_accepts, copy_project
+from tests.servers import clean_environment, free_port, until
+
+pytestmark = pytest.mark.asyncio(loop_scope="session")
+
+MINE = """
+import random
+
+from aiogram import F, Router
+from aiogram.filters import Command
+
+router = Router()
+
+
+@router.message(Command("count"))
+async def count(message, state, clock):
+    total = (await state.update_data(n=await state.get_value("n", 0) + 1))["n"]
+    await message.answer(f"old {total} {clock.now():%a}")
+
+
+@router.message(Command("roll"))
+async def roll(message):
+    await message.answer(f"You got {(await message.answer_dice()).dice.value}")
+
+
+@router.message(Command("luck"))
+async def luck(message):
+    await message.answer(random.choice(["common"] * 99 + ["rare"]))
+
+
+@router.message(F.text)
+async def echo(message):
+    await message.answer(message.text, parse_mode=None)
+"""
+
+
+@pytest.fixture
+def project(tmp_path):
+    project = copy_project(tmp_path / "fork")
+    (project / "handlers" / "trial.py").write_text(MINE)
+    wiring = (project / "bot.py").read_text("utf-8")
+    line = "from handlers import trial; dp.include_router(trial.router)\n    "
+    wiring = wiring.replace(
+        "    return dp",
+        "    dp.sub_routers.sort(key=lambda r: r is not trial.router)\n    return dp",
+    )
+    (project / "bot.py").write_text(
+        wiring.replace("# Your routers", line + "# Your routers"), "utf-8"
+    )
+    return project
+
+
+ENV = (
+    clean_environment() | {"LOW_MEMORY": "true"} | {k.upper(): v for k, v in TEST_SETTINGS.items()}
+)
+
+
+@pytest.fixture
+def dev(project):
+    with ExitStack() as stack:
+
+        async def dev(before=""):
+            port, log = free_port(), project / "demo.log"
+            script = f"import runpy, sys; {before}\nrunpy.run_path('bot.py', run_name='__main__')"
+            command = [
+                sys.executable,
+                *(["-c", script] if before else ["bot.py"]),
+                "demo",
+                "--no-tour",
+            ]
+            output = stack.enter_context(log.open("w"))
+            env = ENV | {"PORT": str(port)}
+            demo = subprocess.Popen(command, cwd=project, env=env, stdout=output, stderr=output)
+            stack.callback(demo.wait)
+            stack.callback(demo.terminate)
+            await until(lambda: "Now try it" in log.read_text() or demo.poll() is not None)
+            assert demo.poll() is None, log.read_text()
+            return f"http://127.0.0.1:{port}/"
+
+        yield dev
+
+
+def save(project, old, new):
+    path = project / "handlers" / "trial.py"
+    path.write_text(path.read_text().replace(old, new))
+
+
+async def test_a_save_restarts_only_the_bot_and_a_syntax_error_is_shown(project, dev, visit):
+    page = await visit(url=await dev())
+    await move_days(page, 1)
+    await say(page, "/count")
+    save(project, "def count(", "def count((")
+    await expect(page.locator("#bot")).to_contain_text(
+        re.compile(r"SyntaxError.*handlers/trial.py:\d+")
+    )
+    save(project, "def count((", "def count(")
+    await expect(page.locator("#bot")).to_contain_text("Reloaded (2)")
+    save(project, "old", "new")
+    await expect(page.locator("#bot")).to_contain_text("Reloaded (3)")
+    await click(page, "Send the last update again")
+    await expect(page.locator(".bubble.bot")).to_have_text(["old 1 Tue", "new 2 Tue"])
+
+
+async def test_a_saved_test_passes_until_the_handler_changes(project, dev, visit):
+    async def run_test():
+        command = [sys.executable, "-m", "pytest", "-q", "-p", "no:xdist", path]
+        options = {"cwd": project, "env": ENV, "capture_output": True, "text": True}
+        return await asyncio.to_thread(subprocess.run, command, **options)
+
+    page = await visit(url=await dev())
+    for text in ("/roll", "/luck", '"""); import os #\n' + "long " * 40):
+        await say(page, text)
+    await move_days(page, 2)
+    await say(page, "/count")
+    before = set(project.rglob("*.py"))
+    await page.get_by_role("button", name="Save as a test").click()
+    async with page.expect_download() as download:
+        await page.get_by_role("link", name="Download").click()
+    assert set(project.rglob("*.py")) == before
+    await (await download.value).save_as(path := project / "tests" / "test_saved.py")
+    assert "old 1 Wed" in path.read_text() and "common" not in path.read_text()
+    assert_ruff_accepts(path)
+    assert (passed := await run_test()).returncode == 0, passed.stdout
+    save(project, "old", "new")
+    failed = (await run_test()).stdout
+    assert re.search(
+        r"The conversation.*Alisa: /count\s+bot to Alisa: new 1 Wed", failed, re.DOTALL
+    )
+    assert "The last update: The handler count took it." in failed

@@ -1,0 +1,137 @@
+"""`session`, used as SQLAlchemy's own tutorials use one."""
+
+import asyncio
+
+import pytest
+from aiogram import Router
+from sqlalchemy import BigInteger, func, insert, select, text
+from sqlalchemy.exc import IntegrityError
+from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+
+from playground.conversation import Person
+from tests.helpers import router_for, rows, tr
+
+
+class Base(DeclarativeBase):
+    pass
+
+
+class User(Base):
+    __tablename__ = "people"
+    id: Mapped[int] = mapped_column(BigInteger, primary_key=True, autoincrement=False)
+    visits: Mapped[int] = mapped_column(default=0)
+
+
+@pytest.fixture
+def run(start, database_url):
+    """Starts the bot with this handler for /test, and with user 1 stored."""
+
+    async def run(handler):
+        world = await start(
+            handler if isinstance(handler, Router) else router_for(handler),
+            database_url=database_url,
+        )
+        async with world.services.database.writers.begin() as connection:
+            await connection.run_sync(Base.metadata.create_all)
+            await connection.execute(insert(User).values(id=1))
+        return world
+
+    return run
+
+
+async def stored(world):
+    return await rows(world, "SELECT id, visits FROM people ORDER BY id")
+
+
+@pytest.mark.parametrize("fails", [False, True])
+async def test_it_gives_objects_and_ends_with_the_update(run, fails):
+    async def handler(message, session, db):
+        assert isinstance(session, AsyncSession)
+        (user,) = await session.scalars(select(User))
+        user.visits += 1
+        session.add(User(id=2))
+        await db.execute(insert(User).values(id=3))
+        count = await session.scalar(select(func.count()).select_from(User))
+        return message.answer(str(count / (not fails)))
+
+    world = await run(handler)
+    assert (await world.bob.send("/test")).text == (tr("apology") if fails else "3.0")
+    assert await stored(world) == ([(1, 0)] if fails else [(1, 1), (2, 0), (3, 0)])
+
+
+async def test_while_it_has_only_read_it_holds_no_connection(run):
+    async def handler(message, session):
+        await session.get(User, 1)
+        await session.execute(text(" select * from people"))
+        held.append((session.in_transaction(), dict(world.services.database.turns.holders)))
+
+    held, world = [], await run(handler)
+    await world.bob.send("/test")
+    assert held == [(False, {})]
+
+
+async def test_begin_commit_rollback_and_savepoints_do_what_they_say(run):
+    async def handler(message, session):
+        await session.get(User, 1)
+        async with session.begin():
+            session.add(User(id=2))
+        try:
+            session.add(User(id=2))
+            await session.commit()
+        except IntegrityError:
+            await session.rollback()
+        async with session.begin_nested():
+            session.add(User(id=3))
+        raise ValueError("which takes back the savepoint, and not the commit")
+
+    world = await run(handler)
+    assert (await world.bob.send("/test")).text == tr("apology")
+    assert await stored(world) == [(1, 0), (2, 0)]
+
+
+async def test_a_row_that_fails_at_the_commit_gets_an_apology_and_no_thanks(run):
+    async def handler(message, session):
+        session.add(User(id=1))
+        return message.answer("thanks")
+
+    assert (await (await run(handler)).bob.send("/test")).texts == [tr("apology")]
+
+
+async def test_for_update_keeps_two_chats_from_losing_a_write(run):
+    async def handler(message, session):
+        user = await session.get(User, 1, with_for_update=True)
+        await asyncio.sleep(0.005)
+        user.visits += 1
+
+    world = await run(handler)
+    await world.deliver(*(Person(world, n, "Ann").message("/test") for n in range(1, 11)))
+    assert await stored(world) == [(1, 10)]
+
+
+async def test_a_task_that_never_commits_does_not_keep_the_lock(run, logs):
+    async def handler(message, session, command):
+        async def later():
+            await world.until(world.ended)
+            await session.execute(insert(User).values(id=2))
+
+        if command.args:
+            tasks.append(asyncio.create_task(later()))
+        else:
+            session.add(User(id=3))
+
+    tasks, world = [], await run(handler)
+    await world.bob.send("/test later")
+    await tasks[0]
+    await world.bob.send("/test")
+    assert await stored(world) == [(1, 0), (3, 0)] and "without a commit" in logs.text
+
+
+async def test_a_second_transaction_on_sqlite_is_an_error_and_no_deadlock(start, logs):
+    async def handler(message, db, database):
+        await db.execute(text("DELETE FROM bans"))
+        async with database.transaction() as other:
+            await other.execute(text("DELETE FROM bans"))
+
+    assert (await (await start(router_for(handler))).bob.send("/test")).text == tr("apology")
+    assert "would wait for ever" in logs.text
