@@ -9,6 +9,7 @@ from aiogram import Router
 from aiogram.filters import CommandObject
 from aiogram.types import Message
 
+from config.clock import Clock
 from config.metrics import Metrics
 from config.settings import Settings
 from config.texts import Translator
@@ -55,10 +56,11 @@ async def unban(
 
 
 async def show_stats(
-    message: Message, counter: int, metrics: Metrics, db: Transaction, tr: Translator
+    message: Message, counter: int, metrics: Metrics, clock: Clock, db: Transaction, tr: Translator
 ) -> None:
     uptime = timedelta(seconds=int(time.monotonic() - metrics.started))
     lines = [tr("stats-totals", uptime=str(uptime), updates=counter)]
+    lines.append(tr("stats-time", time=f"{clock.now():%Y-%m-%d %H:%M %Z}"))
     lines += [await feature_line(db, tr) for feature_line in metrics.stats_lines]
     lines.append(tr("stats-handlers"))
     for name, (calls, seconds) in metrics.handler_totals().items():

@@ -8,5 +8,6 @@ unbanned = { $id } is not banned now.
 stats-totals =
     Uptime: { $uptime }
     Updates: { $updates }
+stats-time = The bot's time: { $time }
 stats-handlers = Handlers, calls × mean time:
 stats-handler = { $name }: { $calls } × { $ms } ms

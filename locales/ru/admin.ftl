@@ -8,5 +8,6 @@ unbanned = { $id } больше не в бане.
 stats-totals =
     Время работы: { $uptime }
     Обновлений: { $updates }
+stats-time = Время бота: { $time }
 stats-handlers = Обработчики, вызовы × среднее время:
 stats-handler = { $name }: { $calls } × { $ms } мс

@@ -45,7 +45,7 @@ def lend(router: Router) -> None:
 
 
 def take_back(*routers: Router) -> None:
-    for router in [each for router in routers for each in router.chain_tail]:
+    for router in [each for root in routers for each in root.chain_tail]:
         if router in lent:
             lent.pop(router)()
 

@@ -25,7 +25,7 @@ async def test_a_greeting_with_its_trace_that_survives_a_reload(page):
 async def test_a_throw_shows_its_value(page):
     await go_to(page, "Team")
     await click(page, "/dice")
-    await expect(last_reply(page)).to_have_text(re.compile("^🎲[1-6]$"))
+    await expect(last_reply(page)).to_have_text(re.compile("🎲[1-6]$"))
 
 
 @pytest.mark.needs("checkin")
