@@ -1,12 +1,13 @@
 """The `session` that handlers get. It holds a connection only while it must."""
 
+import asyncio
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Generator
 from typing import TYPE_CHECKING, Any, cast
 
 from sqlalchemy import Engine, TextClause, event
 from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, async_session
-from sqlalchemy.orm import Session, SessionTransaction, SessionTransactionOrigin
+from sqlalchemy.orm import Session, SessionTransaction
 from sqlalchemy.util import await_only
 from sqlalchemy.util.concurrency import in_greenlet
 
@@ -49,29 +50,57 @@ def release_lock(session: Session, transaction: SessionTransaction) -> None:
         session.info["lock"].release(session.info.pop("committed", False))
 
 
-def frees_its_reader(method: Callable[..., Awaitable[Any]]) -> Any:
-    """Without this, a handler that reads and then works for a minute would keep a connection."""
+def in_turn(method: Callable[..., Awaitable[Any]], writes: bool = False) -> Any:
+    """Calls take turns, so that tasks can share a session, and none leaves a reader connected."""
 
     async def wrapper(self: "UpdateSession", *args: Any, **kwargs: Any) -> Any:
-        result = await method(self, *args, **kwargs)
-        transaction = self.sync_session.get_transaction()
-        implicit = transaction and transaction.origin is SessionTransactionOrigin.AUTOBEGIN
-        if implicit and not (self.info["lock"].held or self.in_nested_transaction()):  # noqa: SIM102
-            if not self.has_changes():
-                await self.commit()  # it has nothing to store, and expires no object
-        return result
+        async with self.info["turn"]:
+            if writes:
+                await AsyncSession.connection(self)
+            result = await method(self, *args, **kwargs)
+            only_read = not (self.info["lock"].held or self.in_nested_transaction())
+            if only_read and self.in_transaction() and not self.has_changes():
+                await AsyncSession.commit(self)  # it has nothing to store, and expires no object
+            return result
 
     return wrapper
+
+
+class Block:
+    """`async with session.begin()`. Unlike SQLAlchemy's, it allows a commit inside the block."""
+
+    def __init__(self, session: AsyncSession) -> None:
+        self.session, self.commit, self.rollback = session, session.commit, session.rollback
+
+    def __await__(self) -> Generator[Any, None, "Block"]:
+        return self.__aenter__().__await__()
+
+    async def __aenter__(self) -> "Block":
+        return self
+
+    async def __aexit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
+        try:
+            if not error:
+                await self.commit()
+        finally:
+            if self.session.in_transaction():
+                await self.rollback()
 
 
 class UpdateSession(AsyncSession):
     sync_session_class = RoutingSession
 
-    execute = frees_its_reader(AsyncSession.execute)
-    scalar = frees_its_reader(AsyncSession.scalar)
-    get = frees_its_reader(AsyncSession.get)
-    get_one = frees_its_reader(AsyncSession.get_one)
-    refresh = frees_its_reader(AsyncSession.refresh)
+    execute = in_turn(AsyncSession.execute)
+    scalar = in_turn(AsyncSession.scalar)
+    get = in_turn(AsyncSession.get)
+    get_one = in_turn(AsyncSession.get_one)
+    refresh = in_turn(AsyncSession.refresh)
+    flush = in_turn(AsyncSession.flush)
+    commit = in_turn(AsyncSession.commit)
+    connection = in_turn(AsyncSession.connection)
+    # These read and then leave a change, which would keep the reader until the commit.
+    merge = in_turn(AsyncSession.merge, writes=True)
+    delete = in_turn(AsyncSession.delete, writes=True)
 
     def __init__(self, readers: AsyncEngine, writers: AsyncEngine, lock: WriteLock) -> None:
         """Every update gets one and few use it, so the real set-up waits for the first use."""
@@ -84,9 +113,12 @@ class UpdateSession(AsyncSession):
             if name in ("parts", "is_used") or self.is_used:
                 raise AttributeError(name)
             (readers, writers, lock), self.is_used = self.parts, True
-            info = {"readers": readers.sync_engine, "lock": lock}
+            info = {"readers": readers.sync_engine, "lock": lock, "turn": asyncio.Lock()}
             AsyncSession.__init__(self, writers, expire_on_commit=False, info=info)
             return getattr(self, name)
+
+    def begin(self) -> Any:
+        return Block(self)
 
     def has_changes(self) -> bool:
         return self.in_transaction() and bool(self.new or self.dirty or self.deleted)

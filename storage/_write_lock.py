@@ -10,7 +10,7 @@ from sqlalchemy.ext.asyncio import AsyncSession
 
 logger = logging.getLogger(__name__)
 
-PATIENCE = 1  # seconds that SQLite's lock can be held before the log says so
+PATIENCE = 1  # seconds that a turn can keep others waiting before the log says so
 
 
 class Turns:
@@ -44,8 +44,7 @@ class WriteLock:
         if not self.urgent:
             with self.waiting():
                 await self.turns.queue.acquire()
-            if self.turns.exclusive:
-                self.alarm = asyncio.get_running_loop().call_later(PATIENCE, self.complain)
+            self.alarm = asyncio.get_running_loop().call_later(PATIENCE, self.complain)
         self.held, self.task, self.turns.holders[task] = True, task, self
         if self.orphaned and task:
             task.add_done_callback(lambda _: self.clean_up(task, session))
@@ -69,9 +68,12 @@ class WriteLock:
             self.turns.queue.release()
 
     def complain(self) -> None:
+        if not self.turns.queue.locked():
+            return
         logger.warning(
-            "%s has held SQLite's write lock for over a second, and every other write waits. "
+            "%s has held %s for over a second, and every other write waits. "
             "Do slow work before the first write, return the answer instead of awaiting it, "
             "or call `await session.commit()` before the slow part.",
             self.name(),
+            "SQLite's write lock" if self.turns.exclusive else "one of the connections that write",
         )

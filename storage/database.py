@@ -137,6 +137,7 @@ class Transaction:
         self.closed = False
         self.deferred: Deferred = []
         self.fsm: dict[Any, Any] = {}  # what an update has read and changed of FSM state
+        self.fsm_is_staged = False  # from then on, a task of the handler's stores its own changes
 
     @cached_property
     def session(self) -> AsyncSession:
@@ -207,6 +208,7 @@ class Transaction:
         """Forget all that is not committed: writes, loaded objects and changes of FSM state."""
         await self.release()
         self.fsm.clear()
+        self.fsm_is_staged = False
         if self._opened:
             self._opened.expunge_all()
 

@@ -37,6 +37,11 @@ class _Value:
     changed: bool = False
 
 
+def _collecting_transaction() -> Transaction | None:
+    db = _update_transaction()
+    return db if db and not db.fsm_is_staged else None
+
+
 class ExpiringStorage(BaseStorage):
     """Keeps state in memory for a week. A subclass keeps it elsewhere, by `_read` and `_write`."""
 
@@ -82,7 +87,7 @@ class ExpiringStorage(BaseStorage):
         return _Value(json.dumps(storable) if data else None, data if unlike else None)
 
     async def _get(self, key: StorageKey, part: Literal["state", "data"]) -> _Value:
-        name, db = self._keys.build(key, part), _update_transaction()
+        name, db = self._keys.build(key, part), _collecting_transaction()
         if db and (self, name) in db.fsm:
             seen: _Value = db.fsm[self, name]
             return seen
@@ -92,7 +97,7 @@ class ExpiringStorage(BaseStorage):
         return db.fsm.setdefault((self, name), value) if db else value
 
     async def _set(self, key: StorageKey, part: Literal["state", "data"], value: _Value) -> None:
-        name, db = self._keys.build(key, part), _update_transaction()
+        name, db = self._keys.build(key, part), _collecting_transaction()
         if not db:
             await self._write({name: value.text})
             self._keep_exact(name, value)
@@ -111,6 +116,7 @@ class ExpiringStorage(BaseStorage):
 
     def stage(self, db: Transaction) -> _Texts:
         """Put an update's changes into its commit. Return those that cannot go there."""
+        db.fsm_is_staged = True
         return {name: value.text for name, value in self._changes(db).items()}
 
     async def publish(self, db: Transaction, texts: _Texts) -> None:

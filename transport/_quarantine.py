@@ -2,17 +2,18 @@
 
 The inbox counts how many processes have ended while an update ran. After two, such updates start
 one by one, so that most of the innocent finish first. After three, an update runs alone, so a
-fourth crash can only be its own.
+fourth crash is its own. If it is slow or has to wait, only the other suspects wait for its end.
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 from functools import partial
 
 STAGGERED, ALONE, GUILTY = 2, 3, 4
 HEAD_START = 1  # seconds before the next staggered update starts
-CLEARING = 10  # seconds that running updates get to finish, before one runs alone regardless
+CLEARING = 5  # seconds that running updates get to finish, and that a suspect then has to itself
 
 
 class Quarantine:
@@ -20,15 +21,15 @@ class Quarantine:
         self.door = asyncio.Lock()
         self.stagger = asyncio.Lock()
         self.inside = 0
+        self.shut_until = 0.0
 
     async def enter(self, crashes: int) -> Callable[[], object]:
         """Wait until such an update may run. Return what to call when it has ended."""
         if crashes >= ALONE:
             return await self.enter_alone()
         turn = await self.take_turn() if crashes == STAGGERED else None
-        if self.door.locked():
-            async with self.door:
-                pass
+        while self.door.locked() and (turn or time.monotonic() < self.shut_until):
+            await asyncio.sleep(0.02)
         self.inside += 1
         return partial(self.leave, turn)
 
@@ -40,9 +41,10 @@ class Quarantine:
     async def enter_alone(self) -> Callable[[], object]:
         await self.door.acquire()
         try:
-            deadline = time.monotonic() + CLEARING
+            deadline, self.shut_until = time.monotonic() + CLEARING, math.inf
             while self.inside and time.monotonic() < deadline:
                 await asyncio.sleep(0.02)
+            self.shut_until = time.monotonic() + CLEARING
         except asyncio.CancelledError:
             self.door.release()
             raise

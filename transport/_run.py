@@ -86,7 +86,7 @@ class Run:
         self.working = False
         self.interruption: Exception | None = None
         self.wakes_at = 0.0
-        self.waits = 0
+        self.waits = self.calls_in_flight = 0
         self.deadline = self.waiting_since = 0.0
         db.lock.name, db.lock.waiting = self.name, self.waiting
 

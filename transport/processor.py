@@ -132,7 +132,7 @@ class Processor(_ReleasedProcessor):
 
     async def _see_through(self, run: Run, job: Callable[[], Awaitable[Any]]) -> None:
         """Run `job` until it has committed, and send what it returned."""
-        races = 0
+        races, run.db.fsm_is_staged = 0, False
         while True:
             try:
                 answer = await run.work(job)

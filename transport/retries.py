@@ -119,7 +119,7 @@ async def _insist(
     name, waited = method.__api_method__, bool(run and run.repeated)
     while True:
         try:
-            result = await make_request(bot, method)
+            result = await _send(make_request, bot, method, run)
         except TelegramMigrateToChat as error:
             method = _follow_upgrade(method, error)
             continue
@@ -147,6 +147,16 @@ async def _insist(
         await _wait(pause, run)
 
 
+async def _send(make_request: Any, bot: Bot, method: TelegramMethod[Any], run: Run | None) -> Any:
+    if not run:
+        return await make_request(bot, method)
+    run.calls_in_flight += 1
+    try:
+        return await make_request(bot, method)
+    finally:
+        run.calls_in_flight -= 1
+
+
 def _follow_upgrade(
     method: TelegramMethod[Any], error: TelegramMigrateToChat
 ) -> TelegramMethod[Any]:
@@ -163,11 +173,14 @@ async def _wait(seconds: float, run: Run | None) -> None:
     if not run or run.db.closed:
         await asyncio.sleep(seconds)
         return
+    while run.db.lock.held and run.working and run.calls_in_flight:
+        await asyncio.sleep(0.01)  # a call that was cut off may have arrived, and would repeat
     if run.db.lock.held and run.working:
-        if not run.journal.would_repeat():
+        repeats = run.db.lock.commits or run.journal.would_repeat()
+        if not repeats or run.db.session.in_nested_transaction():
             run.interrupt(Rewind(seconds))
             raise asyncio.CancelledError
-        logger.warning("%s would repeat its messages, so its writes are committed", run.name())
+        logger.warning("%s cannot safely run again, so its writes are committed", run.name())
         await run.db.commit()
     await run.sleep(seconds)
 

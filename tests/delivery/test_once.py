@@ -11,7 +11,8 @@ import pytest
 
 from playground.simulator import flood_wait
 from tests.delivery.bank import BANK, BRISK, STEPS
-from tests.helpers import delivered, env_for, health_becomes, sql, text_update, tr
+from tests.delivery.bank import router as bank_router
+from tests.helpers import delivered, env_for, health_becomes, router_for, rows, sql, text_update, tr
 from tests.servers import free_port, until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -108,6 +109,22 @@ async def test_an_update_that_ends_the_process_is_given_up_alone(bank, telegram,
     output = "".join(bot.output for bot in bots)
     assert len(bots) <= 5 and output.count("given up") == 1
     assert f"Update {poison['update_id']} given up: it ended the process" in output
+
+
+async def test_a_slow_suspect_does_not_keep_other_chats_out(start, telegram, monkeypatch):
+    async def handler(message):
+        began.append(message)
+        await world.until(lambda: "other" in delivered(telegram))
+
+    monkeypatch.setattr("transport._quarantine.CLEARING", 0.1)
+    began, world = [], await start(bank_router, router_for(handler), mode="webhook")
+    row = f"{world.settings.bot_id}, 5, 0, false, 3"
+    columns = "bot_id, update_id, received_at, finished, crashes"
+    await rows(world, f"INSERT INTO updates ({columns}) VALUES ({row})")
+    telegram.push({"update_id": 5, **text_update(1, "/test")})
+    await world.until(lambda: began)
+    telegram.push(text_update(2, "/say other"))
+    await world.until(lambda: world.ended("done") == 2)
 
 
 async def test_a_replica_that_was_only_frozen_stores_nothing(bank, telegram, database_url, mode):

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import uuid
+from contextlib import nullcontext
 
 import pytest
 from aiogram import F, Router
@@ -56,6 +57,51 @@ async def test_an_early_commit_is_not_repeated_by_an_outage(start, mode, databas
     world = await start(bank.router, router_for(handler), mode=mode, database_url=database_url)
     assert (await world.bob.send("/test")).texts == ["before", "after"]
     assert await rows(world, "SELECT amount FROM balances") == [(1,)]
+
+
+@pytest.mark.parametrize("commits", ["by call", "by block"])
+async def test_a_loop_that_commits_as_it_goes_repeats_nothing(start, telegram, quick, commits):
+    async def handler(message, session):
+        for number in range(25):
+            async with session.begin() if commits == "by block" else nullcontext():
+                await session.execute(bank.ADD, {"user": number})
+                await message.answer(str(number))
+                await session.execute(bank.ADD, {"user": number})
+            await session.commit()
+
+    world = await start(bank.router, router_for(handler))
+    allow_twenty_then(telegram, 0)
+    assert (await world.bob.send("/test")).texts == [str(number) for number in range(25)]
+    assert await rows(world, "SELECT amount FROM balances") == [(2,)] * 25
+
+
+async def test_sends_side_by_side_are_not_repeated_when_one_must_wait(start, telegram, quick):
+    async def handler(message, session, bot):
+        await session.execute(bank.ADD, {"user": 1})
+        await asyncio.gather(*(bot.send_message(message.chat.id, str(n)) for n in range(5)))
+
+    world = await start(bank.router, router_for(handler))
+    telegram.latency = lambda call: 0.05 if call.params.get("text", "0") != "0" else 0
+    telegram.fail("sendMessage", flood_wait(0), times=1)
+    await world.bob.send("/test")
+    assert sorted(delivered(telegram)) == list("01234")
+    assert await rows(world, "SELECT amount FROM balances") == [(1,)]
+
+
+async def test_a_task_can_set_state_while_the_returned_answer_waits(start, telegram, quick):
+    async def handler(message, state):
+        async def later():
+            await world.until(lambda: telegram.made("sendMessage"))
+            await state.set_state("ready")
+            telegram.faults.clear()
+
+        tasks.append(asyncio.create_task(later()))
+        return message.answer("started")
+
+    tasks, world = [], await start(router_for(handler))
+    telegram.fail("sendMessage", flood_wait(0))
+    await world.bob.send("/test")
+    assert await world.bob.fsm().get_state() == "ready"
 
 
 async def test_no_lock_is_held_through_a_wait_whatever_the_handler_catches(

@@ -64,11 +64,33 @@ async def test_while_it_has_only_read_it_holds_no_connection(run):
     async def handler(message, session):
         await session.get(User, 1)
         await session.execute(text(" select * from people"))
-        held.append((session.in_transaction(), dict(world.services.database.turns.holders)))
+        async with session.begin():
+            await session.scalar(select(User.id))
+            held.append((session.in_transaction(), dict(world.services.database.turns.holders)))
 
     held, world = [], await run(handler)
     await world.bob.send("/test")
     assert held == [(False, {})]
+
+
+async def test_a_merge_keeps_no_reader(run):
+    async def handler(message, session):
+        await session.merge(User(id=2))
+        await world.until(lambda: not world.services.database.readers.pool.checkedout())
+
+    world = await run(handler)
+    await world.bob.send("/test")
+    assert await stored(world) == [(1, 0), (2, 0)]
+
+
+async def test_tasks_can_share_it(run):
+    async def handler(message, session):
+        ids = (message.chat.id, -message.chat.id)
+        await asyncio.gather(*(session.execute(insert(User).values(id=each)) for each in ids))
+
+    world = await run(handler)
+    await world.deliver(*(Person(world, n, "Ann").message("/test") for n in range(2, 22)))
+    assert len(await stored(world)) == 41
 
 
 async def test_begin_commit_rollback_and_savepoints_do_what_they_say(run):

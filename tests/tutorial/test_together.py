@@ -138,7 +138,9 @@ async def test_stats_count_todays_check_ins(world):
     await world.alisa.press("confirm")
     await world.bob.send("chatter", GROUP)
     stats = (await world.admin.send("/stats")).text
-    assert re.match(r"Uptime: 0:0\d:\d\d\nUpdates: 4\n.*2026-12-14 12:00 UTC\nCheck-ins today: 1\n", stats)
+    assert re.match(
+        r"Uptime: 0:0\d:\d\d\nUpdates: 4\n.*2026-12-14 12:00 UTC\nCheck-ins today: 1\n", stats
+    )
     assert re.search(r"checkin.confirm: 2 × \d+\.\d ms", stats)
 
 
