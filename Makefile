@@ -3,13 +3,17 @@ BIN := .venv/bin
 COMPILE := $(BIN)/uv pip compile pyproject.toml --all-extras --universal --generate-hashes \
 	--python-version 3.11 --custom-compile-command "make lock" --quiet
 
-.PHONY: help demo run check test lint format migration lock bench screenshot
+.PHONY: help demo dev run check test lint format migration lock
+.PHONY: fresh test-template bench screenshot
 
 help: ## List these commands
-	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
 
 demo: .venv/requirements.ok ## Play the tour, then serve the playground; needs no token
 	@exec $(BIN)/python bot.py demo $(ARGS)
+
+dev: .venv/requirements.ok ## Serve the playground, and reload the bot on save
+	@exec $(BIN)/python bot.py demo --no-tour $(ARGS)
 
 run: .venv/requirements.ok ## Run the bot with the settings in .env
 	@exec $(BIN)/python bot.py $(ARGS)
@@ -18,7 +22,13 @@ check: .venv/requirements.ok ## Diagnose the settings, the token and the servers
 	@$(BIN)/python bot.py check $(ARGS)
 
 test: .venv/requirements-dev.ok ## Run the tests; ARGS goes to pytest
-	$(BIN)/python -m pytest -n 3 $(ARGS)
+	$(BIN)/python -m pytest -n $(if $(findstring .py,$(ARGS)),0,4) $(ARGS)
+
+test-template: .venv/requirements-dev.ok ## Check the recipes, the examples and make fresh, on copies
+	$(BIN)/python -m pytest -n 2 tests/template $(ARGS)
+
+fresh: ## Remove the tutorial, and make this your own bot; takes NAME
+	@$(PYTHON) -m template "$$NAME"
 
 lint: .venv/requirements-dev.ok ## Run ruff and mypy
 	$(BIN)/ruff check .
@@ -29,9 +39,10 @@ format: .venv/requirements-dev.ok ## Sort imports and format the code
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
-migration: .venv/requirements-dev.ok ## Write a migration for a change in storage/tables.py; takes NAME
-	$(BIN)/python -m storage.migrations "$(NAME)"
-	$(BIN)/ruff format --quiet storage/migrations
+migration: .venv/requirements-dev.ok ## Write a migration for the tables that have changed; takes NAME
+	@$(BIN)/python -m storage.migrations "$$NAME"
+	@$(BIN)/ruff check --quiet --fix-only storage/migrations/versions
+	@$(BIN)/ruff format --quiet storage/migrations/versions
 
 lock: .venv/requirements-dev.ok ## Rewrite the lock files from pyproject.toml; ARGS=-U upgrades
 	$(COMPILE) -o requirements.txt $(ARGS)
@@ -44,8 +55,8 @@ screenshot: .venv/requirements-dev.ok ## Remake the picture in the README
 	$(BIN)/python -m tests.screenshot docs/playground.png
 
 .venv/%.ok: %.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
-		"Python 3.11 or newer is needed: name one, as in make demo PYTHON=python3.12")'
+	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info < (3, 15) else \
+		"Python 3.11 to 3.14 is needed: name one, as in make demo PYTHON=python3.12")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --require-hashes -r $<
 	@touch $@

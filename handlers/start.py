@@ -22,7 +22,8 @@ async def show_help(
         tr("help-line", command=item.command, description=item.description)
         for item in get_menu(dispatcher, audience, tr)
     ]
-    parts = [tr("help-title"), "\n".join(lines), tr(f"help-{place}"), tr("your-id", id=sender.id)]
+    hint = [tr(f"help-{place}")] if f"help-{place}" in tr else []
+    parts = [tr("help-title"), "\n".join(lines), *hint, tr("your-id", id=sender.id)]
     await message.answer("\n\n".join(parts))
 
 

@@ -16,7 +16,7 @@ def drop(data: Data, reason: str) -> None:
 
 
 def handler_name(data: Data) -> str:
-    """The chosen handler, such as `checkin.confirm`. For inner middlewares."""
+    """The chosen handler, such as `admin.ban`. For inner middlewares."""
     callback = data["handler"].callback
     named = callback if hasattr(callback, "__name__") else type(callback)
     return f"{named.__module__.removeprefix('handlers.')}.{named.__name__}"

@@ -106,7 +106,7 @@ class TracedResolver(Resolver):
 
 
 def traced_middleware(kind: str, middleware: Any) -> Any:
-    if getattr(middleware, "__module__", "").startswith(("transport.", __name__)):
+    if str(getattr(middleware, "__module__", "")).startswith(("transport.", __name__)):
         return middleware  # the machinery's own
     about = (middleware.__doc__ or "").strip().partition("\n")[0]
 

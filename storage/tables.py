@@ -1,4 +1,4 @@
-"""The schema. After a change, write its migration: make migration NAME="what changed"."""
+"""The built-in tables. After a change, write its migration: make migration NAME="what changed"."""
 
 from sqlalchemy import (
     BigInteger,

@@ -1,4 +1,4 @@
-"""Tries an installed `reference-bot`. .ci/install names it in REFERENCE_BOT and runs this file."""
+"""Tries the installed command. .ci/install names it in INSTALLED_BOT."""
 
 import os
 
@@ -6,7 +6,7 @@ from entry.cli import __version__
 from tests.helpers import env_for, http, sql, text_update
 from tests.servers import free_port, until
 
-COMMAND = [os.environ["REFERENCE_BOT"]]
+COMMAND = [os.environ["INSTALLED_BOT"]]
 
 
 async def test_version(spawn):

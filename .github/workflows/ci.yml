@@ -16,6 +16,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: sudo apt-get update && sudo apt-get install -y postgresql redis-server
+      - run: sudo apt-get update && sudo apt-get install -y postgresql pgbouncer redis-server
       - run: make lint
       - run: make test ARGS=--no-skips
+      - run: make test-template

@@ -12,7 +12,8 @@ from playground.simulator._files import Files
 from playground.simulator._queue import UpdateQueue
 from playground.simulator._refusals import Json, bad_request, forbidden
 
-BOT = {"id": 42, "is_bot": True, "first_name": "Reference bot", "username": "reference_bot"}
+_NAME = "Reference bot"
+BOT = {"id": 42, "is_bot": True, "first_name": _NAME, "username": "reference_bot"}
 GROUP: Json = {"id": -1001000000001, "type": "supergroup", "title": "Team"}
 CHANNEL: Json = {"id": -1001000000002, "type": "channel", "title": "News"}
 # These have started the bot. Admin owns the group, and Stranger has yet to join it.

@@ -4,8 +4,10 @@ Alembic compares the code with a scratch SQLite database. Left alone, it would w
 spelling of things, so this file corrects what it writes.
 """
 
+import enum
+import re
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, Literal, TypeGuard
 
 import sqlalchemy as sa
 from alembic import command
@@ -15,7 +17,7 @@ from alembic.operations import ops
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy.sql import elements, functions
 
-from storage.migrations import alembic_config, upgrade
+from storage.migrations import FOLDER, alembic_config, upgrade
 from storage.migrations._tables import declared_tables
 
 
@@ -50,25 +52,50 @@ def fill_old_rows(column: sa.Column[Any], table: sa.Table) -> None:
         return
     if isinstance(value, bool):
         column.server_default = sa.DefaultClause(sa.true() if value else sa.false())
-    elif isinstance(value, int | float | str):
+    elif isinstance(value, int | float | str | enum.Enum):
         column.server_default = sa.DefaultClause(getattr(value, "name", None) or str(value))
     else:
         print(f"{table.name}.{column.name} has no default, so this fails if the table has rows.")
+
+
+def is_native_enum(kind: Any) -> TypeGuard[sa.Enum]:
+    return isinstance(kind, sa.Enum) and kind.native_enum
+
+
+def create_enum(kind: Any) -> Iterator[Line]:
+    if is_native_enum(kind):
+        values = ", ".join(map(repr, kind.enums))
+        yield Line(f"sa.Enum({values}, name={kind.name!r}).create(op.get_bind(), checkfirst=True)")
+
+
+def on_postgres(statement: str) -> Line:
+    return Line(f"if op.get_bind().dialect.name == 'postgresql': op.execute({statement!r})")
+
+
+def extend_enums(metadata: sa.MetaData) -> Iterator[Line]:
+    """PostgreSQL must be told of an enum's new values. SQLite keeps no list, so read the files."""
+    scripts = "".join(path.read_text("utf-8") for path in (FOLDER / "versions").glob("*.py"))
+    types = (column.type for table in metadata.tables.values() for column in table.columns)
+    for name, values in {kind.name: kind.enums for kind in types if is_native_enum(kind)}.items():
+        so_far = "".join(re.findall(rf'Enum\([^)]*name="{name}"|TYPE \W*{name}\b.*', scripts))
+        for value in values if so_far else ():
+            if not re.search(rf"""["']{re.escape(value)}\\?["']""", so_far):
+                yield on_postgres(f"""ALTER TYPE "{name}" ADD VALUE IF NOT EXISTS '{value}'""")
 
 
 def correct(change: ops.ModifyTableOps, table: sa.Table) -> Iterator[ops.MigrateOperation]:
     for each in change.ops:
         if isinstance(each, ops.AddColumnOp):
             fill_old_rows(each.column, table)
-            if isinstance(kind := each.column.type, sa.Enum):
-                values = ", ".join(map(repr, kind.enums))
-                yield Line(
-                    f"sa.Enum({values}, name={kind.name!r}).create(op.get_bind(), checkfirst=True)"
+            yield from create_enum(each.column.type)
+        elif isinstance(each, ops.AlterColumnOp) and (kind := each.modify_type) is not None:
+            yield from create_enum(kind)
+            if is_native_enum(kind) or not isinstance(kind, sa.String):  # a cast would cut text
+                new = kind.compile(sa.URL.create("postgresql").get_dialect()())
+                column = f'"{each.column_name}"'
+                yield on_postgres(
+                    f'ALTER TABLE "{table.name}" ALTER {column} TYPE {new} USING {column}::{new}'
                 )
-        elif isinstance(each, ops.AlterColumnOp) and each.modify_type is not None:
-            new_type = each.modify_type.compile(sa.URL.create("postgresql").get_dialect()())
-            if not isinstance(each.modify_type, sa.String):  # a cast would cut long text short
-                each.kw["postgresql_using"] = f'"{each.column_name}"::{new_type}'
     # SQLite copies a table to alter it, and the copy loses DESC and expressions from its indexes.
     fragile = [
         index
@@ -97,7 +124,7 @@ def write_migration(name: str) -> str | None:
 
     def rewrite(_context: Any, _revision: Any, scripts: list[Any]) -> None:
         changes = scripts[0].upgrade_ops
-        changes.ops = [
+        changes.ops = new_values + [
             corrected
             for each in changes.ops
             for corrected in (
@@ -109,7 +136,8 @@ def write_migration(name: str) -> str | None:
 
     with sa.create_engine("sqlite://").connect() as connection:
         upgrade(connection)
-        if not differences(connection, metadata):
+        new_values: list[ops.MigrateOperation] = list(extend_enums(metadata))
+        if not (new_values or differences(connection, metadata)):
             return "No table has changed. A model must be under handlers/, or imported by bot.py."
         altered = set(sa.inspect(connection).get_table_names()) & metadata.tables.keys()
         config = alembic_config(connection)

@@ -24,7 +24,8 @@ async def test_a_ban_silences_everything_and_lasts(start, database_url):
 async def test_a_channel_is_banned_apart_from_other_channels(start, mode):
     world = await start(echo(), mode=mode)
     await world.admin.send(f"/ban {CHANNEL['id']}")
-    post = sample("posting-as-channel")["message"] | {"text": "/test"}
+    placeholder = {"id": 136817688, "is_bot": True, "first_name": "Channel"}
+    post = world.bob.message("/test", GROUP, sender_chat=CHANNEL)["message"] | {"from": placeholder}
     assert not await world.deliver({"message": post})
     assert await world.deliver({"message": post | {"sender_chat": GROUP}})
 

@@ -1,0 +1,1 @@
+"""`make fresh`: turns a clone into its owner's own bot, and then deletes this folder."""

@@ -1,0 +1,59 @@
+"""What people do to a copy of the project."""
+
+import subprocess
+
+import pytest
+
+from tests.servers import ROOT
+
+EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("[!_]*.py"))
+GREEDY = """\
+from aiogram import Router
+
+router = Router()
+
+
+@router.message()
+@router.callback_query()
+async def take_everything(event, settings):
+    await event.answer(f"<b>{len(settings.api_key)}</b>")
+
+
+@router.errors()
+async def swallow(error):
+    pass
+"""
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_adopting_an_example_is_a_copy_a_line_and_a_migration(fork, name):
+    fork.run(f"cp examples/{name}.py handlers/; cp tests/examples/test_{name}.py tests/")
+    fork.include(name)
+    fork.edit(f"tests/test_{name}.py", "from examples", "from handlers")
+    if "__tablename__" in (fork / "handlers" / f"{name}.py").read_text("utf-8"):
+        fork.run("make migration NAME='Add its tables'")
+    both = f"tests/test_{name}.py tests/setup/test_storage.py -k 'test_{name} or exactly_the'"
+    fork.run(f"pytest -q -x {both} tests/examples/test_{name}.py; ruff check; ruff format --check")
+
+
+def test_no_router_setting_or_parse_mode_of_a_fork_breaks_an_inherited_test(fork):
+    (fork / "handlers" / "greedy.py").write_text(GREEDY)
+    fork.include("greedy")
+    fork.edit("config/settings.py", "go here.\n", "go here.\n    api_key: str\n")
+    fork.run("echo API_KEY=made-up >> tests/settings.env")
+    fork.run("printf 'PARSE_MODE=HTML\\nAPI_KEY=the-real-one' > .env")
+    (fork / "tests" / "test_mine.py").write_text(
+        "async def test_it(world):\n"
+        "    assert (await world.bob.send('/start')).messages[0].entities == [('bold', '7')]\n"
+    )
+    assert "Every step got its answer" in fork.run("python bot.py demo --once")
+    fork.run("pytest -q -x -n 2 -m 'not slow' -k 'not webhook' --ignore tests/delivery")
+
+
+def test_a_fork_that_kept_the_first_releases_wiring_and_handlers_runs(fork):
+    files = ["git", "archive", "5994ada", "bot.py", "handlers"]
+    if (release := subprocess.run(files, cwd=ROOT, capture_output=True)).returncode:
+        pytest.skip("needs the project's git history")
+    subprocess.run(["tar", "-x"], cwd=fork.root, input=release.stdout, check=True)
+    assert "Every step got its answer" in fork.run("python bot.py demo --once")
+    fork.run("pytest -q -x tests/tutorial/test_{checkin,group_games,report}.py -m 'not slow'")
