@@ -19,6 +19,7 @@ STEADY_SECONDS = 10
 OURS = Contender("This bot: polling, SQLite")
 STOCK = Contender("Stock aiogram", "benchmarks/stock_aiogram.py")
 LEAN = Contender("Lean aiogram with uvloop", "benchmarks/lean_aiogram.py")
+LOW = Contender("This bot: polling, LOW_MEMORY", env={"LOW_MEMORY": "true"})
 WEBHOOK = Contender("This bot: webhook, SQLite", replicas=1)
 REPLICAS = Contender("This bot: two replicas, PostgreSQL", replicas=2)
 
@@ -47,13 +48,18 @@ def targets_table(rounds: Rounds, ptb: Contender, long: list[Figures], large: li
     def ratio(top: list[Figures], bottom: list[Figures], key: str, under: str = "") -> str:
         return spread([a[key] / b[under or key] for a, b in zip(top, bottom, strict=True)], ".2f")
 
-    ours, stock = rounds[OURS.name], rounds[STOCK.name]
+    ours, low, stock = rounds[OURS.name], rounds[LOW.name], rounds[STOCK.name]
     return markdown(
         ["This bot, polling", "Measured", "Target"],
+        ["CPU per update ÷ stock aiogram's", ratio(ours, stock, "cpu"), "under 1"],
+        ["CPU per update ÷ python-telegram-bot's", ratio(ours, rounds[ptb.name], "cpu"), "under 1"],
+        ["CPU per update ÷ lean aiogram's", ratio(ours, rounds[LEAN.name], "cpu"), "none"],
         ["Throughput ÷ stock aiogram's", ratio(ours, stock, "rate"), "1.5 or more"],
         ["Throughput ÷ python-telegram-bot's", ratio(ours, rounds[ptb.name], "rate"), "over 1"],
-        ["Throughput ÷ lean aiogram's", ratio(ours, rounds[LEAN.name], "rate"), "none"],
         ["Peak memory ÷ stock aiogram's", ratio(ours, stock, "memory"), "1.3 or less"],
+        ["The same, with `LOW_MEMORY`", ratio(low, stock, "memory"), "0.75 or less"],
+        ["Start-up ÷ stock aiogram's", ratio(ours, stock, "start"), "none"],
+        ["The same, with `LOW_MEMORY`", ratio(low, stock, "start"), "0.7 or less"],
         ["CPU per update, 40,000 ÷ 4,000 updates", ratio(long, ours, "cpu"), "0.8 to 1.2"],
         ["Peak memory, 40,000 ÷ 4,000 updates", ratio(long, ours, "memory"), "0.8 to 1.2"],
         [
@@ -76,7 +82,7 @@ def targets_table(rounds: Rounds, ptb: Contender, long: list[Figures], large: li
 
 async def main(count: int, chart_path: Path | None) -> None:
     ptb = await best_ptb()
-    contenders = [STOCK, OURS, ptb, LEAN, WEBHOOK]
+    contenders = [STOCK, OURS, LOW, ptb, LEAN, WEBHOOK]
     if Postgres.programs() and shutil.which("redis-server"):
         contenders.append(REPLICAS)
     else:

@@ -8,8 +8,8 @@ from benchmarks.measure import Figures
 Rounds = dict[str, list[Figures]]
 
 COLUMNS = {
-    "rate": ("Updates a second", ".0f"),
     "cpu": ("CPU per update, µs", ".0f"),
+    "rate": ("Updates a second", ".0f"),
     "memory": ("Peak memory, MB", ".0f"),
     "start": ("Start-up, s", ".1f"),
     "p50": ("Reply p50, ms", ".1f"),
@@ -41,16 +41,16 @@ def figures_table(rounds: Rounds) -> str:
 
 
 def chart(rounds: Rounds) -> str:
-    """Bars for the median throughput, with a line from the slowest round to the fastest."""
-    rates = {name: [run["rate"] for run in runs] for name, runs in rounds.items()}
-    scale, height = 400 / max(map(max, rates.values())), 56 + 32 * len(rates)
+    """Bars for the median CPU per update, with a line from the best round to the worst."""
+    costs = {name: [run["cpu"] for run in runs] for name, runs in rounds.items()}
+    scale, height = 400 / max(map(max, costs.values())), 56 + 32 * len(costs)
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" width="760" height="{height}"',
         ' font-family="sans-serif" font-size="13">',
         '<rect width="100%" height="100%" fill="#fff"/>',
-        '<text x="12" y="24" font-weight="bold">Updates a second: median and range</text>',
+        '<text x="12" y="24" font-weight="bold">CPU per update, µs: median and range</text>',
     ]
-    for row, (name, values) in enumerate(rates.items()):
+    for row, (name, values) in enumerate(costs.items()):
         y, median = 56 + 32 * row, statistics.median(values)
         low, high = 290 + min(values) * scale, 290 + max(values) * scale
         colour = "#3d8bd4" if name.startswith("This bot") else "#b4bcc6"

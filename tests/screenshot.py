@@ -4,13 +4,15 @@ import asyncio
 import sys
 
 from bot import create_dispatcher
+from playground.conversation._settings import settings_for_tests
 from playground.demo import open_playground
 from tests.browser import click, move_days, open_browser, say
 
 
 async def main(path):
-    async with open_playground(create_dispatcher, "127.0.0.1", 0) as url, open_browser() as browser:
-        page = await browser.new_page(viewport={"width": 1280, "height": 900})
+    playground = open_playground(create_dispatcher, "127.0.0.1", 0, **settings_for_tests())
+    async with playground as url, open_browser() as browser:
+        page = await browser.new_page(viewport={"width": 1280, "height": 760})
         await page.goto(url)
         await move_days(page, 4)
         await click(page, "Hello!")

@@ -34,12 +34,16 @@ def render_line(_context: AutogenContext, line: Line) -> str:
     return line.code
 
 
-def render_item(kind: str, item: Any, _context: AutogenContext) -> str | Literal[False]:
+def render_item(kind: str, item: Any, context: AutogenContext) -> str | Literal[False]:
     value = getattr(item, "arg", None) if kind == "server_default" else None
     if isinstance(value, elements.True_ | elements.False_):
         return f"sa.{value}()"
     if isinstance(value, functions.now):
         return "sa.func.now()"
+    if kind == "type" and is_native_enum(item):  # `create_enum` makes it, as tables can share one
+        context.imports.add("from sqlalchemy.dialects import postgresql")
+        values = ", ".join(map(repr, item.enums))
+        return f"postgresql.ENUM({values}, name={item.name!r}, create_type=False)"
     if kind == "type" and isinstance(item, sa.TypeDecorator):  # its module may change or go
         return f"sa.{item.impl_instance!r}" if type(item).__module__[:10] != "sqlalchemy" else False
     return False
@@ -124,19 +128,19 @@ def write_migration(name: str) -> str | None:
 
     def rewrite(_context: Any, _revision: Any, scripts: list[Any]) -> None:
         changes = scripts[0].upgrade_ops
-        changes.ops = new_values + [
-            corrected
-            for each in changes.ops
-            for corrected in (
-                correct(each, metadata.tables[each.table_name])
-                if isinstance(each, ops.ModifyTableOps) and each.table_name in altered
-                else [each]
-            )
-        ]
+        found, changes.ops = changes.ops, list(new_values)
+        for each in found:
+            if isinstance(each, ops.CreateTableOp):
+                for column in metadata.tables[each.table_name].columns:
+                    changes.ops += create_enum(column.type)
+            if isinstance(each, ops.ModifyTableOps) and each.table_name in altered:
+                changes.ops += correct(each, metadata.tables[each.table_name])
+            else:
+                changes.ops.append(each)
 
     with sa.create_engine("sqlite://").connect() as connection:
         upgrade(connection)
-        new_values: list[ops.MigrateOperation] = list(extend_enums(metadata))
+        new_values = list(extend_enums(metadata))
         if not (new_values or differences(connection, metadata)):
             return "No table has changed. A model must be under handlers/, or imported by bot.py."
         altered = set(sa.inspect(connection).get_table_names()) & metadata.tables.keys()
