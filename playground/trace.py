@@ -129,8 +129,13 @@ def traced_middleware(kind: str, middleware: Any) -> Any:
 
 
 def traced_router(router: Router) -> Any:
+    name = router.name
+    if name == hex(id(router)):  # it was given none, so call it after its handlers' module
+        callbacks = (h.callback for each in router.observers.values() for h in each.handlers)
+        name = str(getattr(next(callbacks, None), "__module__", "a router"))
+
     async def traced(handler: Handler, event: TelegramObject, data: Data) -> Any:
-        with record("router", router.name) as step:
+        with record("router", name) as step:
             result = await handler(event, data)
             step.outcome = "no" if result is UNHANDLED else "ok"
             return result

@@ -6,12 +6,16 @@ from collections.abc import Awaitable, Callable, Generator
 from typing import TYPE_CHECKING, Any, cast
 
 from sqlalchemy import Engine, TextClause, event
-from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, async_session
+from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.ext.asyncio import AsyncSession, async_session
 from sqlalchemy.orm import Session, SessionTransaction
 from sqlalchemy.util import await_only
 from sqlalchemy.util.concurrency import in_greenlet
 
 from storage._write_lock import WriteLock
+
+if TYPE_CHECKING:
+    from storage.database import Database
 
 LOCKS_ROWS = re.compile(r"(?i)\bFOR\s+(NO\s+KEY\s+|KEY\s+)?(UPDATE|SHARE)\b|\badvisory_xact")
 WRITES = re.compile(r"(?i)\b(INSERT\s+INTO|UPDATE\s+\S+\s+SET|DELETE\s+FROM)\b")
@@ -30,8 +34,9 @@ class RoutingSession(Session):
 
     def get_bind(self, mapper: Any = None, *, clause: Any = None, **_: Any) -> Engine:
         lock: WriteLock = self.info["lock"]
-        if not lock.held and only_reads(clause):
-            readers: Engine = self.info["readers"]
+        if not (lock.held or self.in_nested_transaction()) and only_reads(clause):
+            is_brief = self.info["turn"].locked() and "streams" not in self.info
+            readers: Engine = self.info["readers" if is_brief else "long_readers"]
             return readers
         if not lock.held and in_greenlet():  # outside one, the caller only asks for the dialect
             await_only(lock.acquire(cast(AsyncSession, async_session(self))))
@@ -47,6 +52,7 @@ def note_commit(session: Session) -> None:
 @event.listens_for(RoutingSession, "after_transaction_end")
 def release_lock(session: Session, transaction: SessionTransaction) -> None:
     if not transaction.parent:
+        session.info.pop("streams", None)
         session.info["lock"].release(session.info.pop("committed", False))
 
 
@@ -57,10 +63,12 @@ def in_turn(method: Callable[..., Awaitable[Any]], writes: bool = False) -> Any:
         async with self.info["turn"]:
             if writes:
                 await AsyncSession.connection(self)
-            result = await method(self, *args, **kwargs)
-            only_read = not (self.info["lock"].held or self.in_nested_transaction())
-            if only_read and self.in_transaction() and not self.has_changes():
-                await AsyncSession.commit(self)  # it has nothing to store, and expires no object
+            try:
+                result = await method(self, *args, **kwargs)
+            except SQLAlchemyError:
+                await self.free_reader()
+                raise
+            await self.free_reader()
             return result
 
     return wrapper
@@ -102,9 +110,9 @@ class UpdateSession(AsyncSession):
     merge = in_turn(AsyncSession.merge, writes=True)
     delete = in_turn(AsyncSession.delete, writes=True)
 
-    def __init__(self, readers: AsyncEngine, writers: AsyncEngine, lock: WriteLock) -> None:
+    def __init__(self, database: "Database", lock: WriteLock) -> None:
         """Every update gets one and few use it, so the real set-up waits for the first use."""
-        self.parts = readers, writers, lock
+        self.parts = database, lock
         self.is_used = False
 
     if not TYPE_CHECKING:  # or mypy would accept any attribute
@@ -112,13 +120,23 @@ class UpdateSession(AsyncSession):
         def __getattr__(self, name: str) -> Any:
             if name in ("parts", "is_used") or self.is_used:
                 raise AttributeError(name)
-            (readers, writers, lock), self.is_used = self.parts, True
-            info = {"readers": readers.sync_engine, "lock": lock, "turn": asyncio.Lock()}
-            AsyncSession.__init__(self, writers, expire_on_commit=False, info=info)
+            (database, lock), self.is_used = self.parts, True
+            info = {"lock": lock, "turn": asyncio.Lock(), "readers": database.readers.sync_engine}
+            info["long_readers"] = database.long_readers.sync_engine
+            AsyncSession.__init__(self, database.writers, expire_on_commit=False, info=info)
             return getattr(self, name)
 
     def begin(self) -> Any:
         return Block(self)
+
+    async def stream(self, *args: Any, **kwargs: Any) -> Any:
+        self.info["streams"] = True  # a commit would close its cursor
+        return await super().stream(*args, **kwargs)
+
+    async def free_reader(self) -> None:
+        busy = self.info["lock"].held or "streams" in self.info or self.in_nested_transaction()
+        if self.in_transaction() and self.is_active and not (busy or self.has_changes()):
+            await AsyncSession.commit(self)  # it has nothing to store, and expires no object
 
     def has_changes(self) -> bool:
         return self.in_transaction() and bool(self.new or self.dirty or self.deleted)

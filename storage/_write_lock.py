@@ -27,6 +27,7 @@ class WriteLock:
         self.turns, self.owner, self.urgent = turns, owner, urgent
         self.held = False
         self.commits = 0
+        self.outer: WriteLock | None = None  # an update's, for which this is an early commit
         self.task: asyncio.Task[Any] | None = None
         self.alarm: asyncio.TimerHandle | None = None
         # Whoever runs a handler in this transaction can fill these in.
@@ -59,6 +60,8 @@ class WriteLock:
             return
         self.held = False
         self.commits += committed
+        if self.outer:
+            self.outer.commits += committed
         self.turns.holders.pop(self.task, None)
         self.task = None
         if self.alarm:

@@ -37,6 +37,7 @@ Deferred = list[tuple[BulkWrite, Any]]
 
 # The transaction of the update that is being handled. The transport begins and ends it.
 _current: ContextVar["Transaction | None"] = ContextVar("transaction", default=None)
+_innermost: ContextVar[Callable[[], "Transaction | None"]] = ContextVar("own", default=lambda: None)
 _only_reads = lru_cache(64)(only_reads)  # a statement that is built once is looked at once
 
 
@@ -68,6 +69,8 @@ class Database:
     def __init__(self, url: str) -> None:
         is_sqlite = bool(sqlite_path(url))
         self.readers = create_engine(url, size=5)
+        # A stream or a lazy load keeps its connection for a while, so these never make one wait.
+        self.long_readers = create_engine(url, size=1, grows=True)
         # SQLite has one write lock, and a queue for one connection beats sleeping on that lock.
         self.writers = create_engine(url, size=1 if is_sqlite else 10)
         self.turns = Turns(exclusive=is_sqlite, size=1 if is_sqlite else 8)
@@ -75,9 +78,10 @@ class Database:
         self.damage: str | None = None
         self.deferred = Batcher(self.write_together)
         self.lookups: dict[object, Batcher] = {}
-        for engine in (self.readers.sync_engine, self.writers.sync_engine):
-            event.listen(engine, "do_connect", self._connect)
-            event.listen(engine, "handle_error", self._name_outage)
+        self._engines = self.readers, self.long_readers, self.writers
+        for engine in self._engines:
+            event.listen(engine.sync_engine, "do_connect", self._connect)
+            event.listen(engine.sync_engine, "handle_error", self._name_outage)
 
     def _connect(self, dialect: Dialect, _record: object, args: Any, options: Any) -> Any:
         with outages_named():
@@ -124,8 +128,8 @@ class Database:
         return True
 
     async def close(self) -> None:
-        await self.readers.dispose()
-        await self.writers.dispose()
+        for engine in self._engines:
+            await engine.dispose()
 
 
 class Transaction:
@@ -134,6 +138,8 @@ class Transaction:
     def __init__(self, database: Database, *, urgent: bool = False) -> None:
         self.database = database
         self.lock = WriteLock(database.turns, weakref.ref(self), urgent)
+        if not urgent and (update := _update_transaction()):
+            self.lock.outer = update.lock
         self.closed = False
         self.deferred: Deferred = []
         self.fsm: dict[Any, Any] = {}  # what an update has read and changed of FSM state
@@ -142,7 +148,7 @@ class Transaction:
     @cached_property
     def session(self) -> AsyncSession:
         """The same transaction, for SQLAlchemy's ORM."""
-        return UpdateSession(self.database.readers, self.database.writers, self.lock)
+        return UpdateSession(self.database, self.lock)
 
     @property
     def _opened(self) -> UpdateSession | None:
@@ -217,9 +223,12 @@ class Transaction:
         self.closed = self.lock.orphaned = True
 
     async def __aenter__(self) -> Self:
+        self._around = _innermost.get()
+        _innermost.set(weakref.ref(self))
         return self
 
     async def __aexit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
+        _innermost.set(self._around)
         try:
             if not error:
                 await self.commit()
@@ -236,3 +245,9 @@ def _update_transaction() -> Transaction | None:
     """The transaction of the update that this code runs for, unless that update has ended."""
     db = _current.get()
     return db if db and not db.closed else None
+
+
+def _own_writing_transaction() -> Transaction | None:
+    """The `async with database.transaction()` that this task is in, if it has written."""
+    db = _innermost.get()()
+    return db if db and db.lock.held and db.lock.task is asyncio.current_task() else None

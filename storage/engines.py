@@ -22,10 +22,12 @@ def sqlite_path(url: str) -> Path | None:
     return Path(url.removeprefix("sqlite:///")) if url.startswith("sqlite:") else None
 
 
-def create_engine(url: str, size: int, query_timeout: int | None = TIMEOUT) -> AsyncEngine:
+def create_engine(
+    url: str, size: int, query_timeout: int | None = TIMEOUT, *, grows: bool = False
+) -> AsyncEngine:
     options: dict[str, Any] = {
         "pool_size": size,
-        "max_overflow": 0,
+        "max_overflow": -1 if grows else 0,
         "pool_timeout": None,  # a queue for a connection is no outage
         "poolclass": AsyncAdaptedQueuePool,
         "hide_parameters": True,  # keeps users' text out of errors
@@ -74,6 +76,12 @@ def is_outage(error: BaseException) -> bool:
         or _is_full_pooler(error)
         or _is_damage(error)
     )
+
+
+def _follows_an_outage(error: BaseException) -> bool:
+    """Someone caught the outage and went on with the transaction that it broke."""
+    signs = "Can't reconnect|was: database (away|damaged)"
+    return isinstance(error, exc.PendingRollbackError) and bool(re.search(signs, str(error)))
 
 
 def _cause(error: BaseException) -> BaseException:

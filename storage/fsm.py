@@ -37,6 +37,15 @@ class _Value:
     changed: bool = False
 
 
+def _copied(data: Any, depth: int = 8) -> Any:
+    """New lists, dicts and sets, so that a run that is rolled back has changed none in place."""
+    if depth and type(data) is dict:
+        return {name: _copied(value, depth - 1) for name, value in data.items()}
+    if depth and type(data) in (list, set):
+        return type(data)(_copied(value, depth - 1) for value in data)
+    return data
+
+
 def _collecting_transaction() -> Transaction | None:
     db = _update_transaction()
     return db if db and not db.fsm_is_staged else None
@@ -61,7 +70,7 @@ class ExpiringStorage(BaseStorage):
 
     async def get_data(self, key: StorageKey) -> dict[str, Any]:
         value = await self._get(key, "data")
-        return dict(value.exact or json.loads(value.text or "{}"))
+        return dict(_copied(value.exact) or json.loads(value.text or "{}"))
 
     async def set_data(self, key: StorageKey, data: Mapping[str, Any]) -> None:
         await self._set(key, "data", self._encode(dict(data)))

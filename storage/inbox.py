@@ -186,6 +186,9 @@ class Inbox(_ReleasedInbox):
         if earlier := [update_id for _, ids in ends for update_id in ids]:
             await db.execute(self._finish, {"ids": earlier})
 
+    async def change_remains(self, update_id: int, remains: str) -> None:
+        await self._change([update_id], remains=remains)
+
     def finish(self, update_id: int, chat: str = "") -> None:
         self.unsaved[update_id] = chat
         self.held.pop(update_id, None)
@@ -211,7 +214,7 @@ class Inbox(_ReleasedInbox):
         await self._change(list(self.claimed), claimed_until=0, crashes=0)
         self.claimed.clear()
 
-    async def _change(self, ids: list[int], **values: float) -> None:
+    async def _change(self, ids: list[int], **values: float | str) -> None:
         if ids:
             async with self.database.transaction(urgent=True) as db:
                 await db.execute(update(updates).where(self._these).values(values), {"ids": ids})

@@ -17,6 +17,6 @@ class Jobs:
         """Call `job` with pauses of `seconds`. It takes `bot`, `session` and the rest by name.
 
         Its writes are committed when it returns. If it fails, they are rolled back, the error is
-        logged, and the next round goes ahead.
+        logged, and the next round goes ahead. A send that must wait commits the writes before it.
         """
         self.listed[job] = seconds

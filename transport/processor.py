@@ -20,6 +20,7 @@ from config.errors import one_line
 from config.metrics import Metrics, _labelled
 from storage import database
 from storage.database import DatabaseAway, LostRace
+from storage.engines import _follows_an_outage
 from storage.fsm import ExpiringStorage
 from storage.inbox import Inbox, _AlreadyFinished, _Standing
 from transport import _hooks, _requests, _run, payloads
@@ -143,6 +144,8 @@ class Processor(_ReleasedProcessor):
             except BaseException as error:
                 await run.db.rollback()
                 self._stop_if_abandoned(run)
+                if isinstance(error, Exception) and _follows_an_outage(error):
+                    error = DatabaseAway(error)
                 if isinstance(error, Rewind):
                     await run.sleep(error.seconds)
                 elif isinstance(error, DatabaseAway):
@@ -157,7 +160,14 @@ class Processor(_ReleasedProcessor):
             run.journal.rewind()
         await self.fsm.publish(run.db, fsm_changes)
         if answer:
+            if fsm_changes:
+                await self._keep_only_the_answer(run, await _requests.freeze(answer, self.bot))
             await self.bot(answer)
+
+    async def _keep_only_the_answer(self, run: Run, call: Any) -> None:
+        """The answer can wait for long, and a restart must not put back older state by then."""
+        with suppress(DatabaseAway):
+            await self.inbox.change_remains(run.update_id, json.dumps({"call": call}))
 
     async def _commit(self, run: Run, answer: Any, surely: bool = False) -> Fields:
         """Store the writes, FSM changes and answer, and end the update, all in one commit."""
@@ -188,6 +198,8 @@ class Processor(_ReleasedProcessor):
         left = json.loads(remains or "{}")
         await self.fsm.publish(run.db, left.get("fsm", {}))
         if left.get("call"):
+            if left.get("fsm"):
+                await self._keep_only_the_answer(run, left["call"])
             await self.bot(_requests.thaw(left["call"]))
 
     async def _wait_for_database(self, run: Run, error: DatabaseAway) -> _Standing:

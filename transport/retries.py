@@ -25,10 +25,11 @@ from aiogram.exceptions import (
 )
 from aiogram.methods import Response, SendChatAction, TelegramMethod
 from aiogram.methods.base import TelegramType
+from aiogram.types import Chat, Message
 from aiohttp import ClientError, ClientResponseError
 
 from config.errors import one_line
-from storage.database import DatabaseAway
+from storage.database import DatabaseAway, _own_writing_transaction
 from transport._run import Rewind, Run, current_run
 
 logger = logging.getLogger(__name__)
@@ -126,7 +127,7 @@ async def _insist(
         except TelegramAPIError as error:
             if waited and isinstance(error, TelegramBadRequest):  # noqa: SIM102
                 if _ALREADY_DONE.search(error.message):
-                    return True  # or the rest of the handler would be lost to our own retry
+                    return _stand_in(method, bot)  # or our own retry would end the handler
             # A revoked token stops the bot, and until then the update must stay unfinished.
             if not (is_passing(error) or (run and isinstance(error, TelegramUnauthorizedError))):
                 raise
@@ -157,6 +158,16 @@ async def _send(make_request: Any, bot: Bot, method: TelegramMethod[Any], run: R
         run.calls_in_flight -= 1
 
 
+def _stand_in(method: TelegramMethod[Any], bot: Bot) -> Message | bool:
+    """The result of a call that an earlier try has carried out. An edit gives its message."""
+    chat_id = getattr(method, "chat_id", None)
+    if not (method.__api_method__.startswith("edit") and isinstance(chat_id, int)):
+        return True
+    chat = Chat(id=chat_id, type="private" if chat_id > 0 else "supergroup")
+    fields = {name: getattr(method, name, None) for name in ("message_id", "text", "caption")}
+    return Message.model_validate({"date": int(time.time()), "chat": chat, **fields}).as_(bot)
+
+
 def _follow_upgrade(
     method: TelegramMethod[Any], error: TelegramMigrateToChat
 ) -> TelegramMethod[Any]:
@@ -169,20 +180,18 @@ def _follow_upgrade(
 
 
 async def _wait(seconds: float, run: Run | None) -> None:
-    """Wait in place, but never with a lock held."""
-    if not run or run.db.closed:
-        await asyncio.sleep(seconds)
-        return
-    while run.db.lock.held and run.working and run.calls_in_flight:
+    """Wait in place, but first free the write lock: by a rollback if that is safe, or a commit."""
+    run, writing = run if run and not run.db.closed else None, _own_writing_transaction()
+    while run and run.working and run.calls_in_flight and (writing or run.db.lock.held):
         await asyncio.sleep(0.01)  # a call that was cut off may have arrived, and would repeat
-    if run.db.lock.held and run.working:
-        repeats = run.db.lock.commits or run.journal.would_repeat()
-        if not repeats or run.db.session.in_nested_transaction():
+    if run and run.working and (writing := writing or run.db).lock.held:  # noqa: SIM102
+        if not (run.db.lock.commits or run.journal.would_repeat()):
             run.interrupt(Rewind(seconds))
             raise asyncio.CancelledError
-        logger.warning("%s cannot safely run again, so its writes are committed", run.name())
-        await run.db.commit()
-    await run.sleep(seconds)
+    if writing and writing.lock.held and not writing.session.in_nested_transaction():
+        logger.warning("%s cannot safely run again, so it commits and waits", writing.lock.name())
+        await writing.commit()
+    await (run.sleep if run else asyncio.sleep)(seconds)
 
 
 async def _outlast_download(

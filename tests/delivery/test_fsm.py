@@ -7,7 +7,7 @@ import pytest
 from sqlalchemy import event
 
 from examples import form
-from playground.simulator import Refusal
+from playground.simulator import Refusal, flood_wait
 from tests.delivery import bank
 from tests.helpers import echo, router_for, rows
 
@@ -85,3 +85,33 @@ async def test_a_task_that_outlives_its_update_can_still_set_state(start):
     await world.bob.send("/test")
     await tasks[0]
     assert await world.bob.fsm().get_state() == "late"
+
+
+async def test_a_rollback_takes_back_a_change_in_place_beside_data_that_is_not_json(start, quick):
+    async def handler(message, state, session):
+        data = await state.get_data()
+        data["cart"].append("apple")
+        await state.update_data(data)
+        await session.execute(bank.ADD, {"user": 1})
+        await message.answer("added")
+
+    world = await start(bank.router, router_for(handler))
+    await world.bob.fsm().set_data({"cart": [], "day": date.min})
+    world.telegram.fail("sendMessage", flood_wait(0), times=2)
+    await world.bob.send("/test")
+    assert await world.bob.fsm().get_data() == {"cart": ["apple"], "day": date.min}
+
+
+async def test_an_answer_that_outlasts_a_restart_puts_back_no_old_state(start, telegram, kept_in):
+    async def handler(message, state):
+        await state.set_state("asking")
+        return message.answer("Well?")
+
+    world = await start(router_for(handler), **kept_in)
+    telegram.fail("sendMessage", flood_wait(60), times=1)
+    telegram.push(world.bob.message("/test"))
+    await world.until(lambda: telegram.made("sendMessage"))
+    await world.bob.fsm().set_state("cancelled")  # as a press would
+    await world.restart()
+    await world.bob.wait_for("Well?")
+    assert await world.bob.fsm().get_state() == "cancelled"

@@ -3,10 +3,11 @@
 import asyncio
 import itertools
 import uuid
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
 import pytest
 from aiogram import F, Router
+from aiogram.exceptions import TelegramBadRequest
 from aiogram.types import BufferedInputFile, FSInputFile
 from sqlalchemy import text
 
@@ -73,6 +74,46 @@ async def test_a_loop_that_commits_as_it_goes_repeats_nothing(start, telegram, q
     allow_twenty_then(telegram, 0)
     assert (await world.bob.send("/test")).texts == [str(number) for number in range(25)]
     assert await rows(world, "SELECT amount FROM balances") == [(2,)] * 25
+
+
+@pytest.mark.parametrize("case", ["savepoint", "own commit", "own transaction"])
+async def test_other_transactions_are_not_repeated_by_a_wait(start, telegram, quick, case):
+    async def handler(message, session, database):
+        if case == "savepoint":
+            await session.execute(bank.ADD, {"user": 1})
+            await session.commit()
+            async with session.begin_nested():
+                await session.execute(bank.ADD, {"user": 2})
+                await message.answer("done")
+            return None
+        async with database.transaction() as own:
+            await own.execute(bank.ADD, {"user": 1})
+            if case == "own transaction":
+                await message.answer("done")
+        await session.execute(bank.ADD, {"user": 2})
+        return await message.answer("done") if case == "own commit" else None
+
+    world = await start(bank.router, router_for(handler))
+    telegram.fail("sendMessage", flood_wait(0), times=3 if case == "savepoint" else 1e9, chat_id=1)
+    telegram.push(text_update(1, "/test"))
+    await world.until(lambda: len(telegram.made("sendMessage")) > 3)
+    assert (await world.bob.send("/say served")).texts[-1] == "served"
+    telegram.faults.clear()
+    await world.until(lambda: world.ended("done") == 2)
+    assert await rows(world, "SELECT amount FROM balances") == [(1,), (1,)]
+
+
+async def test_an_edit_that_changes_nothing_gives_its_message_on_a_second_run(start, quick):
+    async def handler(message, session):
+        await session.execute(bank.ADD, {"user": 1})
+        sent = await message.answer("same")
+        with suppress(TelegramBadRequest):
+            sent = await sent.edit_text("same")
+        await sent.reply_dice()
+
+    world = await start(bank.router, router_for(handler))
+    world.telegram.fail("sendDice", flood_wait(0), times=1)
+    assert (await world.bob.send("/test")).methods == ["sendMessage", "sendDice"]
 
 
 async def test_sends_side_by_side_are_not_repeated_when_one_must_wait(start, telegram, quick):

@@ -1,6 +1,8 @@
 """PostgreSQL as hosts really offer it: behind a pooler, and with URLs meant for other drivers."""
 
+import itertools
 import ssl
+from contextlib import suppress
 
 import pytest
 from sqlalchemy import text
@@ -13,7 +15,7 @@ from storage.database import Database, DatabaseAway
 from storage.engines import is_outage
 from storage.migrations import migrate, run_on_schema
 from tests.delivery import bank
-from tests.helpers import delivered, env_for, sql, text_update
+from tests.helpers import delivered, env_for, router_for, sql, text_update
 from tests.servers import PgBouncer, until
 
 
@@ -96,3 +98,17 @@ def test_no_security_option_is_weakened_in_silence(logs):
             connect_arguments(f"postgresql://h/d?{option}")
     assert "require" in connect_arguments("postgresql://h/e?channel_binding=require")["dsn"]
     assert "asks for channel_binding" in logs.text
+
+
+async def test_an_outage_that_a_handler_swallows_is_still_waited_out(start, postgres, quick):
+    async def handler(message, session):
+        await session.execute(bank.ADD, {"user": 1})
+        with suppress(Exception):
+            if next(runs) == 0:
+                await session.execute(text("SELECT pg_terminate_backend(pg_backend_pid())"))
+        return message.answer("stored")
+
+    runs, url = itertools.count(), postgres.create_database()
+    world = await start(bank.router, router_for(handler), database_url=url)
+    assert (await world.bob.send("/test")).texts == ["stored"]
+    assert await sql(url, "SELECT amount FROM balances") == [(1,)]

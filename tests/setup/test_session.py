@@ -5,15 +5,15 @@ import asyncio
 import pytest
 from aiogram import Router
 from sqlalchemy import BigInteger, func, insert, select, text
-from sqlalchemy.exc import IntegrityError
-from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.exc import IntegrityError, NoResultFound
+from sqlalchemy.ext.asyncio import AsyncAttrs, AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from playground.conversation import Person
 from tests.helpers import router_for, rows, tr
 
 
-class Base(DeclarativeBase):
+class Base(AsyncAttrs, DeclarativeBase):
     pass
 
 
@@ -81,6 +81,41 @@ async def test_a_merge_keeps_no_reader(run):
     world = await run(handler)
     await world.bob.send("/test")
     assert await stored(world) == [(1, 0), (2, 0)]
+
+
+async def test_a_savepoint_can_read_and_then_write(run):
+    async def handler(message, session):
+        async with session.begin_nested():
+            (await session.get(User, 1)).visits += 1
+
+    world = await run(handler)
+    await world.bob.send("/test")
+    assert await stored(world) == [(1, 1)]
+
+
+@pytest.mark.parametrize("read", ["failed", "lazy", "stream"])
+async def test_no_kind_of_read_uses_up_the_readers(run, read):
+    async def handler(message, session):
+        async def meet_the_others():
+            arrived.append(await session.scalar(select(User.id)) if read == "stream" else 1)
+            await world.until(lambda: len(arrived) == 7, 20)
+
+        if read == "stream":
+            async for _ in await session.stream(select(User).execution_options(yield_per=1)):
+                await meet_the_others()
+            return message.answer("ok")
+        if read == "lazy":
+            session.expire(user := await session.get(User, 1))
+            await user.awaitable_attrs.visits
+        else:
+            with pytest.raises(NoResultFound):
+                await session.get_one(User, 2)
+        await meet_the_others()
+        return message.answer("ok")
+
+    arrived, world = [], await run(handler)
+    answer = await world.deliver(*(Person(world, n, "Ann").message("/test") for n in range(1, 8)))
+    assert answer.texts == ["ok"] * 7
 
 
 async def test_tasks_can_share_it(run):
