@@ -33,6 +33,11 @@ MACHINERY = (
     "storage/fsm.py",
     "middlewares/depend.py",
 )
+HINTS = {
+    "no such (table|column)|has no column named": 'Run: make migration NAME="what changed"',
+    "chat not found": "The simulator knows only its own chats. Its admin's id is 900, "
+    "and `settings.admin_ids` has it.",
+}
 SIGNS = {operator.eq: "==", operator.ne: "!=", operator.lt: "<", operator.le: "<="}
 SIGNS |= {operator.gt: ">", operator.ge: ">="}
 
@@ -139,6 +144,7 @@ def place_of(function: Any) -> str:
 def describe_failure(error: BaseException) -> dict[str, str]:
     """Its message, and the deepest line of the user's own code that it passed through."""
     message = error.message if isinstance(error, TelegramAPIError) else str(error)
+    message += "".join(f"\n{hint}" for sign, hint in HINTS.items() if re.search(sign, message))
     failure = {"error": type(error).__name__, "message": message[:2000], "place": "", "line": ""}
     if isinstance(error, SyntaxError) and error.filename:
         place = f"{short_path(error.filename)}:{error.lineno}"

@@ -143,9 +143,10 @@ class ReloadingWorld(World):
         worker = await self.hire(job="bot", url=self.telegram.url, offset=offset)
         self.shared_clock.worker = worker
         self.listening = listening = asyncio.create_task(self.listen(worker))
+        patience = 5 if self.launcher.orders else 30  # a new interpreter must load aiogram
         with suppress(TimeoutError):  # a start-up hook can take long; updates wait for it
             await self.until(
-                lambda: self.telegram.queue.last_poll != last_poll or listening.done(), 30
+                lambda: self.telegram.queue.last_poll != last_poll or listening.done(), patience
             )
         if not listening.done():
             self.set_status("running")

@@ -60,6 +60,7 @@ async def replay(order: Json, tell: Callable[..., None]) -> None:
 
 async def run_bot(order: Json, link: socket.socket, tell: Callable[..., None]) -> None:
     create = load_factory(order)
+    from config.errors import SetupError
     from config.logs import setup_logging
     from playground.conversation import World
     from playground.conversation._settings import followed_settings
@@ -71,7 +72,15 @@ async def run_bot(order: Json, link: socket.socket, tell: Callable[..., None]) -
     world = World(create, telegram, Path(order["folder"]), **settings, log_level="WARNING")
     world.clock.offset = timedelta(seconds=order["offset"])
     setup_logging(world.settings)
-    await world.start(wait=False)
+    try:
+        await world.start(wait=False)
+    except SetupError as error:
+        if "newer release" not in str(error):
+            raise
+        print("A migration was removed, so the playground starts with an empty database.")
+        for path in Path(order["folder"]).glob("bot.db*"):
+            path.unlink()
+        await world.start(wait=False)
     world.services.metrics.listeners.append(
         lambda update_id, outcome, _: tell(
             id=update_id, outcome=outcome, report=world.report(update_id)

@@ -236,9 +236,9 @@ def _fsm_changes(state_before: str | None) -> dict[str, Any]:
     db, changes = _update_transaction(), dict[str, Any]()
     for (_storage, key), value in db.fsm.items() if db else ():
         label = key.rpartition(":default:")[2]  # "state" or "data", unless a library made the key
-        if value.changed and key.endswith(":state"):
+        if key.endswith(":state"):
             changes[label] = f"{state_before} → {value.text}"
-        elif value.changed:
+        else:
             changes[label] = json.loads(value.text or "{}")
     return changes
 

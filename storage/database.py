@@ -142,7 +142,7 @@ class Transaction:
             self.lock.outer = update.lock
         self.closed = False
         self.deferred: Deferred = []
-        self.fsm: dict[Any, Any] = {}  # what an update has read and changed of FSM state
+        self.fsm: dict[Any, Any] = {}  # an update's changes of FSM state
         self.fsm_is_staged = False  # from then on, a task of the handler's stores its own changes
 
     @cached_property

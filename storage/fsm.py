@@ -1,12 +1,16 @@
-"""FSM state, in the database or on Redis. An update's changes are stored when the update ends."""
+"""FSM state, in the database or on Redis. An update's changes are stored when the update ends.
+
+Until then, only updates that run beside it can see them, such as a press on its Cancel button.
+"""
 
 import asyncio
+import itertools
 import json
 import logging
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from aiogram.fsm.state import State
@@ -34,7 +38,7 @@ _SELECT = select(fsm.c.key, fsm.c.value).where(
 class _Value:
     text: str | None  # a state's name, or data as JSON
     exact: dict[str, Any] | None = None  # the data itself, if JSON cannot hold it as it is
-    changed: bool = False
+    number: int = field(default_factory=itertools.count().__next__)  # a later one wins
 
 
 def _copied(data: Any, depth: int = 8) -> Any:
@@ -61,6 +65,7 @@ class ExpiringStorage(BaseStorage):
         self._local: TTLCache[str, str | None] = TTLCache(_MAX_KEYS, FSM_SECONDS)
         self._inexact: TTLCache[str, _Value] = TTLCache(_MAX_KEYS, FSM_SECONDS)
         self._warned = False
+        self._writers: set[Transaction] = set()  # of the updates that have changes to store
 
     async def get_state(self, key: StorageKey) -> str | None:
         return (await self._get(key, "state")).text
@@ -96,23 +101,37 @@ class ExpiringStorage(BaseStorage):
         return _Value(json.dumps(storable) if data else None, data if unlike else None)
 
     async def _get(self, key: StorageKey, part: Literal["state", "data"]) -> _Value:
-        name, db = self._keys.build(key, part), _collecting_transaction()
-        if db and (self, name) in db.fsm:
-            seen: _Value = db.fsm[self, name]
-            return seen
+        name, in_update = self._keys.build(key, part), _update_transaction()
+        if in_update and (value := self._latest(name)):
+            return value
         text = await self._read(name)
         kept = self._inexact.get(name) if text else None
-        value = _Value(text, kept.exact if kept and kept.text == text else None)
-        return db.fsm.setdefault((self, name), value) if db else value
+        stored = _Value(text, kept.exact if kept and kept.text == text else None)
+        return (in_update and self._latest(name)) or stored
 
     async def _set(self, key: StorageKey, part: Literal["state", "data"], value: _Value) -> None:
         name, db = self._keys.build(key, part), _collecting_transaction()
         if not db:
+            self._overrule(name, value)
             await self._write({name: value.text})
             self._keep_exact(name, value)
         elif value.text or (await self._get(key, part)).text:  # clearing nothing costs nothing
-            value.changed = True
             db.fsm[self, name] = value
+            self._writers.add(db)
+
+    def _unstored(self, name: str) -> list[tuple[Transaction, _Value]]:
+        if self._writers:
+            self._writers = {db for db in self._writers if db.fsm and not db.closed}
+        return [(db, db.fsm[self, name]) for db in self._writers if (self, name) in db.fsm]
+
+    def _latest(self, name: str) -> _Value | None:
+        return max((v for _, v in self._unstored(name)), key=lambda v: v.number, default=None)
+
+    def _overrule(self, name: str, value: _Value) -> None:
+        """An update that ends later must not put back what it set before this."""
+        for db, other in self._unstored(name):
+            if other.number < value.number and not db.fsm_is_staged:
+                del db.fsm[self, name]
 
     def _keep_exact(self, name: str, value: _Value) -> None:
         if value.exact:
@@ -121,11 +140,13 @@ class ExpiringStorage(BaseStorage):
             self._inexact.pop(name, None)
 
     def _changes(self, db: Transaction) -> dict[str, _Value]:
-        return {name: v for (owner, name), v in db.fsm.items() if owner is self and v.changed}
+        return {name: v for (owner, name), v in db.fsm.items() if owner is self}
 
     def stage(self, db: Transaction) -> _Texts:
         """Put an update's changes into its commit. Return those that cannot go there."""
         db.fsm_is_staged = True
+        for name, value in self._changes(db).items():
+            self._overrule(name, value)
         return {name: value.text for name, value in self._changes(db).items()}
 
     async def publish(self, db: Transaction, texts: _Texts) -> None:

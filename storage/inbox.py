@@ -1,7 +1,7 @@
 """The inbox: a row for each update, and every move that an update can make between its states.
 
     state      its row                     moves
-    waiting    payload set                 `receive` (polling) makes it so
+    waiting    payload set                 `receive` (polling) or `keep` (an album) makes it so
     running    claimed_until in future     `take` (a webhook, or a second try) makes it so;
                                            `let_go`, or a claim that runs out, undoes it
     answering  finished, remains set       `end`, in the same commit as the handler's writes
@@ -151,6 +151,12 @@ class Inbox(_ReleasedInbox):
         async with self.database.transaction(urgent=True) as db:
             taken = await db.execute(self._claim, rows)
         return {row[0]: _Standing(*row[1:]) for row in taken}
+
+    async def keep(self, update_id: int, payload: str) -> None:
+        """Make a running update a waiting one too, so that Telegram can be told of it early."""
+        change = update(updates).where(self._these, ~updates.c.finished).values(payload=payload)
+        async with self.database.transaction(urgent=True) as db:
+            await db.execute(change, {"ids": [update_id]})
 
     async def keep_claims(self) -> None:
         await self._change(list(self.claimed), claimed_until=time.time() + CLAIM)

@@ -51,6 +51,7 @@ def remove_features(project: Project) -> None:
         "bot.py", r"^(from handlers import admin, errors)\nfrom handlers import", r"\1,"
     )
     project.cut_code("playground/tour.py", f"{FEATURES} games")
+    project.cut_code("playground/conversation/_routers.py", "handlers.checkin handlers.photos")
     project.cut_code("filters/content.py", "has_text has_photo is_forward is_group_upgrade")
     project.cut_code("handlers/unknown.py", "_ignore_command")
     project.cut_code("storage/tables.py storage/migrations/versions/13cd7c78f292_*.py", TABLES)

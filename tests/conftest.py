@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import re
 import shutil
 import warnings
 from contextlib import AsyncExitStack
@@ -11,6 +12,7 @@ import pytest_asyncio
 from hypothesis import HealthCheck, settings
 
 from bot import create_dispatcher
+from config.errors import SetupError
 from playground.conversation import World, built_in_only, with_routers
 from playground.demo import open_playground
 from playground.simulator import open_simulator
@@ -30,7 +32,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 SLOW_FIXTURES = {"spawn", "postgres", "redis", "browser"}
-# These came with the template. They run without your routers, so none of yours can break them.
+# These came with the template. They run without your routers, middlewares and hooks.
 INHERITED = ("tutorial", "pipeline", "delivery", "setup", "playground", "examples")
 WORLDS = pytest.StashKey[list]()
 
@@ -45,9 +47,12 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    wiring = (ROOT / "bot.py").read_text("utf-8")
     for item in list(items):
         features = [name for mark in item.iter_markers("needs") for name in mark.args]
-        if not all((ROOT / "handlers" / f"{name}.py").exists() for name in features):
+        if not all(
+            re.search(rf"(?m)^[^#\n]*\b{name}\.create_router\(", wiring) for name in features
+        ):
             items.remove(item)
         elif SLOW_FIXTURES & set(item.fixturenames) or "postgres" in item.name:
             item.add_marker("slow")
@@ -96,7 +101,11 @@ async def start(telegram, tmp_path, create, request):
             values.setdefault("webhook_url", f"http://127.0.0.1:{port}/hook")
             telegram.queue.webhook_set_at = 0  # as if Telegram's second between two had passed
         factory = with_routers(create, *routers)
-        worlds.append(World(factory, telegram, tmp_path, **TEST_SETTINGS | values))
+        try:
+            worlds.append(World(factory, telegram, tmp_path, **TEST_SETTINGS | values))
+        except SetupError as error:
+            error.add_note("The tests take your own settings from tests/settings.env, not .env.")
+            raise
         await worlds[-1].start(wait)
         return worlds[-1]
 

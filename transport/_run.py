@@ -72,6 +72,30 @@ class Journal:
         return self.overflowed or (self.sent_anew and any(self.earlier.values()))
 
 
+class Album:
+    """Those of its items that are running. transport/_albums.py says why they can overlap."""
+
+    def __init__(self, album_id: object) -> None:
+        self.id = album_id
+        self.overlaps = False
+        self.tasks: set[asyncio.Task[None]] = set()
+        self.busy: set[object] = set()  # the tasks whose handlers have not ended
+        self.all_ended = asyncio.Event()
+
+    def enter(self, task: object) -> None:
+        self.busy.add(task)
+        self.all_ended.clear()
+
+    def leave(self, task: object) -> None:
+        self.busy.discard(task)
+        if not self.busy:
+            self.all_ended.set()
+
+    async def wait_for_the_rest(self, task: object) -> None:
+        self.leave(task)
+        await self.all_ended.wait()
+
+
 class Run:
     def __init__(self, update_id: int, chat: str, db: Transaction, time_limit: float) -> None:
         self.update_id, self.chat, self.db, self.time_limit = update_id, chat, db, time_limit
@@ -80,6 +104,7 @@ class Run:
         self.data: dict[str, Any] = {}  # what the middlewares have passed on
         self.handler: Any = None
         self.journal = Journal()
+        self.album: Album | None = None
         self.troubles: dict[object, Any] = {}  # of calls that are failing; they outlast a rewind
         self.repeated = False  # some of it may have been done before
         self.ended = False  # in the database
@@ -92,6 +117,11 @@ class Run:
 
     def name(self) -> str:
         return describe(self.handler)
+
+    def can_rewind(self) -> bool:
+        """Not if a second run would repeat a commit or a message, or miss the rest of an album."""
+        in_album = self.album and self.album.overlaps
+        return not (self.db.lock.commits or self.journal.would_repeat() or in_album)
 
     def close(self) -> None:
         """Without cycles, its memory is freed at once, and the garbage collector has no work."""

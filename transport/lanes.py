@@ -133,11 +133,11 @@ class Lanes(_ReleasedLanes):
         await self._let_earlier_go_first(name, entry)
         read = self.processor.despite_outage
         if payload := entry.payload or await read(self._inbox.payload_of, entry.update_id):
-            raw = (payloads.loads if entry.begun else json.loads)(
-                payload
-            )  # ours is checked already
+            loads = payloads.loads if entry.begun else json.loads  # ours is checked already
             # Nothing says which updates were running when the last process ended.
-            await self.processor.handle(raw, take=entry.begun, crashes=int(entry.begun))
+            await self.processor.albums.handle(
+                loads(payload), take=entry.begun, crashes=int(entry.begun)
+            )
         else:
             self._inbox.drop(entry.update_id)
 

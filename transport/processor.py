@@ -24,9 +24,10 @@ from storage.engines import _follows_an_outage
 from storage.fsm import ExpiringStorage
 from storage.inbox import Inbox, _AlreadyFinished, _Standing
 from transport import _hooks, _requests, _run, payloads
+from transport._albums import Albums
 from transport._quarantine import GUILTY, Quarantine
 from transport._released import Unfinished, _keep_refusals_quiet, _ReleasedProcessor, pass_on
-from transport._run import HandlerTimeout, Rewind, Run
+from transport._run import Album, HandlerTimeout, Rewind, Run
 from transport.retries import is_passing
 
 __all__ = ["HandlerTimeout", "Processor", "Unfinished", "log", "pass_on"]
@@ -50,6 +51,7 @@ class Processor(_ReleasedProcessor):
         self.revoked = asyncio.Event()
         self.running: dict[asyncio.Task[Any], Run | None] = {}
         self.stopping = False
+        self.albums = Albums(self)
         self._quarantine = Quarantine()
         self._abandoned: set[object] = set()
         _hooks.install(dp)
@@ -61,7 +63,9 @@ class Processor(_ReleasedProcessor):
         task.add_done_callback(self.running.pop)
         return task
 
-    async def handle(self, raw: Fields, *, take: bool, crashes: int = 0) -> None:
+    async def handle(
+        self, raw: Fields, *, take: bool, crashes: int = 0, album: Album | None = None
+    ) -> None:
         """Return once the update is finished. `take` is for one that another process may have."""
         update_id = raw["update_id"]
         bind_contextvars(update_id=update_id)
@@ -75,7 +79,7 @@ class Processor(_ReleasedProcessor):
         if run.task in self.running:
             self.running[run.task] = run
         crashes = max(crashes, standing.crashes)
-        run.repeated, run.ended = bool(crashes), standing.finished
+        run.repeated, run.ended, run.album = bool(crashes), standing.finished, album
         _run.current.set(run)
         database._current.set(db)  # noqa: SLF001
         try:
@@ -102,6 +106,8 @@ class Processor(_ReleasedProcessor):
         self, run: Run, raw: Fields, remains: str | None
     ) -> tuple[str, BaseException | None]:
         """The handler, its commit, the answer that it returned, and then any error handler."""
+        if run.album:
+            run.album.enter(run.task)
         try:
             run.update = update = payloads.parse(raw, self.bot)
             if run.ended:
@@ -121,6 +127,8 @@ class Processor(_ReleasedProcessor):
             result = await self._report(run, error), error
         else:
             result = "done", None
+        if run.album:
+            await run.album.wait_for_the_rest(run.task)
         if run.update_id in self.inbox.held or not run.ended:
             self.inbox.finish(run.update_id, run.chat)
         return result

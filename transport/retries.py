@@ -90,6 +90,8 @@ async def retry_middleware(
 ) -> Response[TelegramType]:
     run = current_run()
     if not run:
+        if getattr(method, "drop_pending_updates", None):
+            logger.warning("%s discards the updates that wait at Telegram", method.__api_method__)
         if method.__api_method__ in ("getUpdates", "getMe"):  # the transport repeats its own
             return await make_request(bot, method)
         return await _insist(make_request, bot, method, _Trouble(), None)  # type: ignore[no-any-return]
@@ -184,10 +186,9 @@ async def _wait(seconds: float, run: Run | None) -> None:
     run, writing = run if run and not run.db.closed else None, _own_writing_transaction()
     while run and run.working and run.calls_in_flight and (writing or run.db.lock.held):
         await asyncio.sleep(0.01)  # a call that was cut off may have arrived, and would repeat
-    if run and run.working and (writing := writing or run.db).lock.held:  # noqa: SIM102
-        if not (run.db.lock.commits or run.journal.would_repeat()):
-            run.interrupt(Rewind(seconds))
-            raise asyncio.CancelledError
+    if run and run.working and (writing := writing or run.db).lock.held and run.can_rewind():
+        run.interrupt(Rewind(seconds))
+        raise asyncio.CancelledError
     if writing and writing.lock.held and not writing.session.in_nested_transaction():
         logger.warning("%s cannot safely run again, so it commits and waits", writing.lock.name())
         await writing.commit()

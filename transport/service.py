@@ -45,6 +45,10 @@ PRIVACY_MODE = (
     "Privacy mode is on, so in groups the bot misses mentions and most bare commands. Turn it off "
     "with /setprivacy at @BotFather and add the bot to the group again, or make it an admin there."
 )
+_SLOW_HOOK = (
+    "A start-up hook has run for 10 s, and no update is handled until it returns. "
+    "For a loop, use jobs.every or asyncio.create_task."
+)
 _SAVE_WITHIN = 1.5  # seconds, at a stop
 _inboxes: ContextVar[list[Inbox]] = ContextVar("inboxes")  # for a stop that hangs
 
@@ -117,7 +121,10 @@ async def serve(dp: Dispatcher, services: Services) -> None:
         await _open_ports(stack, services, health, source)
         me = await outlast(lambda: identify(bot))
         await outlast(services.bans.reload)
+        complaint = asyncio.get_running_loop().call_later(10, logger.warning, _SLOW_HOOK)
+        stack.callback(complaint.cancel)
         await dp.emit_startup(**hook_data())
+        complaint.cancel()
         processor.context = copy_context()
         jobs = JobRunner(services, hook_data)
 

@@ -142,7 +142,7 @@ class Webhook:
             raise web.HTTPServiceUnavailable(text="starting, stopping or full")
         else:
             task = self._runs[update_id] = self.processor.spawn(
-                self.processor.handle(raw, take=True)
+                self.processor.albums.handle(raw, take=True, is_stored=False)
             )
             task.add_done_callback(lambda _: self._runs.pop(update_id))
         self._patient += not crowded

@@ -170,6 +170,19 @@ class Person:
             return await self.send(chat=chat, location={"latitude": 51.5, "longitude": 0.0})
         return await self.send(key["text"], chat)
 
+    async def vote(self, option: str, chat: Json | None = None) -> Answer:
+        """In the chat's last poll. The bot hears who voted only if the poll is not anonymous."""
+        poll = self._need(chat, lambda message: message.kind == "poll", "no poll").json["poll"]
+        if not (chosen := _key(poll["options"], "text", option)):
+            raise NotPossible(f"The poll has no option {option!r}")
+        chosen["voter_count"] += 1
+        poll["total_voter_count"] += 1
+        vote = {"poll_id": poll["id"], "user": self.user}
+        vote["option_ids"] = [poll["options"].index(chosen)]
+        vote["option_persistent_ids"] = [chosen["persistent_id"]]
+        named = [] if poll["is_anonymous"] else [{"poll_answer": vote}]
+        return await self.world.deliver({"poll": poll}, *named)
+
     # Coming and going.
 
     async def join(self, chat: Json = GROUP) -> Answer:

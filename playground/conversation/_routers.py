@@ -18,6 +18,12 @@ from storage.services import Services
 from transport.service import DispatcherFactory
 
 BUILT_IN = "features"  # the name of the router in bot.py that holds the shipped ones
+SHIPPED = {f"handlers.{name}" for name in ("start", "admin", "unknown", "errors")}
+SHIPPED |= {f"middlewares.{name}" for name in ("ban", "counter", "depend", "language", "sender")}
+SHIPPED |= {f"middlewares.{name}" for name in ("log_context", "long_operation", "throttling")}
+SHIPPED |= {f"middlewares.{name}" for name in ("timing", "transaction")}
+SHIPPED |= {"middlewares.weekend", "handlers.checkin", "handlers.forwards", "handlers.greetings"}
+SHIPPED |= {"handlers.group_games", "handlers.photos", "handlers.report", "handlers.usernames"}
 
 lent: dict[Router, Callable[[], None]] = {}  # and how to put each back
 borrowers: set[int] = set()  # a token for each dispatcher that is running
@@ -98,19 +104,36 @@ def with_routers(create_dispatcher: DispatcherFactory, *routers: Router) -> Disp
 
 
 def built_in_only(create_dispatcher: DispatcherFactory) -> DispatcherFactory:
-    """Leave out a fork's own routers, so that the tour and the inherited tests meet ours."""
+    """Leave out all that a fork has wired in, so that the tour and inherited tests meet ours."""
 
     def create(services: Services) -> Dispatcher:
         dp = create_dispatcher(services)
-        if any(router.name == BUILT_IN for router in dp.sub_routers):
-            for router in [router for router in dp.sub_routers if router.name != BUILT_IN]:
-                dp.sub_routers.remove(router)
-                router._parent_router = None
-            for name in dp.observers.keys() - {"update"}:
-                dp.observers[name].handlers.clear()
+        for ours in [router for router in dp.sub_routers if router.name == BUILT_IN]:
+            keep_routers(dp, {BUILT_IN})
+            keep_routers(ours, SHIPPED)
+            hooks = dp.startup.handlers, dp.shutdown.handlers
+            for handlers in hooks:
+                handlers[:] = [each for each in handlers if is_shipped(each.callback)]
+            for name, observer in dp.observers.items():
+                for manager in (observer.middleware, observer.outer_middleware):
+                    manager._middlewares[:] = filter(is_shipped, manager._middlewares)
+                if name != "update":
+                    observer.handlers.clear()
+                    observer._handler.filters = []
         return dp
 
     return create
+
+
+def keep_routers(parent: Router, names: set[str]) -> None:
+    for router in [router for router in parent.sub_routers if router.name not in names]:
+        parent.sub_routers.remove(router)
+        router._parent_router = None
+
+
+def is_shipped(callback: object) -> bool:
+    module = str(getattr(callback, "__module__", ""))
+    return module in SHIPPED or module.startswith(("aiogram.dispatcher.", "aiogram.fsm.middleware"))
 
 
 def with_example(create_dispatcher: DispatcherFactory, name: str | None) -> DispatcherFactory:

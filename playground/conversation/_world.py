@@ -9,15 +9,18 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 from aiogram import Dispatcher
 from cachetools import FIFOCache
+from sqlalchemy import Connection, MetaData, inspect
 
 from config.clock import Clock
 from config.logs import create_redactor
 from config.settings import Settings, _validate
 from config.texts import translators
 from keyboards.menu import SHOWN, _commands, get_menu
+from playground._naming import MACHINERY, is_a_librarys, short_path
 from playground.conversation._answers import HOUSEKEEPING, Answer
 from playground.conversation._people import Person
 from playground.conversation._routers import BUILT_IN, borrowed_dispatcher
@@ -46,6 +49,22 @@ class MovableClock(Clock):
     def advance(self, **time: float) -> None:
         """As in `advance(minutes=10)`."""
         self.move_to(self.now() + timedelta(**time))
+
+
+def create_tables(connection: Connection, metadata: MetaData) -> None:
+    """In this throw-away database, they replace any other table that has the same name."""
+    found, cascade = inspect(connection), "" if connection.dialect.name == "sqlite" else "CASCADE"
+    for name in metadata.tables.keys() & found.get_table_names():
+        if {each["name"] for each in found.get_columns(name)} != {*metadata.tables[name].c.keys()}:
+            print(f"The example's table {name} takes the place of yours.", file=sys.stderr)
+            connection.exec_driver_sql(f'DROP TABLE "{name}" {cascade}')
+    metadata.create_all(connection)
+
+
+def is_a_forks(task: asyncio.Task[Any]) -> bool:
+    code = getattr(task.get_coro(), "cr_code", None)
+    path = short_path(code.co_filename) if code and not is_a_librarys(code.co_filename) else None
+    return bool(path and not path.startswith((*MACHINERY, "tests/")))
 
 
 class World:
@@ -98,6 +117,7 @@ class World:
         queue = self.telegram.queue
         before = (queue.last_poll, queue.webhook_set_at)
         self.task = asyncio.create_task(serve(self.dp, self.services))
+        self.running.callback(self._end_its_tasks, asyncio.all_tasks())
         if wait:
             await self.until(lambda: (queue.last_poll, queue.webhook_set_at) != before)
 
@@ -107,7 +127,12 @@ class World:
         names = {str(getattr(h.callback, "__module__", "")) for o in observers for h in o.handlers}
         if examples := [sys.modules[name] for name in names if name.startswith("examples.")]:
             async with self.services.database.writers.begin() as connection:
-                await connection.run_sync(tables_in(examples).create_all)
+                await connection.run_sync(create_tables, tables_in(examples))
+
+    def _end_its_tasks(self, earlier: set[asyncio.Task[Any]]) -> None:
+        """What hooks and handlers have started ends with the bot, as it would with its process."""
+        for task in filter(is_a_forks, asyncio.all_tasks() - earlier):
+            task.cancel()
 
     def _note_end(self, update_id: int, outcome: str, _error: BaseException | None) -> None:
         self.outcomes[update_id] = outcome

@@ -30,7 +30,7 @@ class Action(BaseModel):
     language: str = Field(max_length=16)
     kind: Literal[
         "text", "photo", "album", "forward", "files", "reply", "edit", "button", "press", "inline",
-        "choose", "join", "leave", "block", "unblock",
+        "choose", "vote", "join", "leave", "block", "unblock",
     ]  # fmt: skip
     text: str = ""  # for `button`, its data; for `press`, its label
     message_id: int | None = None  # the message that is replied to, edited or pressed
@@ -88,8 +88,8 @@ def step_for(action: Action, world: World) -> Json:
             options |= caption | where
         case "inline":
             call, options = "ask_inline", {}
-        case "choose":
-            call, options = "choose", where
+        case "choose" | "vote" as call:
+            options = where
         case _:
             call, args, options = action.kind, [], {}
     who = {"who": action.who, "language": action.language}

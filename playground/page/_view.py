@@ -61,6 +61,12 @@ def describe_message(world: World, shown: Shown) -> Json:
         "notModelled": notes.get("not_modelled"),
         "service": service_text(message) if shown.kind == "service" else None,
     }
+    if poll := message.get("poll"):
+        keys = [
+            {"text": "{text} · {voter_count}".format(**o), "vote": o["text"]}
+            for o in poll["options"]
+        ]
+        described |= {"text": f"📊 {poll['question']}", "buttons": [[key] for key in keys]}
     if shown.kind in KINDS:
         content = message[shown.kind]
         file_id = (content[-1] if isinstance(content, list) else content)["file_id"]

@@ -101,6 +101,19 @@ class Sending(Chats):
         names = params.keys() & {"phone_number", "first_name", "last_name", "vcard"}
         return self.post(params, contact={name: str(params[name]) for name in names})
 
+    async def send_poll(self, params: Json) -> Json:
+        require(params, "question", "options")
+        texts = [each["text"] if isinstance(each, dict) else each for each in params["options"]]
+        options = [
+            {"persistent_id": str(place), "text": text, "voter_count": 0}
+            for place, text in enumerate(texts)
+        ]
+        poll = {"id": str(next(self.message_ids)), "total_voter_count": 0, "type": "regular"}
+        poll |= dict.fromkeys(["is_closed", "allows_multiple_answers", "members_only"], False)
+        poll |= {"is_anonymous": True, "allows_revoting": True, "question": params["question"]}
+        given = {name: params[name] for name in params.keys() & poll.keys() - {"question"}}
+        return self.post(params, poll=poll | given | {"options": options})
+
     async def act_in_chat(self, params: Json) -> bool:
         return bool(self.chat_of(params))
 

@@ -81,6 +81,7 @@ class Simulator(Editing, Queries, Members):
             "sendmediagroup": self.send_media_group,
             "sendlocation": self.send_location,
             "sendcontact": self.send_contact,
+            "sendpoll": self.send_poll,
             "sendchataction": self.act_in_chat,
             "copymessage": self.copy_message,
             "copymessages": partial(self.pass_on_messages, forward=False),
@@ -142,7 +143,7 @@ class Simulator(Editing, Queries, Members):
             return web.json_response(Refusal(401, "Unauthorized").body(), status=401)
         try:
             call = Call(request.match_info["method"], await read_params(request))
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, ConnectionError):  # the client can leave in mid-upload
             return web.json_response(bad_request("can't parse the request").body(), status=400)
         failure = await self.run(call)
         if isinstance(failure, Refusal):
@@ -198,7 +199,7 @@ class Simulator(Editing, Queries, Members):
             return stand_in(returning, call.params)
         if returning is not Message and "message_id" in call.params:
             return self.find_message(call.params, "edit")
-        # sendPoll gives a message with a `poll`, and so on.
+        # sendVenue gives a message with a `venue`, and so on.
         name = re.sub("[A-Z]", lambda m: f"_{m[0].lower()}", known.__api_method__).partition("_")[2]
         field = Message.model_fields.get(name)
         content = {name: stand_in(field.annotation, call.params, name)} if field else {}

@@ -92,6 +92,11 @@ def correct(change: ops.ModifyTableOps, table: sa.Table) -> Iterator[ops.Migrate
         if isinstance(each, ops.AddColumnOp):
             fill_old_rows(each.column, table)
             yield from create_enum(each.column.type)
+        elif isinstance(each, ops.DropColumnOp):
+            print(
+                f"This deletes {table.name}.{each.column_name} and its data. To rename it instead, "
+                "put alter_column(..., new_column_name=...) in the migration."
+            )
         elif isinstance(each, ops.AlterColumnOp) and (kind := each.modify_type) is not None:
             yield from create_enum(kind)
             if is_native_enum(kind) or not isinstance(kind, sa.String):  # a cast would cut text
@@ -130,6 +135,8 @@ def write_migration(name: str) -> str | None:
         changes = scripts[0].upgrade_ops
         found, changes.ops = changes.ops, list(new_values)
         for each in found:
+            if isinstance(each, ops.DropTableOp):
+                print(f"This deletes the table {each.table_name}, which no model declares.")
             if isinstance(each, ops.CreateTableOp):
                 for column in metadata.tables[each.table_name].columns:
                     changes.ops += create_enum(column.type)

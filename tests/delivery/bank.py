@@ -23,8 +23,8 @@ BRISK = {
 }
 BRISK |= {"transport.retries.FIRST_PAUSE": 0.01, "transport.processor.FIRST_DELAY": 0.01}
 ADD = text("""
-    INSERT INTO balances VALUES (:user, 1)
-    ON CONFLICT (user_id) DO UPDATE SET amount = balances.amount + 1 RETURNING amount
+    INSERT INTO test_balances VALUES (:user, 1)
+    ON CONFLICT (user_id) DO UPDATE SET amount = test_balances.amount + 1 RETURNING amount
 """)
 
 router = Router(name="bank")
@@ -46,7 +46,7 @@ async def open_bank(database, bot):
         if database.writers.name == "postgresql":
             await db.execute(text("SELECT pg_advisory_xact_lock(2)"))
         columns = "user_id BIGINT PRIMARY KEY, amount INT"
-        await db.execute(text(f"CREATE TABLE IF NOT EXISTS balances ({columns})"))
+        await db.execute(text(f"CREATE TABLE IF NOT EXISTS test_balances ({columns})"))
 
     @bot.session.middleware()
     async def around_the_answer(make_request, bot, method):

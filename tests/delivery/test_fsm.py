@@ -115,3 +115,27 @@ async def test_an_answer_that_outlasts_a_restart_puts_back_no_old_state(start, t
     await world.restart()
     await world.bob.wait_for("Well?")
     assert await world.bob.fsm().get_state() == "cancelled"
+
+
+async def test_a_cancel_button_reaches_a_handler_that_is_still_working(start, mode, kept_in):
+    async def work(message, state):
+        await state.set_state("busy")
+        await state.update_data(job=1)
+        await message.answer("working")
+        while await state.get_state() == "busy":
+            await asyncio.sleep(0.01)
+        await message.answer("stopped")
+
+    async def cancel(callback, state):
+        await callback.answer(await state.get_state())
+        await state.clear()
+
+    router = router_for(work)
+    router.callback_query.register(cancel)
+    world = await start(router, mode=mode, **kept_in)
+    world.telegram.push(world.bob.message("/test"))
+    await world.bob.wait_for("working")
+    assert await world.bob.fsm().get_state() is None  # it is not stored yet
+    assert (await world.bob.press("cancel")).notice == "busy"
+    await world.until(lambda: world.ended("done") == 2)
+    assert (await world.bob.fsm().get_state(), await world.bob.fsm().get_data()) == (None, {})

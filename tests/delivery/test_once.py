@@ -53,7 +53,9 @@ async def test_400_balances_are_right_after_a_kill(bank, telegram, database_url,
     await until(lambda: len({text.split()[0] for text in delivered(telegram)}) == 400)
     await until(lambda: not telegram.queue)
     assert await second.stop() == 0
-    assert await sql(database_url, "SELECT amount, count(*) FROM balances GROUP BY 1") == [(1, 400)]
+    assert await sql(database_url, "SELECT amount, count(*) FROM test_balances GROUP BY 1") == [
+        (1, 400)
+    ]
     returned = {text for text in delivered(telegram) if int(text.split()[0]) % 2}
     assert len(returned) == 200  # each as it was first made, however often it was sent
 
@@ -68,7 +70,7 @@ async def test_a_returned_file_arrives_as_it_was_first_made(bank, telegram, data
     await until(lambda: len(telegram.made("sendDocument")) == 2)
     refused, sent = telegram.made("sendDocument")
     assert sent.result and sent.params == refused.params
-    assert await sql(database_url, "SELECT amount FROM balances") == [(1,)]
+    assert await sql(database_url, "SELECT amount FROM test_balances") == [(1,)]
 
 
 async def test_a_kill_or_a_failure_at_any_step_keeps_the_promise(
@@ -89,7 +91,7 @@ async def test_a_kill_or_a_failure_at_any_step_keeps_the_promise(
     # In order, one version of each answer, and the balance and the FSM count move together by one.
     counts = [(int(words[0]), int(words[3]), int(words[4])) for words in answers]
     assert counts == [(number, place, place) for place, number in enumerate(stored, start=1)]
-    assert await sql(database_url, "SELECT amount FROM balances") == [(len(stored),)]
+    assert await sql(database_url, "SELECT amount FROM test_balances") == [(len(stored),)]
     assert delivered(telegram).count(tr("apology")) == len(plan) - len(stored)
     for number, (_, how) in enumerate(plan):
         assert how == "kill" or delivered(telegram).count(f"working on {number}") <= 1
@@ -144,7 +146,7 @@ async def test_a_replica_that_was_only_frozen_stores_nothing(bank, telegram, dat
     first.process.send_signal(signal.SIGCONT)
     await until(lambda: "another process" in first.output.lower())
     assert [await bot.stop() for bot in (first, second)] == [0, 0]
-    assert await sql(database_url, "SELECT amount FROM balances") == [(1,)]
+    assert await sql(database_url, "SELECT amount FROM test_balances") == [(1,)]
     assert delivered(telegram) == ["added"]
 
 

@@ -8,6 +8,7 @@ from aiogram.filters import Command
 
 from config.errors import SetupError
 from examples import reminders
+from playground.conversation._world import create_tables
 from storage.database import Database
 from tests.delivery.bank import BANK, BRISK
 from tests.helpers import delivered, echo, health_becomes, http, sql, text_update, tr
@@ -129,7 +130,7 @@ async def test_three_start_together_and_one_is_killed_in_mid_stream(
     bots[0].kill()
     assert len(telegram.queue)
     await until(lambda: not telegram.queue)
-    assert await sql(url, "SELECT count(*), sum(amount) FROM balances") == [(600, 600)]
+    assert await sql(url, "SELECT count(*), sum(amount) FROM test_balances") == [(600, 600)]
     assert not [bot for bot in bots if "Traceback" in bot.output or "pg-password" in bot.output]
 
 
@@ -139,7 +140,7 @@ async def test_a_broadcast_goes_on_after_a_kill_and_does_not_double_on_two_repli
     url = postgres.create_database()
     database = Database(url.replace("postgres:", "postgresql:"))
     async with database.writers.begin() as connection:
-        await connection.run_sync(reminders.Base.metadata.create_all)
+        await connection.run_sync(create_tables, reminders.Base.metadata)
     await database.close()
     await sql(url, "INSERT INTO users SELECT generate_series(1, 35), false")
     telegram.chats.update({user: {"id": user, "type": "private"} for user in range(1, 36)})

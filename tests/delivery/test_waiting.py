@@ -44,7 +44,7 @@ async def test_45_messages_to_a_group_that_allows_20(start, telegram, mode, quic
     numbers = [int(text.split()[0]) for text in (await world.bob.send("/test", GROUP)).texts]
     # Texts that differ from run to run cannot be recognised, so the first twenty repeat, once.
     assert numbers == [*range(20 if writes == "and varies" else 0), *range(45)]
-    assert await rows(world, "SELECT amount FROM balances") == [(1,)] * (writes != "nothing")
+    assert await rows(world, "SELECT amount FROM test_balances") == [(1,)] * (writes != "nothing")
 
 
 async def test_an_early_commit_is_not_repeated_by_an_outage(start, mode, database_url, quick):
@@ -57,7 +57,7 @@ async def test_an_early_commit_is_not_repeated_by_an_outage(start, mode, databas
 
     world = await start(bank.router, router_for(handler), mode=mode, database_url=database_url)
     assert (await world.bob.send("/test")).texts == ["before", "after"]
-    assert await rows(world, "SELECT amount FROM balances") == [(1,)]
+    assert await rows(world, "SELECT amount FROM test_balances") == [(1,)]
 
 
 @pytest.mark.parametrize("commits", ["by call", "by block"])
@@ -73,7 +73,7 @@ async def test_a_loop_that_commits_as_it_goes_repeats_nothing(start, telegram, q
     world = await start(bank.router, router_for(handler))
     allow_twenty_then(telegram, 0)
     assert (await world.bob.send("/test")).texts == [str(number) for number in range(25)]
-    assert await rows(world, "SELECT amount FROM balances") == [(2,)] * 25
+    assert await rows(world, "SELECT amount FROM test_balances") == [(2,)] * 25
 
 
 @pytest.mark.parametrize("case", ["savepoint", "own commit", "own transaction"])
@@ -100,7 +100,7 @@ async def test_other_transactions_are_not_repeated_by_a_wait(start, telegram, qu
     assert (await world.bob.send("/say served")).texts[-1] == "served"
     telegram.faults.clear()
     await world.until(lambda: world.ended("done") == 2)
-    assert await rows(world, "SELECT amount FROM balances") == [(1,), (1,)]
+    assert await rows(world, "SELECT amount FROM test_balances") == [(1,), (1,)]
 
 
 async def test_an_edit_that_changes_nothing_gives_its_message_on_a_second_run(start, quick):
@@ -126,7 +126,7 @@ async def test_sends_side_by_side_are_not_repeated_when_one_must_wait(start, tel
     telegram.fail("sendMessage", flood_wait(0), times=1)
     await world.bob.send("/test")
     assert sorted(delivered(telegram)) == list("01234")
-    assert await rows(world, "SELECT amount FROM balances") == [(1,)]
+    assert await rows(world, "SELECT amount FROM test_balances") == [(1,)]
 
 
 async def test_a_task_can_set_state_while_the_returned_answer_waits(start, telegram, quick):
@@ -165,7 +165,7 @@ async def test_no_lock_is_held_through_a_wait_whatever_the_handler_catches(
     world.telegram.faults.clear()
     await world.until(lambda: world.ended("done") == 2)
     assert world.bob.sees().texts == ["/test", "stored"]
-    assert await rows(world, "SELECT amount FROM balances") == [(2,)]
+    assert await rows(world, "SELECT amount FROM test_balances") == [(2,)]
 
 
 async def test_a_press_that_was_answered_before_a_wait_still_does_its_work(start, quick):
@@ -292,7 +292,7 @@ async def test_past_its_time_a_handler_is_stopped_named_and_apologised_for(
     assert world.ended("timed_out") == 1
     await world.restart()
     assert (await world.bob.send("/say next")).texts == ["next"]
-    assert (len(runs), await rows(world, "SELECT * FROM balances")) == (1, [])
+    assert (len(runs), await rows(world, "SELECT * FROM test_balances")) == (1, [])
 
 
 async def test_a_handler_that_cancels_itself_frees_its_chat(start, mode):

@@ -61,3 +61,16 @@ opener = Router()
 @opener.message(Command("dialog"))
 async def open_dialog(message, dialog_manager):
     await dialog_manager.start(Steps.hello, mode=StartMode.RESET_STACK)
+
+
+polls = Router()
+
+
+@polls.message(Command("poll"))
+async def ask(message):
+    await message.answer_poll("Which?", ["Tea", "Coffee"], is_anonymous=False)
+
+
+@polls.poll_answer()
+async def thank(poll_answer, bot):
+    await bot.send_message(poll_answer.user.id, f"You chose {poll_answer.option_ids}")

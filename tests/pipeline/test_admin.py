@@ -52,6 +52,7 @@ async def test_anyone_else_is_refused_before_the_argument_is_read(world):
     assert await rows(world, "SELECT * FROM bans") == []
 
 
+@pytest.mark.needs("start")
 async def test_stats(world):
     await world.bob.send("/help")
     await world.bob.send("chatter", GROUP)

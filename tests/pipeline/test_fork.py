@@ -227,6 +227,7 @@ async def test_start_up_sets_context_and_data_and_a_handler_can_stop_the_bot(sta
     assert delivered(world.telegram) == ["red 1"]
 
 
+@pytest.mark.needs("start")
 async def test_a_menu_that_is_set_by_hand_is_not_hidden_and_a_flag_needs_no_text(start, telegram):
     router = echo()
     router.message.register(print, Command("bare"), flags={"menu": "private"})
@@ -257,3 +258,16 @@ async def test_a_job_takes_services_by_name_and_outlives_its_own_failure(start, 
     world = await start(router)
     await world.bob.wait_for("1.0")
     assert "ZeroDivisionError" in logs.text
+
+
+async def test_a_task_that_a_hook_started_ends_with_the_bot(start):
+    router, names = Router(), {}
+    exec(compile("async def forever(event): await event.wait()", "loop.py", "exec"), names)
+
+    @router.startup()
+    async def begin():
+        tasks.append(asyncio.create_task(names["forever"](asyncio.Event())))
+
+    tasks = []
+    await (await start(router)).restart()
+    assert [task.done() for task in tasks] == [True, False]

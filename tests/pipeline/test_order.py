@@ -68,5 +68,7 @@ async def test_the_exact_order(start, case):
 
 def test_the_manual_shows_the_same_order():
     page = (ROOT / "docs" / "pipeline.md").read_text("utf-8")
-    shown = re.findall(r"^ *([<>] \w+ (?:outer|inner)|handler|error handler)\b", page, re.MULTILINE)
+    shown = re.findall(
+        r"^ *([<>] \w+ (?:outer|inner)|(?:error )?handler(?=  ))", page, re.MULTILINE
+    )
     assert shown == ORDERS["raising"]

@@ -11,6 +11,7 @@ from playwright.async_api import expect
 
 from playground.conversation._people import sample_picture
 from tests.browser import act, click, go_to, last_reply, move_days, say, use_tool
+from tests.pipeline import pasted
 
 pytestmark = pytest.mark.asyncio(loop_scope="session")
 router = Router(name="fork")
@@ -40,7 +41,7 @@ async def later(message, bot):
 
 @router.message(F.text == "fail")
 async def fail(message, state):
-    await message.answer_poll("Tea?", ["Yes", "No"])
+    await message.answer_venue(51.5, 0, "Tea room", "1 High Street")
     await message.answer(str({}["missing"]))
 
 
@@ -116,7 +117,7 @@ async def test_a_failure_shows_its_line_and_a_refusal_telegrams_reason(visit):
         re.compile(r"KeyError: 'missing'.*test_browser.py:\d+")
     )
     await expect(page.locator("#failure pre")).to_contain_text('{}["missing"]')
-    await expect(page.locator("#bot")).to_contain_text(re.compile("Not modelled.*sendPoll"))
+    await expect(page.locator("#bot")).to_contain_text(re.compile("Not modelled.*sendVenue"))
     await say(page, "refuse")
     await expect(page.locator("#verdict")).to_contain_text(
         "refused editMessageText: Bad Request: message can't"
@@ -141,6 +142,14 @@ async def test_the_trace_opens_folded_and_shows_more_on_request(visit):
     await expect(page.locator("li.match")).to_contain_text("(F.text) & (~F.text.startswith('/'))")
     await page.get_by_label("Every step").check()
     await expect(page.locator("#steps")).to_contain_text("BanMiddleware")
+
+
+async def test_a_poll_takes_a_vote(visit):
+    page = await visit(pasted.polls)
+    await say(page, "/poll")
+    await click(page, "Coffee")
+    await expect(last_reply(page)).to_have_text("You chose [1]")
+    await expect(page.get_by_role("button", name="Coffee")).to_have_text("Coffee · 1")
 
 
 async def test_the_menu_example(visit):

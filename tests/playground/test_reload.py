@@ -139,3 +139,10 @@ async def test_a_saved_test_passes_until_the_handler_changes(project, dev, visit
         r"The conversation.*Alisa: /count\s+bot to Alisa: new 1 Wed", failed, re.DOTALL
     )
     assert "The last update: The handler count took it." in failed
+
+
+async def test_without_watchfiles_it_runs_and_does_not_reload(project, dev, visit):
+    page = await visit(url=await dev("sys.modules['watchfiles'] = None"))
+    await say(page, "/count")
+    await expect(page.locator(".bubble.bot")).to_have_text(["old 1 Mon"])
+    assert "reloads" not in (project / "demo.log").read_text()

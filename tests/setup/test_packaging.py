@@ -23,5 +23,5 @@ def test_every_package_that_the_bot_imports_is_shipped():
                 imported.add(node.module.partition(".")[0])
     ours = {path.name for path in ROOT.iterdir() if path.name.removesuffix(".py") in imported}
     assert "handlers" in ours
-    assert not ours - wheel, "Add it to only-include in pyproject.toml"
-    assert not ours - image, "Add it to .dockerignore, with a ! in front"
+    assert not ours - wheel, f"Add {ours - wheel} to only-include in pyproject.toml"
+    assert not ours - image, f"Add {ours - image} to .dockerignore, with a ! in front"

@@ -44,7 +44,7 @@ async def test_two_processes_work_through_pgbouncer(spawn, telegram, pooled, mod
         telegram.push(text_update(user, "/add returned"))
     await until(lambda: len(delivered(telegram)) >= 100)
     assert [await bot.stop() for bot in bots] == [0, 0]
-    assert await sql(url, "SELECT count(*), sum(amount) FROM balances") == [(100, 100)]
+    assert await sql(url, "SELECT count(*), sum(amount) FROM test_balances") == [(100, 100)]
     output = "".join(bot.output for bot in bots)
     assert (
         len(delivered(telegram)) == 100 and "Traceback" not in output and "Conflict" not in output
@@ -111,4 +111,4 @@ async def test_an_outage_that_a_handler_swallows_is_still_waited_out(start, post
     runs, url = itertools.count(), postgres.create_database()
     world = await start(bank.router, router_for(handler), database_url=url)
     assert (await world.bob.send("/test")).texts == ["stored"]
-    assert await sql(url, "SELECT amount FROM balances") == [(1,)]
+    assert await sql(url, "SELECT amount FROM test_balances") == [(1,)]

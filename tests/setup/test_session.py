@@ -18,7 +18,7 @@ class Base(AsyncAttrs, DeclarativeBase):
 
 
 class User(Base):
-    __tablename__ = "people"
+    __tablename__ = "test_people"
     id: Mapped[int] = mapped_column(BigInteger, primary_key=True, autoincrement=False)
     visits: Mapped[int] = mapped_column(default=0)
 
@@ -41,7 +41,7 @@ def run(start, database_url):
 
 
 async def stored(world):
-    return await rows(world, "SELECT id, visits FROM people ORDER BY id")
+    return await rows(world, "SELECT id, visits FROM test_people ORDER BY id")
 
 
 @pytest.mark.parametrize("fails", [False, True])
@@ -63,7 +63,7 @@ async def test_it_gives_objects_and_ends_with_the_update(run, fails):
 async def test_while_it_has_only_read_it_holds_no_connection(run):
     async def handler(message, session):
         await session.get(User, 1)
-        await session.execute(text(" select * from people"))
+        await session.execute(text(" select * from test_people"))
         async with session.begin():
             await session.scalar(select(User.id))
             held.append((session.in_transaction(), dict(world.services.database.turns.holders)))

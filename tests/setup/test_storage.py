@@ -94,13 +94,13 @@ async def test_a_damaged_page_is_named_and_updates_wait_for_the_restore(
     start, spawn, telegram, tmp_path, quick, logs
 ):
     async def handler(message, db):
-        await db.execute(text("INSERT INTO notes VALUES ('new')"))
+        await db.execute(text("INSERT INTO test_notes VALUES ('new')"))
         return message.answer("stored")
 
     url, path = f"sqlite:///{tmp_path}/bot.db", tmp_path / "bot.db"
     await migrate(url)
-    find_page = "SELECT rootpage FROM sqlite_master WHERE name = 'notes'"
-    ((page,),) = await sql(url, "CREATE TABLE notes (words TEXT)", find_page)
+    find_page = "SELECT rootpage FROM sqlite_master WHERE name = 'test_notes'"
+    ((page,),) = await sql(url, "CREATE TABLE test_notes (words TEXT)", find_page)
     sound = path.read_bytes()
     path.write_bytes(sound[: (page - 1) * 4096] + b"\xff" * 4096 + sound[page * 4096 :])
     world = await start(router_for(handler), port=str(port := free_port()))

@@ -9,8 +9,32 @@ from tests.servers import ROOT
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("[!_]*.py"))
 GREEDY = """\
 from aiogram import Router
+from sqlalchemy.orm import Mapped, mapped_column
+
+from storage.tables import Base
 
 router = Router()
+
+
+class User(Base):
+    __tablename__ = "users"
+    telegram_id: Mapped[int] = mapped_column(primary_key=True)
+
+
+async def remember(handler, event, data):
+    await data["session"].merge(User(telegram_id=data["sender"].id))
+    await data["session"].commit()
+    return await handler(event, data)
+
+
+async def drop_the_backlog(bot):
+    await bot.delete_webhook(drop_pending_updates=True)
+
+
+def wire(dp):
+    dp.update.middleware(remember)
+    dp.startup.register(drop_the_backlog)
+    dp.message.filter(lambda message: message.chat.type == "private")
 
 
 @router.message()
@@ -36,9 +60,12 @@ def test_adopting_an_example_is_a_copy_a_line_and_a_migration(fork, name):
     fork.run(f"pytest -q -x {both} tests/examples/test_{name}.py; ruff check; ruff format --check")
 
 
-def test_no_router_setting_or_parse_mode_of_a_fork_breaks_an_inherited_test(fork):
+def test_nothing_that_a_fork_wires_in_breaks_an_inherited_test(fork):
     (fork / "handlers" / "greedy.py").write_text(GREEDY)
     fork.include("greedy")
+    fork.edit("bot.py", "    return dp", "    greedy.wire(dp)\n    return dp")
+    fork.edit("bot.py", "        start.create_router(),\n", "")
+    fork.run("make migration NAME=Users")
     fork.edit("config/settings.py", "go here.\n", "go here.\n    api_key: str\n")
     fork.run("echo API_KEY=made-up >> tests/settings.env")
     fork.run("printf 'PARSE_MODE=HTML\\nAPI_KEY=the-real-one' > .env")
@@ -47,7 +74,7 @@ def test_no_router_setting_or_parse_mode_of_a_fork_breaks_an_inherited_test(fork
         "    assert (await world.bob.send('/start')).messages[0].entities == [('bold', '7')]\n"
     )
     assert "Every step got its answer" in fork.run("python bot.py demo --once")
-    fork.run("pytest -q -x -n 2 -m 'not slow' -k 'not webhook' --ignore tests/delivery")
+    fork.run("pytest -q -x -n 3 -k 'not webhook and not postgres'")
 
 
 def test_a_fork_that_kept_the_first_releases_wiring_and_handlers_runs(fork):

@@ -66,7 +66,8 @@ async def test_ordinary_changes_apply(fork, database_url):
     fork.edit("handlers/members.py", MODELS[MODELS.index("    code:") :], CHANGED)
     wins = '    Column("wins", Integer, nullable=False),\n'
     fork.edit("storage/tables.py", wins, wins.replace("False", "True"))
-    fork.run("make migration NAME='Change them'; ruff check storage; ruff format --check storage")
+    assert "deletes members.gone" in fork.run("make migration NAME='Change them'")
+    fork.run("ruff check storage; ruff format --check storage")
     migrate(fork, database_url)
     query = "SELECT code, is_new, active, muted, visits, plan FROM members"
     assert await sql(database_url, query) == [(12, False, True, False, 0, "free")]

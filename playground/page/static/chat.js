@@ -66,6 +66,7 @@ function write(text) {
 const fitInput = () => ($("text").rows = Math.min($("text").value.split("\n").length, 6));
 
 function press(key, id) {
+  if (key.vote) return act("vote", key.vote);
   const query = key.switch_inline_query_current_chat ?? key.switch_inline_query;
   if (query === undefined) return act("press", key.text ?? key, { message_id: id });
   return act("inline", query);

@@ -1,0 +1,88 @@
+"""Albums, collected as tutorials do it: one item sleeps while the others arrive."""
+
+import asyncio
+
+import pytest
+from aiogram import F, Router
+
+from playground.simulator import flood_wait
+from tests.delivery import bank
+from tests.helpers import delivered, rows
+
+
+def collecting(style, seconds=0.6):
+    router, albums = Router(), {}
+
+    @router.message.middleware()
+    async def collect(handler, message, data):
+        album = albums.setdefault(message.media_group_id, [])
+        album.append(message)
+        count = len(album)
+        if style == "first" and count > 1:
+            return None
+        await asyncio.sleep(seconds)
+        if style == "last" and count < len(album):
+            return None
+        return await handler(message, data | {"album": albums.pop(message.media_group_id)})
+
+    @router.message(F.media_group_id)
+    async def count(message, album, session):
+        await session.execute(bank.ADD, {"user": 1})
+        await message.answer(f"album of {len(album)}")
+
+    return router
+
+
+def push_album(world, size=3):
+    for _ in range(size):
+        world.telegram.push(world.bob.message("item", media_group_id="1"))
+
+
+@pytest.mark.parametrize("style", ["first", "last"])
+async def test_it_arrives_whole_and_before_the_next_message(start, telegram, mode, style, quick):
+    world = await start(bank.router, collecting(style), mode=mode)
+    telegram.fail("sendMessage", flood_wait(0), times=2)
+    push_album(world)
+    await world.bob.send("/say next")
+    assert delivered(telegram) == ["album of 3", "next"]
+    assert await rows(world, "SELECT amount FROM test_balances") == [(1,)]
+
+
+@pytest.mark.parametrize("style", ["first", "last"])
+async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style, monkeypatch):
+    monkeypatch.setattr("transport.processor.DRAIN", 0)
+    world = await start(bank.router, collecting(style, 60), mode=mode)
+    push_album(world)
+    await world.until(lambda: not world.telegram.queue)
+    await asyncio.sleep(0.2)  # time to mark an item as finished too early
+    await world.stop()
+    world = await start(bank.router, collecting(style), mode=mode)
+    assert (await world.bob.wait_for("album")).text == "album of 3"
+
+
+async def test_items_that_sleep_lose_none_of_each_others_fsm_data(start, mode):
+    router = Router()
+
+    @router.message(F.photo)
+    async def add_photo(message, state):
+        await asyncio.sleep(0.05)
+        await state.update_data(ids=[*await state.get_value("ids", []), message.message_id])
+        await message.answer("added")
+
+    world = await start(router, mode=mode)
+    await world.bob.send_album(10)
+    assert len(await world.bob.fsm().get_value("ids")) == 10
+
+
+async def test_items_that_do_not_sleep_keep_their_order(start, telegram, mode):
+    router = Router()
+
+    @router.message(F.photo)
+    async def answer(message):
+        await message.answer(str(message.message_id))
+
+    world = await start(router, mode=mode)
+    delays = [0, 0.03, 0.06, 0.09]
+    telegram.latency = lambda call: delays.pop() if call.method == "sendMessage" else 0
+    ids = list(map(int, (await world.bob.send_album(4)).texts))
+    assert len(ids) == 4 and ids == sorted(ids)
