@@ -22,9 +22,9 @@ check: .venv/requirements.ok ## Diagnose the settings, the token and the servers
 	@$(BIN)/python bot.py check $(ARGS)
 
 test: .venv/requirements-dev.ok ## Run the tests; ARGS goes to pytest
-	$(BIN)/python -m pytest -n $(if $(findstring .py,$(ARGS)),0,4) $(ARGS)
+	$(BIN)/python -m pytest -n $(if $(findstring .py,$(ARGS)),0,4) --dist loadgroup $(ARGS)
 
-test-template: .venv/requirements-dev.ok ## Check the recipes, the examples and make fresh, on copies
+test-template: .venv/requirements-dev.ok ## Check recipes, reloading and make fresh on copies
 	$(BIN)/python -m pytest -n 2 tests/template $(ARGS)
 
 fresh: ## Remove the tutorial, and make this your own bot; takes NAME

@@ -2,6 +2,7 @@
 
 import re
 import zoneinfo
+from functools import cache
 from importlib.util import find_spec
 from typing import Annotated, Literal, NamedTuple
 from urllib.parse import SplitResult, urlsplit
@@ -45,6 +46,7 @@ def parse_days(text: str) -> set[int]:
     return {numbers[word] for word in words}
 
 
+@cache  # the list of zones is read from disk
 def parse_timezone(text: str) -> zoneinfo.ZoneInfo:
     for name in zoneinfo.available_timezones():
         if name.lower() == text.lower():

@@ -77,7 +77,7 @@ def remove_tooling(project: Project) -> None:
     project.replace("pyproject.toml", r'^(norecursedirs| +"(types-)?psutil").*\n')
     project.replace("pyproject.toml", ", and a rival in the benchmark")
     project.replace("requirements-dev.txt", r"^(types-)?psutil==.*\n( .*\n)*")
-    project.replace("tests/conftest.py", r'"tutorial", ')
+    project.replace("tests/fixtures.py", r'"tutorial", ')
     project.replace("tests/processes.py tests/servers.py", " and the benchmark")
     tests = [path for path in project.find("tests/**/*.py") if path.parent not in project.doomed]
     code = "".join(map(project.read, tests))
