@@ -159,7 +159,13 @@ class Inbox(_ReleasedInbox):
             await db.execute(change, {"ids": [update_id]})
 
     async def keep_claims(self) -> None:
-        await self._change(list(self.claimed), claimed_until=time.time() + CLAIM)
+        """A locked row is skipped this time: on PostgreSQL, waiting for it could deadlock."""
+        if self.claimed:
+            free = select(updates.c.update_id).where(self._these).with_for_update(skip_locked=True)
+            change = update(updates).where(self.ours, updates.c.update_id.in_(free.correlate(None)))
+            change = change.values(claimed_until=time.time() + CLAIM)
+            async with self.database.transaction(urgent=True) as db:
+                await db.execute(change, {"ids": list(self.claimed)})
 
     async def expect_crash(self, update_id: int, crashes: int) -> None:
         """Store the count that will be true if the process ends before this update does."""

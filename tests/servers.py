@@ -41,7 +41,7 @@ def clean_environment() -> dict[str, str]:
 async def until(condition: Callable[[], object], seconds: float = 90) -> None:
     async with asyncio.timeout(seconds):
         while not condition():
-            await asyncio.sleep(0.01)
+            await asyncio.sleep(0.02)
 
 
 class Postgres:

@@ -153,11 +153,12 @@ class World:
         await self.start()
 
     async def until(self, condition: Callable[[], object], seconds: float = 60) -> None:
+        pause = 0.002
         async with asyncio.timeout(seconds):
             while not condition():
                 if self.task and self.task.done():
                     self.task.result()
-                await asyncio.sleep(0.002)
+                await asyncio.sleep(pause := min(pause * 1.1, 0.02))
 
     def ended(self, outcome: str | None = None) -> int:
         """How many updates the bot has finished since its start, in all or in one way."""

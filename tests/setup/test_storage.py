@@ -90,6 +90,18 @@ async def test_a_claim_that_is_never_finished_passes_to_another_replica(database
     await database.close()
 
 
+async def test_renewing_claims_waits_for_no_locked_row(postgres):
+    await migrate(url := postgres.create_database().replace("postgres:", "postgresql:"))
+    inbox = Inbox(database := Database(url), 1)
+    await asyncio.gather(inbox.take(7), inbox.take(8))
+    await sql(url, "UPDATE updates SET claimed_until = 1")
+    async with database.transaction() as db:
+        await db.execute(text("SELECT * FROM updates WHERE update_id = 7 FOR UPDATE"))
+        await inbox.keep_claims()
+    assert await sql(url, "SELECT update_id FROM updates WHERE claimed_until > 1") == [(8,)]
+    await database.close()
+
+
 async def test_a_damaged_page_is_named_and_updates_wait_for_the_restore(
     start, spawn, telegram, tmp_path, quick, logs
 ):
