@@ -125,6 +125,7 @@ def filter_name(item: FilterObject) -> str:
 
 
 @cache
+@cache
 def short_path(filename: str) -> str:
     path = Path(filename)
     inside = path.is_relative_to(ROOT) and not is_a_librarys(filename)

@@ -17,7 +17,7 @@ from storage._write_lock import WriteLock
 if TYPE_CHECKING:
     from storage.database import Database
 
-LOCKS_ROWS = re.compile(r"(?i)\bFOR\s+(NO\s+KEY\s+|KEY\s+)?(UPDATE|SHARE)\b|\badvisory_xact")
+LOCKS_ROWS = re.compile(r"(?i)\bFOR\s+(NO\s+KEY\s+|KEY\s+)?(UPDATE|SHARE)\b|pg_\w*advisory_")
 WRITES = re.compile(r"(?i)\b(INSERT\s+INTO|UPDATE\s+\S+\s+SET|DELETE\s+FROM)\b")
 
 

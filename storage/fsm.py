@@ -12,6 +12,7 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
+from weakref import WeakKeyDictionary
 
 from aiogram.fsm.state import State
 from aiogram.fsm.storage.base import BaseStorage, DefaultKeyBuilder, StateType, StorageKey
@@ -66,6 +67,7 @@ class ExpiringStorage(BaseStorage):
         self._inexact: TTLCache[str, _Value] = TTLCache(_MAX_KEYS, FSM_SECONDS)
         self._warned = False
         self._writers: set[Transaction] = set()  # of the updates that have changes to store
+        self._seen = WeakKeyDictionary[Transaction, dict[str, _Value | None]]()
 
     async def get_state(self, key: StorageKey) -> str | None:
         return (await self._get(key, "state")).text
@@ -101,20 +103,23 @@ class ExpiringStorage(BaseStorage):
         return _Value(json.dumps(storable) if data else None, data if unlike else None)
 
     async def _get(self, key: StorageKey, part: Literal["state", "data"]) -> _Value:
-        name, in_update = self._keys.build(key, part), _update_transaction()
-        if in_update and (value := self._latest(name)):
+        name, db = self._keys.build(key, part), _update_transaction()
+        # Data is read once for an update, so that a get and then a set have no pause between them.
+        seen = self._seen.setdefault(db, {}) if db and part == "data" else {}
+        if value := (db and self._latest(name)) or seen.setdefault(name, None):
             return value
         text = await self._read(name)
         kept = self._inexact.get(name) if text else None
-        stored = _Value(text, kept.exact if kept and kept.text == text else None)
-        return (in_update and self._latest(name)) or stored
+        stored = seen[name] or _Value(text, kept.exact if kept and kept.text == text else None)
+        seen[name] = stored
+        return (db and self._latest(name)) or stored
 
     async def _set(self, key: StorageKey, part: Literal["state", "data"], value: _Value) -> None:
         name, db = self._keys.build(key, part), _collecting_transaction()
         if not db:
             self._overrule(name, value)
             await self._write({name: value.text})
-            self._keep_exact(name, value)
+            self._note_stored(name, value)
         elif value.text or (await self._get(key, part)).text:  # clearing nothing costs nothing
             db.fsm[self, name] = value
             self._writers.add(db)
@@ -133,7 +138,10 @@ class ExpiringStorage(BaseStorage):
             if other.number < value.number and not db.fsm_is_staged:
                 del db.fsm[self, name]
 
-    def _keep_exact(self, name: str, value: _Value) -> None:
+    def _note_stored(self, name: str, value: _Value) -> None:
+        for seen in self._seen.values():
+            if name in seen:
+                seen[name] = value
         if value.exact:
             self._inexact[name] = value
         else:
@@ -152,7 +160,7 @@ class ExpiringStorage(BaseStorage):
     async def publish(self, db: Transaction, texts: _Texts) -> None:
         """After the commit, or after a crash that followed it, store what `stage` returned."""
         for name, value in self._changes(db).items():
-            self._keep_exact(name, value)
+            self._note_stored(name, value)
         db.fsm.clear()
         if texts:
             await self._write(texts)

@@ -19,7 +19,7 @@ from playground.conversation import World, built_in_only, with_routers
 from playground.demo import open_playground
 from playground.simulator import open_simulator
 from storage.migrations import migrate
-from tests import preload  # noqa: F401
+from tests import forks
 from tests.browser import CHROMIUM, open_browser
 from tests.helpers import TEST_SETTINGS
 from tests.processes import BotProcess
@@ -43,6 +43,12 @@ WORLDS = pytest.StashKey[list]()
 
 class NotModelled(UserWarning):
     pass
+
+
+def pytest_sessionstart():
+    gc.freeze()
+    with warnings.catch_warnings(action="ignore"):  # of xdist's thread, which the copy never uses
+        forks.server()
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -119,6 +125,8 @@ async def start(telegram, tmp_path, create, empty_database, request):
         except SetupError as error:
             error.add_note("The tests take your own settings from tests/settings.env, not .env.")
             raise
+        if request.path.parent.name == "delivery":  # thousands of updates, as in production
+            worlds[-1].recorder.attach = lambda: None
         await worlds[-1].start(wait)
         return worlds[-1]
 

@@ -1,8 +1,5 @@
 """The bot as a process of its own, for the tests and the benchmark."""
 
-import importlib
-import multiprocessing
-import os
 import signal
 import subprocess
 import sys
@@ -12,53 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from playground.simulator import Simulator
+from tests.forks import Forked
 from tests.servers import ROOT, clean_environment, until
 
 PYTHON = (sys.executable, str(ROOT / "bot.py"))
-
-
-def run_forked(order: dict[str, Any]) -> None:
-    """What `python bot.py` does, in a process that has loaded aiogram already."""
-    import bot
-    from entry import cli
-    from playground.conversation import built_in_only, with_routers
-
-    os.chdir(order["folder"])
-    os.environ.clear()
-    os.environ.update(order["env"])
-    log = os.open(order["log"], os.O_WRONLY | os.O_APPEND)
-    for stream in (1, 2):
-        os.dup2(log, stream)
-    for name, value in order["tune"].items():
-        module, _, attribute = name.rpartition(".")
-        setattr(importlib.import_module(module), attribute, value)
-    sys.argv = ["bot.py", *order["args"]]
-    create = built_in_only(bot.create_dispatcher) if order["built_in"] else bot.create_dispatcher
-    cli._begin()
-    cli.main(with_routers(create, *(importlib.import_module(m).router for m in order["routers"])))
-
-
-class Forked:
-    """As much of Popen as the tests use. It saves each process the seconds of aiogram's import."""
-
-    def __init__(self, order: dict[str, Any]) -> None:
-        context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["tests.preload"])
-        self.child = context.Process(target=run_forked, args=[order])
-        self.child.start()
-        self.pid = self.child.pid or 0
-
-    def poll(self) -> int | None:
-        return self.child.exitcode
-
-    def send_signal(self, number: int) -> None:
-        os.kill(self.pid, number)
-
-    def kill(self) -> None:
-        self.child.kill()
-
-    def wait(self) -> None:
-        self.child.join()
 
 
 class BotProcess:
@@ -92,7 +46,7 @@ class BotProcess:
                 }
                 self.process = subprocess.Popen([*command, *args], cwd=folder, env=env, **streams)
             else:
-                order = {"folder": folder, "env": env, "log": log.name, "args": args}
+                order = {"folder": folder, "env": env, "log": self.log, "args": args}
                 wiring = {"built_in": built_in, "routers": routers, "tune": tune or {}}
                 self.process = Forked(order | wiring)
 

@@ -149,7 +149,8 @@ class UpdateQueue:
                 failures = 0
             else:
                 failures += 1
-                await asyncio.sleep(pause * self.time_scale)
+                crowd = min(pause, len(self.lanes) / 500)  # a quick clock must not swamp the bot
+                await asyncio.sleep(max(pause * self.time_scale, crowd))
         del self.lanes[key]
 
     async def post(self, update: Json, backoff: int) -> int | None:

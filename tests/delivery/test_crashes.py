@@ -18,7 +18,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 )
 async def test_none_of_600_is_lost(spawn, telegram, mode, number):
     telegram.latency = lambda call: 0.2 if call.method == "sendMessage" else 0
-    telegram.queue.time_scale = 0.4
+    telegram.queue.time_scale = 0.1
     names = [f"@user{index:03}" for index in range(600)]
     for index, name in enumerate(names):
         telegram.push(text_update(1 + index % 100, f"/say {name}", index))

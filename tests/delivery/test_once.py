@@ -42,7 +42,6 @@ async def restart_until(done, launch):
 
 
 async def test_400_balances_are_right_after_a_kill(bank, telegram, database_url, mode):
-    telegram.queue.time_scale = 0.5  # any quicker, and 400 chats asking again would swamp the bot
     for user in range(1, 401):
         telegram.push(text_update(user, "/add returned" if user % 2 else "/add awaited"))
     env = env_for(mode)

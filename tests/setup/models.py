@@ -65,3 +65,4 @@ def uses():
 built = sum(model.__pydantic_complete__ for model in MODELS)
 report = {"built": built, "uses": list(uses())}
 print(json.dumps(report | {"models": {model.__name__: own_schema(model) for model in MODELS}}))
+sys.exit()

@@ -7,8 +7,8 @@ from tests.servers import ROOT, until
 
 
 async def test_every_model_is_equal_to_the_stock_one(spawn):
-    command = [sys.executable, "-m", "tests.setup.models"]
-    runs = [spawn(kind, command=command, PYTHONPATH=str(ROOT)) for kind in ("stock", "lazy")]
+    command = [sys.executable, "-m", "tests.setup.models", "lazy"]
+    runs = [spawn(routers=["tests.setup.models"]), spawn(command=command, PYTHONPATH=str(ROOT))]
     assert [await run.exit_code() for run in runs] == [0, 0], runs[1].output
     stock, lazy = (json.loads(run.output) for run in runs)
     assert lazy.pop("built") < 10 < 500 < stock.pop("built")

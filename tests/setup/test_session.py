@@ -10,6 +10,7 @@ from sqlalchemy.ext.asyncio import AsyncAttrs, AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from playground.conversation import Person
+from storage._session import only_reads
 from tests.helpers import router_for, rows, tr
 
 
@@ -71,6 +72,11 @@ async def test_while_it_has_only_read_it_holds_no_connection(run):
     held, world = [], await run(handler)
     await world.bob.send("/test")
     assert held == [(False, {})]
+
+
+def test_a_query_that_locks_counts_as_a_write():
+    queries = ["SELECT 1", "SELECT pg_advisory_xact_lock(1)", "SELECT * FROM a FOR UPDATE"]
+    assert [only_reads(text(query)) for query in queries] == [True, False, False]
 
 
 async def test_a_merge_keeps_no_reader(run):
