@@ -65,7 +65,7 @@ def pytest_collection_modifyitems(items):
         if "browser" in item.fixturenames:  # so that only one worker starts Chromium
             item.add_marker(pytest.mark.xdist_group("browser"))
     gc.freeze()  # or each full collection would walk all of aiogram's models
-    gc.set_threshold(20_000)
+    gc.set_threshold(50_000, 5, 5)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -131,8 +131,8 @@ async def start(telegram, tmp_path, create, empty_database, request):
         return worlds[-1]
 
     yield start
-    for world in worlds:
-        await world.stop()
+    while worlds:  # pytest keeps the list until the end
+        await worlds.pop(0).stop()
 
 
 @pytest.fixture(params=["polling", "webhook"])

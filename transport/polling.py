@@ -116,6 +116,6 @@ class Poller:
         batch = {raw["update_id"]: raw for raw in received if payloads.id_of(raw) is not None}
         if received and not batch:
             raise TelegramAPIError(call, "updates with no id")
-        if await self.lanes.receive(batch):
+        if await asyncio.shield(self.lanes.receive(batch)):  # a stop must not cut a commit short
             # Not a high-water mark: after a quiet week, Telegram's ids can start lower.
             self.offset = max(batch) + 1 if batch else None
