@@ -1,5 +1,6 @@
 """Which of the real settings a simulated bot follows."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -25,7 +26,7 @@ def followed_settings(env_file: Path | None = None) -> dict[str, str]:
         if env_file:
             raise
         print(f"Warning: .env is not followed. {error}", file=sys.stderr)
-        return {}
+        found = _read(Path(os.devnull))
     return {name: value for name, value in found.items() if name not in NOT_FOLLOWED}
 
 

@@ -10,6 +10,7 @@ from config.errors import SetupError
 from examples import reminders
 from playground.conversation._world import create_tables
 from storage.database import Database
+from storage.migrations import migrate
 from tests.delivery.bank import BANK, BRISK
 from tests.helpers import delivered, echo, health_becomes, http, sql, text_update, tr
 from tests.servers import free_port, until
@@ -138,7 +139,8 @@ async def test_a_broadcast_goes_on_after_a_kill_and_does_not_double_on_two_repli
     spawn, telegram, postgres
 ):
     url = postgres.create_database()
-    database = Database(url.replace("postgres:", "postgresql:"))
+    await migrate(url := url.replace("postgres:", "postgresql:"))
+    database = Database(url)
     async with database.writers.begin() as connection:
         await connection.run_sync(create_tables, reminders.Base.metadata)
     await database.close()
