@@ -74,6 +74,7 @@ def is_outage(error: BaseException) -> bool:
         isinstance(error, OSError | exc.TimeoutError)
         or state.startswith(POSTGRES_OUTAGES)
         or _is_full_pooler(error)
+        or "cannot switch to state" in str(error)  # asyncpg, on a connection that was just ended
         or _is_damage(error)
     )
 
