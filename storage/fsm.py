@@ -125,12 +125,12 @@ class ExpiringStorage(BaseStorage):
             self._writers.add(db)
 
     def _unstored(self, name: str) -> list[tuple[Transaction, _Value]]:
-        if self._writers:
-            self._writers = {db for db in self._writers if db.fsm and not db.closed}
+        self._writers = {db for db in self._writers if db.fsm and not db.closed}
         return [(db, db.fsm[self, name]) for db in self._writers if (self, name) in db.fsm]
 
     def _latest(self, name: str) -> _Value | None:
-        return max((v for _, v in self._unstored(name)), key=lambda v: v.number, default=None)
+        unstored = self._unstored(name) if self._writers else None
+        return max((v for _, v in unstored), key=lambda v: v.number) if unstored else None
 
     def _overrule(self, name: str, value: _Value) -> None:
         """An update that ends later must not put back what it set before this."""
@@ -152,7 +152,6 @@ class ExpiringStorage(BaseStorage):
 
     def stage(self, db: Transaction) -> _Texts:
         """Put an update's changes into its commit. Return those that cannot go there."""
-        db.fsm_is_staged = True
         for name, value in self._changes(db).items():
             self._overrule(name, value)
         return {name: value.text for name, value in self._changes(db).items()}

@@ -166,7 +166,8 @@ class Processor(_ReleasedProcessor):
             run.repeated = True
             run.journal.catch_up(run.db.lock.commits)
             run.journal.rewind()
-        await self.fsm.publish(run.db, fsm_changes)
+        if run.db.fsm:
+            await self.fsm.publish(run.db, fsm_changes)
         if answer:
             if fsm_changes:
                 await self._keep_only_the_answer(run, await _requests.freeze(answer, self.bot))
@@ -179,7 +180,8 @@ class Processor(_ReleasedProcessor):
 
     async def _commit(self, run: Run, answer: Any, surely: bool = False) -> Fields:
         """Store the writes, FSM changes and answer, and end the update, all in one commit."""
-        db, fsm_changes = run.db, self.fsm.stage(run.db)
+        db, fsm_changes = run.db, self.fsm.stage(run.db) if run.db.fsm else {}
+        db.fsm_is_staged = True
         if run.ended or not (db.has_changes or fsm_changes or db.lock.commits or surely):
             await db.commit()  # an update that stored nothing is finished later, in a batch
             return fsm_changes
