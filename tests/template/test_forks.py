@@ -74,7 +74,7 @@ def test_nothing_that_a_fork_wires_in_breaks_an_inherited_test(fork):
         "    assert (await world.bob.send('/start')).messages[0].entities == [('bold', '7')]\n"
     )
     assert "Every step got its answer" in fork.run("python bot.py demo --once")
-    fork.run("pytest -q -x -n 3 -k 'not webhook and not postgres'")
+    fork.run("pytest -q -n 3 -k 'not webhook and not postgres'")
 
 
 def test_a_fork_that_kept_the_first_releases_wiring_and_handlers_runs(fork):

@@ -144,7 +144,7 @@ async def test_stats_count_todays_check_ins(world):
     assert re.search(r"checkin.confirm: 2 × \d+\.\d ms", stats)
 
 
-@pytest.mark.needs("group_games", "checkin", "admin")
+@pytest.mark.needs("start", "admin")
 async def test_help_lists_what_works_here(world):
     async def listed(person, chat=None):
         words = (await person.send("/help", chat)).text.split()
