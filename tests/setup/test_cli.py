@@ -58,7 +58,8 @@ async def test_logs_have_the_update_id_and_no_secret_or_text(spawn, telegram):
 async def test_a_traceback_hides_secrets_and_survives_a_narrow_console(spawn):
     script = """if True:
         import logging
-        from config import cli, logs, settings
+        from config import logs, settings
+        from entry import cli
         cli.prepare_process()
         loaded = settings.load(settings.Settings)
         logs.setup_logging(loaded)
