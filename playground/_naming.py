@@ -125,13 +125,13 @@ def filter_name(item: FilterObject) -> str:
 
 
 @cache
-@cache
 def short_path(filename: str) -> str:
     path = Path(filename)
     inside = path.is_relative_to(ROOT) and not is_a_librarys(filename)
     return path.relative_to(ROOT).as_posix() if inside else path.name
 
 
+@cache
 def is_a_librarys(filename: str) -> bool:
     homes = (home for home in LIBRARIES if not ROOT.is_relative_to(home))
     return filename.startswith("<") or any(map(Path(filename).is_relative_to, homes))

@@ -11,7 +11,7 @@ from yarl import URL
 
 from config.errors import SetupError
 from config.logs import setup_logging
-from config.settings import Address, _read, _validate
+from config.settings import Address, load
 from playground import tour
 from playground._reload import Launcher, ReloadingWorld
 from playground.conversation import World, built_in_only, open_world
@@ -59,7 +59,7 @@ def run_demo(
     no_tour: bool = False,
     example: str | None = None,
 ) -> None:
-    address = None if once else _validate(Address, _read(env_file))
+    address = None if once else load(Address, env_file)
     settings = followed_settings(env_file) | {"log_level": "WARNING"}
     source = Path(getattr(create_dispatcher, "__code__", run_demo.__code__).co_filename).resolve()
     is_editable = source == ROOT.resolve() / "bot.py" and "site-packages" not in source.parts

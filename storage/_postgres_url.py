@@ -58,8 +58,8 @@ def connect_arguments(url: str) -> dict[str, Any]:
     if any(modes):
         kept["sslmode"] = max(filter(None, modes), key=SSL_MODES.index)
     arguments: dict[str, Any] = {}
-    strict = [mode == "verify-full" for mode in modes]
-    foreign_strict = any(strict) and "sslmode=verify-full" not in query  # those trust the system
+    # Other drivers' spellings of verify-full trust the system.
+    foreign_strict = "verify-full" in modes and "sslmode=verify-full" not in query
     if kept.get("sslrootcert", "system" if foreign_strict else "") == "system":
         arguments["ssl"] = _trust_the_system(kept)
     return {"dsn": f"{address}?{urlencode(kept)}", **arguments}

@@ -21,7 +21,7 @@ from playground.simulator import open_simulator
 from storage.migrations import migrate
 from tests import forks
 from tests.browser import CHROMIUM, open_browser
-from tests.helpers import TEST_SETTINGS
+from tests.helpers import TEST_ENV, TEST_SETTINGS
 from tests.processes import BotProcess
 from tests.servers import ROOT, Postgres, Redis, free_port
 from transport import processor, retries
@@ -152,7 +152,7 @@ def spawn(telegram, tmp_path, is_inherited):
     bots = []
 
     def spawn(*args, **options):
-        options = {name.upper(): value for name, value in TEST_SETTINGS.items()} | options
+        options = TEST_ENV | options
         bots.append(BotProcess(telegram, tmp_path, *args, built_in=is_inherited, **options))
         return bots[-1]
 

@@ -20,6 +20,7 @@ from storage.database import Database
 from tests.servers import ROOT, free_port
 
 TEST_SETTINGS = settings_for_tests()
+TEST_ENV = {name.upper(): value for name, value in TEST_SETTINGS.items()}
 tr, ru = translators()["en"], translators()["ru"]
 
 

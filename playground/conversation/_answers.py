@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from playground.simulator import Call, Json
-from playground.simulator._chats import Room
+from playground.simulator._chats import Room, is_from_bot
 from playground.simulator._files import KINDS
 
 HOUSEKEEPING = {"getMe", "getUpdates", "setWebhook", "deleteWebhook", "getWebhookInfo"}
@@ -27,7 +27,7 @@ class Shown:
 
     @property
     def from_bot(self) -> bool:
-        return bool(self.json.get("from", {}).get("id") == 42)
+        return is_from_bot(self.json)
 
     @property
     def kind(self) -> str:

@@ -269,14 +269,14 @@ class Person:
     async def wait_for(self, text: str, chat: Json | None = None, seconds: float = 30) -> Shown:
         """Wait until the chat has a message from the bot with `text` in it."""
 
-        def find() -> Shown | None:
-            return self._find(chat, lambda message: message.from_bot and text in message.text)
+        def fits(message: Shown) -> bool:
+            return message.from_bot and text in message.text
 
         try:
-            await self.world.until(find, seconds)
+            await self.world.until(lambda: self._find(chat, fits), seconds)
         except TimeoutError:
             raise AssertionError(f"No {text!r} in {seconds:g} s: {self.sees(chat).texts}") from None
-        return self._need(chat, lambda message: message.from_bot and text in message.text, text)
+        return self._need(chat, fits, text)
 
     def fsm(self, chat: Json | None = None) -> FSMContext:
         """Their FSM context, as in `await world.bob.fsm().get_state()`."""

@@ -8,7 +8,6 @@ import importlib
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 from aiogram import Dispatcher, Router
@@ -27,7 +26,6 @@ SHIPPED |= {"handlers.group_games", "handlers.photos", "handlers.report", "handl
 
 lent: dict[Router, Callable[[], None]] = {}  # and how to put each back
 borrowers: set[int] = set()  # a token for each dispatcher that is running
-is_library = cache(is_a_librarys)
 
 
 def lend(router: Router) -> None:
@@ -61,7 +59,7 @@ def module_level_routers() -> list[Router]:
         (module, getattr(module, "__dict__", {}).get("__file__"))
         for module in list(sys.modules.values())
     )
-    own = [module for module, file in files if isinstance(file, str) and not is_library(file)]
+    own = [module for module, file in files if isinstance(file, str) and not is_a_librarys(file)]
     found = (each for module in own for each in vars(module).values() if isinstance(each, Router))
     return [router for router in dict.fromkeys(found) if not isinstance(router, Dispatcher)]
 

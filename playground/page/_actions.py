@@ -16,6 +16,7 @@ from playground.simulator._refusals import utf16_length
 
 MAX_TEXT, MAX_CAPTION = 4096, 1024
 MAX_UPLOAD = 5_000_000  # bytes, for all the files of one message
+TOO_LARGE = f"The files of one message can be {MAX_UPLOAD // 10**6} MB at most."
 CONSTANTS = {"GROUP": GROUP, "CHANNEL_POST": CHANNEL_POST}
 
 
@@ -53,7 +54,7 @@ def check(action: Action) -> None:
     if action.kind in ("text", "forward", "reply", "edit") and not action.text.strip():
         raise NotPossible("Telegram does not send an empty message.")
     if sum(len(file.content) for file in action.files) > MAX_UPLOAD:
-        raise NotPossible(f"The files of one message can be {MAX_UPLOAD // 10**6} MB at most.")
+        raise NotPossible(TOO_LARGE)
     if action.kind == "files" and not (action.files and all(f.content for f in action.files)):
         raise NotPossible("Telegram does not send an empty file.")
 

@@ -18,6 +18,8 @@ from playground.page._replay import replay
 from playground.page._source import INDENT, Code, call, statement
 from playground.simulator import Json
 
+Played = list[tuple[Json, tuple[Json, ...]]]
+
 REPLAYS = 3
 MAX_INLINE = 2000  # bytes of a file that are written into the test
 UNHURRIED = 5  # more steps than this, sent as fast as a test does, could meet a limit
@@ -41,16 +43,13 @@ async def write_test(world: World, steps: list[Json], example: str | None) -> st
     lines = call("world = await start", [Code("router")] if example else [], options)
     if rolls := [roll for step in steps for roll in step.get("rolls", [])]:
         lines += statement("world.telegram.rolls =", rolls)
-    lines += body(steps, runs)
+    repeated = played(steps, runs)
+    lines += body(repeated)
     if min(map(len, runs)) < len(steps):
         lines.append(
             f"{INDENT}# The next step could not be repeated on a new bot, so this ends here."
         )
-    used = [
-        name
-        for name in ("CHANNEL_POST", "GROUP")
-        if f"'name': '{name}'" in str(played(steps, runs))
-    ]
+    used = [name for name in ("CHANNEL_POST", "GROUP") if f"'name': '{name}'" in str(repeated)]
     imports = [f"from examples.{example} import router"] if example else []
     imports += [f"from playground.conversation import {', '.join(used)}"] if used else []
     head = [*imports, "", ""] if imports else []
@@ -71,17 +70,15 @@ def small(value: Any) -> Any:
     return {k: small(v) for k, v in value.items()} if isinstance(value, dict) else value
 
 
-def played(steps: list[Json], runs: list[list[Json]]) -> list[tuple[Json, tuple[Json, ...]]]:
+def played(steps: list[Json], runs: list[list[Json]]) -> Played:
     """Each step that every replay could make, with what each saw."""
     pairs = zip(steps, zip(*runs, strict=False), strict=False)
     return [(step, seen) for step, seen in pairs if not any("missing" in each for each in seen)]
 
 
-def body(steps: list[Json], runs: list[list[Json]]) -> Iterator[str]:
+def body(repeated: Played) -> Iterator[str]:
     languages: dict[str, str] = {}
-    for is_move, group in itertools.groupby(
-        played(steps, runs), lambda p: p[0]["call"] == "advance"
-    ):
+    for is_move, group in itertools.groupby(repeated, lambda p: p[0]["call"] == "advance"):
         if is_move:
             days = sum(step["options"]["days"] for step, _ in group)
             yield from ["", *call("world.clock.advance", [], {"days": days})]

@@ -17,7 +17,15 @@ from config.texts import languages
 from playground.conversation import GROUP, Answer, NotPossible, Shown, World
 from playground.conversation._answers import HOUSEKEEPING
 from playground.page import _view
-from playground.page._actions import MAX_UPLOAD, Action, Move, perform, person_for, step_for
+from playground.page._actions import (
+    MAX_UPLOAD,
+    TOO_LARGE,
+    Action,
+    Move,
+    perform,
+    person_for,
+    step_for,
+)
 from playground.page._released import _ReleasedPage
 from playground.page._saving import write_test
 from playground.simulator import Call, Json
@@ -85,8 +93,7 @@ class Page(_ReleasedPage):
             problem = error.errors()[0]
             raise web.HTTPBadRequest(text=f"{problem['loc']}: {problem['msg']}") from None
         except web.HTTPRequestEntityTooLarge:
-            limit = f"The files of one message can be {MAX_UPLOAD // 10**6} MB at most."
-            raise web.HTTPBadRequest(text=limit) from None
+            raise web.HTTPBadRequest(text=TOO_LARGE) from None
         except NotPossible as error:
             raise web.HTTPBadRequest(text=str(error)) from None
 

@@ -13,7 +13,8 @@ from playground.simulator._queue import UpdateQueue
 from playground.simulator._refusals import Json, bad_request, forbidden
 
 _NAME = "Reference bot"
-BOT = {"id": 42, "is_bot": True, "first_name": _NAME, "username": "reference_bot"}
+BOT_ID = 42
+BOT = {"id": BOT_ID, "is_bot": True, "first_name": _NAME, "username": "reference_bot"}
 GROUP: Json = {"id": -1001000000001, "type": "supergroup", "title": "Team"}
 CHANNEL: Json = {"id": -1001000000002, "type": "channel", "title": "News"}
 # These have started the bot. Admin owns the group, and Stranger has yet to join it.
@@ -57,6 +58,10 @@ def administrator(user: Json, **rights: bool) -> Json:
     return fixed | dict.fromkeys(ADMIN_RIGHTS, True) | rights
 
 
+def is_from_bot(message: Json) -> bool:
+    return bool(message.get("from", {}).get("id") == BOT_ID)
+
+
 def is_present(member: Json) -> bool:
     return member["status"] not in ("left", "kicked") and member.get("is_member", True)
 
@@ -78,7 +83,7 @@ class Chats:
 
     def __init__(self) -> None:
         self.chats = Recent()
-        self.users = Recent({BOT["id"]: BOT})
+        self.users = Recent({BOT_ID: BOT})
         self.rooms = Recent()
         self.files = Files()
         self.message_ids = itertools.count(1)
@@ -182,11 +187,11 @@ class Chats:
         member = self.room(chat_id).members.get(user_id)
         if member and 0 < member.get("until_date", 0) <= self.now():
             member = {"status": "member" if is_present(member) else "left"}
-        if not member and user_id == BOT["id"] and chat_id < 0:
+        if not member and user_id == BOT_ID and chat_id < 0:
             return administrator(BOT)
         if user_id not in self.users:
             raise bad_request("member not found")
-        usual = "member" if chat_id > 0 and user_id in (chat_id, BOT["id"]) else "left"
+        usual = "member" if chat_id > 0 and user_id in (chat_id, BOT_ID) else "left"
         return {"user": self.users[user_id], **(member or {"status": usual})}
 
     def set_member(self, chat_id: int, member: Json) -> None:
@@ -195,7 +200,7 @@ class Chats:
         self.touch(chat_id)
 
     def bot_may(self, chat_id: int, right: str) -> bool:
-        member = self.member(chat_id, 42)
+        member = self.member(chat_id, BOT_ID)
         return member["status"] == "administrator" and bool(member.get(right))
 
     def find_chat(self, chat_id: Any, writing: bool = True) -> Json:
@@ -215,7 +220,7 @@ class Chats:
         if room := self.rooms.get(chat_id):
             if room.blocked and writing:
                 raise forbidden("bot was blocked by the user")
-            if chat_id < 0 and not is_present(me := room.members.get(42, {"status": "member"})):
+            if chat_id < 0 and not is_present(me := room.members.get(BOT_ID, {"status": "member"})):
                 how = "was kicked from" if me["status"] == "kicked" else "is not a member of"
                 raise forbidden(f"bot {how} the {chat['type']} chat")
         return chat

@@ -1,5 +1,6 @@
 """The methods that change a message: edit, delete, pin and react."""
 
+from playground.simulator._chats import is_from_bot
 from playground.simulator._files import KINDS
 from playground.simulator._keyboards import inline_keyboard, is_reply_markup
 from playground.simulator._refusals import Json, bad_request
@@ -23,7 +24,7 @@ class Editing(Sending):
             return self.lookup(int(chat_id), int(message_id)) if message_id.isdigit() else None
         self.find_chat(params.get("chat_id"))
         message = self.find_message(params, "edit")
-        is_own = message.get("from", {}).get("id") == 42 or message["chat"]["type"] == "channel"
+        is_own = is_from_bot(message) or message["chat"]["type"] == "channel"
         if not is_own or "forward_origin" in message or "markup" in self.noted(message):
             raise bad_request("message can't be edited")
         return message
@@ -69,11 +70,10 @@ class Editing(Sending):
 
     def check_deletable(self, message: Json) -> None:
         chat, age = message["chat"], self.now() - message["date"]
-        is_own = message.get("from", {}).get("id") == 42
         if chat["type"] == "private":
             allowed = "dice" not in message or age >= DAY
         else:
-            allowed = is_own or self.bot_may(chat["id"], "can_delete_messages")
+            allowed = is_from_bot(message) or self.bot_may(chat["id"], "can_delete_messages")
         if not allowed or age >= 2 * DAY:
             tail = " for everyone" if chat["type"] in ("private", "group") else ""
             raise bad_request(f"message can't be deleted{tail}")

@@ -193,9 +193,7 @@ def parse_markdown_v2(source: str) -> Formatted:
         elif token in MARKS:
             out.open(token, start, type=MARKS[token])
             if token == "```":
-                fence = match_at(FENCE, source, position)
-                position = fence.end()
-                out.opened[-1].entity.update({"language": fence[1]} if fence[1] else {})
+                position = read_fence(out, position)
             continue
         elif token == ">" and line_begins:
             if not quoting:
@@ -217,6 +215,14 @@ def parse_markdown_v2(source: str) -> Formatted:
     if out.opened:
         raise unclosed(out)
     return out.result()
+
+
+def read_fence(out: Builder, position: int) -> int:
+    """What follows an opening ```: perhaps a language, and a line break."""
+    fence = match_at(FENCE, out.source, position)
+    if fence[1]:
+        out.opened[-1].entity["language"] = fence[1]
+    return fence.end()
 
 
 def unclosed(out: Builder) -> Refusal:
@@ -265,9 +271,7 @@ def parse_markdown(source: str) -> Formatted:
             continue
         out.open(mark, found.start(), type=MARKS[mark])
         if mark == "```":
-            fence = match_at(FENCE, source, position)
-            position = fence.end()
-            out.opened[-1].entity.update({"language": fence[1]} if fence[1] else {})
+            position = read_fence(out, position)
         if (end := source.find("]" if mark == "[" else mark, position)) < 0:
             raise out.refusal("Can't find end of the entity starting", found.start())
         out.write(source[position:end])

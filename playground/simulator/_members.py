@@ -2,7 +2,7 @@
 
 import time
 
-from playground.simulator._chats import BOT, PERMISSIONS, Chats, is_present
+from playground.simulator._chats import BOT, BOT_ID, PERMISSIONS, Chats, is_present
 from playground.simulator._refusals import Json, bad_request
 
 GIFTS = ("unlimited_gifts", "limited_gifts", "unique_gifts", "premium_subscription")
@@ -17,9 +17,9 @@ class Members(Chats):
         self.set_member(chat["id"], member)
         change = {"chat": chat, "from": by, "date": int(self.now())}
         change |= {"old_chat_member": old, "new_chat_member": member}
-        if user["id"] == BOT["id"]:
+        if user["id"] == BOT_ID:
             return [{"my_chat_member": change}]
-        is_admin = self.member(chat["id"], 42)["status"] == "administrator"
+        is_admin = self.member(chat["id"], BOT_ID)["status"] == "administrator"
         return [{"chat_member": change}] if is_admin and member != old else []
 
     def change_member(self, chat: Json, user: Json, by: Json, **new: object) -> None:
@@ -28,8 +28,10 @@ class Members(Chats):
 
     def members_of(self, params: Json) -> list[Json]:
         chat_id = self.find_chat(params.get("chat_id"), writing=False)["id"]
-        ids = dict.fromkeys([*self.room(chat_id).members, 42, *([chat_id] * (chat_id > 0))])
-        everyone = (self.member(chat_id, each) for each in ids if each in self.users or each == 42)
+        ids = dict.fromkeys([*self.room(chat_id).members, BOT_ID, *([chat_id] * (chat_id > 0))])
+        everyone = (
+            self.member(chat_id, each) for each in ids if each in self.users or each == BOT_ID
+        )
         return [member for member in everyone if is_present(member)]
 
     async def get_chat(self, params: Json) -> Json:
@@ -64,7 +66,7 @@ class Members(Chats):
             raise bad_request("can't remove chat owner")
         if member == {"user": member["user"], **new}:
             return True
-        if params["user_id"] == BOT["id"]:
+        if params["user_id"] == BOT_ID:
             raise bad_request("can't restrict self")
         if not self.bot_may(chat["id"], "can_restrict_members"):
             raise bad_request("not enough rights to restrict/unrestrict chat member")

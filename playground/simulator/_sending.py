@@ -2,7 +2,7 @@
 
 import random
 
-from playground.simulator._chats import BOT, Chats
+from playground.simulator._chats import BOT, BOT_ID, Chats
 from playground.simulator._files import KINDS, content_of
 from playground.simulator._keyboards import inline_keyboard, is_reply_markup
 from playground.simulator._refusals import Json, bad_request, require
@@ -42,7 +42,7 @@ class Sending(Chats):
         return self.keep(message)
 
     def check_may_send(self, chat: Json, kind: str) -> None:
-        me = self.room(chat["id"]).members.get(42, {})
+        me = self.room(chat["id"]).members.get(BOT_ID, {})
         if me.get("status") == "restricted" and not me[f"can_send_{NEEDS.get(kind, 'messages')}"]:
             what = {"text": "text messages", "dice": "dice"}.get(kind, f"{kind}s".replace("_", " "))
             raise bad_request(f"not enough rights to send {what} to the chat")

@@ -12,7 +12,7 @@ from entry.cli import __version__
 from playground.simulator import Refusal
 from playground.tour import play
 from tests.delivery.test_retries import not_http
-from tests.helpers import TEST_SETTINGS, env_for, health_becomes, http, text_update
+from tests.helpers import TEST_ENV, env_for, health_becomes, http, text_update
 from tests.processes import PYTHON
 from tests.servers import ROOT, clean_environment, free_port, until
 
@@ -137,7 +137,7 @@ async def test_the_page_opens_however_the_tour_went(spawn):
 def test_a_reader_that_leaves_gets_no_traceback(tmp_path):
     reading, writing = os.pipe()
     os.close(reading)
-    env = clean_environment() | {name.upper(): v for name, v in TEST_SETTINGS.items()}
+    env = clean_environment() | TEST_ENV
     options = {"cwd": tmp_path, "env": env | {"LOW_MEMORY": "true"}, "stderr": subprocess.PIPE}
     done = subprocess.run([*PYTHON, "demo", "--once"], stdout=writing, **options)
     os.close(writing)

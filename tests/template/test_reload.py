@@ -10,7 +10,7 @@ import pytest
 from playwright.async_api import expect
 
 from tests.browser import click, move_days, say
-from tests.helpers import TEST_SETTINGS, assert_ruff_accepts, copy_project
+from tests.helpers import TEST_ENV, assert_ruff_accepts, copy_project
 from tests.servers import clean_environment, free_port, until
 
 pytestmark = pytest.mark.asyncio(loop_scope="session")
@@ -62,9 +62,7 @@ def project(tmp_path):
     return project
 
 
-ENV = (
-    clean_environment() | {"LOW_MEMORY": "true"} | {k.upper(): v for k, v in TEST_SETTINGS.items()}
-)
+ENV = clean_environment() | {"LOW_MEMORY": "true"} | TEST_ENV
 
 
 @pytest.fixture
