@@ -16,6 +16,9 @@ from transport.dispatcher import BotDispatcher
 def create_dispatcher(services: Services) -> Dispatcher:
     # Handlers, filters and dependencies can take any of the services by its name.
     dp = BotDispatcher(name="dispatcher", storage=services.fsm_storage, **vars(services))
+    # A slow handler lets its chat go on, and one that has committed is not run again after a
+    # crash. A handler can ask for the opposite with these flags: see docs/deployment.md.
+    dp.default_flags = {"in_order": False, "repeatable": False}
 
     # Outer middlewares run for every update, before any filter.
     dp.update.outer_middleware(log_context.LogContextMiddleware())

@@ -3,7 +3,9 @@
 import argparse
 import shutil
 import statistics
+import subprocess
 import sys
+import tempfile
 from collections import defaultdict
 from pathlib import Path
 
@@ -12,7 +14,7 @@ import uvloop
 from benchmarks.large_database import measure_large
 from benchmarks.measure import Contender, Figures, measure
 from benchmarks.report import Rounds, chart, figures_table, markdown, spread
-from tests.servers import Postgres
+from tests.servers import ROOT, Postgres
 
 UPDATES = 4000
 STEADY_SECONDS = 10
@@ -44,45 +46,48 @@ async def best_ptb() -> Contender:
     return max(rates, key=lambda pair: pair[0])[1]
 
 
-def targets_table(rounds: Rounds, ptb: Contender, long: list[Figures], large: list[Figures]) -> str:
+def ratios_table(rounds: Rounds, ptb: Contender, long: list[Figures], large: list[Figures]) -> str:
     def ratio(top: list[Figures], bottom: list[Figures], key: str, under: str = "") -> str:
         return spread([a[key] / b[under or key] for a, b in zip(top, bottom, strict=True)], ".2f")
 
     ours, low, stock = rounds[OURS.name], rounds[LOW.name], rounds[STOCK.name]
+    release = [name for name in rounds if name.startswith("Release")]
     return markdown(
-        ["This bot, polling", "Measured", "Target"],
-        ["CPU per update ÷ stock aiogram's", ratio(ours, stock, "cpu"), "under 1"],
-        ["CPU per update ÷ python-telegram-bot's", ratio(ours, rounds[ptb.name], "cpu"), "under 1"],
-        ["CPU per update ÷ lean aiogram's", ratio(ours, rounds[LEAN.name], "cpu"), "none"],
-        ["Throughput ÷ stock aiogram's", ratio(ours, stock, "rate"), "1.5 or more"],
-        ["Throughput ÷ python-telegram-bot's", ratio(ours, rounds[ptb.name], "rate"), "over 1"],
-        ["Peak memory ÷ stock aiogram's", ratio(ours, stock, "memory"), "1.3 or less"],
-        ["The same, with `LOW_MEMORY`", ratio(low, stock, "memory"), "0.75 or less"],
-        ["Start-up ÷ stock aiogram's", ratio(ours, stock, "start"), "none"],
-        ["The same, with `LOW_MEMORY`", ratio(low, stock, "start"), "0.7 or less"],
-        ["CPU per update, 40,000 ÷ 4,000 updates", ratio(long, ours, "cpu"), "0.8 to 1.2"],
-        ["Peak memory, 40,000 ÷ 4,000 updates", ratio(long, ours, "memory"), "0.8 to 1.2"],
-        [
-            "`/top`, a million ÷ a thousand rows",
-            ratio(large, large, "top large", "top small"),
-            "2 or less",
-        ],
+        ["This bot, polling", "Measured"],
+        ["CPU per update ÷ stock aiogram's", ratio(ours, stock, "cpu")],
+        ["CPU per update ÷ python-telegram-bot's", ratio(ours, rounds[ptb.name], "cpu")],
+        ["CPU per update ÷ lean aiogram's", ratio(ours, rounds[LEAN.name], "cpu")],
+        *([f"CPU per update ÷ {name}'s", ratio(ours, rounds[name], "cpu")] for name in release),
+        ["Median reply delay ÷ stock aiogram's", ratio(ours, stock, "p50")],
+        ["Throughput ÷ stock aiogram's", ratio(ours, stock, "rate")],
+        ["Throughput ÷ python-telegram-bot's", ratio(ours, rounds[ptb.name], "rate")],
+        ["Peak memory ÷ stock aiogram's", ratio(ours, stock, "memory")],
+        ["The same, with `LOW_MEMORY`", ratio(low, stock, "memory")],
+        ["Start-up ÷ stock aiogram's", ratio(ours, stock, "start")],
+        ["The same, with `LOW_MEMORY`", ratio(low, stock, "start")],
+        ["CPU per update, 40,000 ÷ 4,000 updates", ratio(long, ours, "cpu")],
+        ["Peak memory, 40,000 ÷ 4,000 updates", ratio(long, ours, "memory")],
+        ["`/top`, a million ÷ a thousand rows", ratio(large, large, "top large", "top small")],
         [
             "Check-in, a million ÷ a thousand rows",
             ratio(large, large, "check-in large", "check-in small"),
-            "2 or less",
         ],
         [
             "Slowest reply beside a 100,000-row report, ms",
             spread([run["report"] for run in large], ".0f"),
-            "100 or less",
         ],
     )
 
 
-async def main(count: int, chart_path: Path | None) -> None:
+def checked_out(commit: str, folder: str) -> Contender:
+    files = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=files.stdout, check=True)
+    return Contender(f"Release {commit}", f"{folder}/bot.py")
+
+
+async def main(count: int, chart_path: Path | None, more: list[Contender]) -> None:
     ptb = await best_ptb()
-    contenders = [STOCK, OURS, LOW, ptb, LEAN, WEBHOOK]
+    contenders = [STOCK, OURS, *more, LOW, ptb, LEAN, WEBHOOK]
     if Postgres.programs() and shutil.which("redis-server"):
         contenders.append(REPLICAS)
     else:
@@ -96,7 +101,7 @@ async def main(count: int, chart_path: Path | None) -> None:
             rounds[contender.name].append(progress(f"{label} {contender.name}", figures))
         long.append(progress(f"{label} 40,000 updates", await measure(OURS, 10 * UPDATES, 0)))
         large.append(progress(f"{label} a million rows", await measure_large()))
-    print(figures_table(rounds), targets_table(rounds, ptb, long, large), sep="\n\n")
+    print(figures_table(rounds), ratios_table(rounds, ptb, long, large), sep="\n\n")
     if chart_path:
         chart_path.write_text(chart(rounds), "utf-8")
 
@@ -104,5 +109,8 @@ async def main(count: int, chart_path: Path | None) -> None:
 parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
 parser.add_argument("--rounds", type=int, default=5)
 parser.add_argument("--chart", type=Path, metavar="FILE.svg")
+parser.add_argument("--against", metavar="COMMIT", help="also measure this commit of the bot")
 args = parser.parse_args()
-uvloop.run(main(args.rounds, args.chart))
+with tempfile.TemporaryDirectory() as scratch:
+    earlier = [checked_out(args.against, scratch)] if args.against else []
+    uvloop.run(main(args.rounds, args.chart, earlier))

@@ -1,4 +1,4 @@
-"""Errors as an operator reads them."""
+"""Errors that an operator reads, and those that a fork's error handlers can get."""
 
 
 class SetupError(Exception):
@@ -10,3 +10,14 @@ class SetupError(Exception):
 
 def one_line(error: BaseException) -> str:
     return str(error).partition("\n")[0] or type(error).__name__
+
+
+class HandlerTimeout(TimeoutError):
+    """The handler worked for longer than HANDLER_TIMEOUT. Error handlers get this."""
+
+
+class Interrupted(Exception):
+    """A stop, a crash or a database outage cut a handler short. Error handlers get this.
+
+    The handler had committed something or sent ten messages, so it is not run again.
+    """

@@ -49,6 +49,14 @@ class Metrics:
         self.listeners: list[Callable[[int, str, BaseException | None], None]] = []
         self._drops_logged: dict[str, float] = {}
 
+    def count_update(self, outcome: str) -> None:
+        with suppress(Exception):  # a lost count must not fail an update
+            _labelled(self.updates, outcome).inc()
+
+    def time_handler(self, name: str, seconds: float) -> None:
+        with suppress(Exception):  # a lost measurement must not roll back or apologise
+            _labelled(self.handler_seconds, name).observe(seconds)
+
     def count_drop(self, reason: str) -> None:
         with suppress(Exception):  # a lost count must not fail an update
             _labelled(self.dropped, reason).inc()

@@ -46,10 +46,12 @@ class Settings(Address):
     rate_limit: values.RateOrOff = setting("20/10seconds", "Write it as 20/10seconds, or off.")
     parse_mode: values.ParseMode = setting("none", "Use HTML or none.")
     handler_timeout: values.Seconds = setting(600, "Use a number of seconds, such as 600.")
+    stop_timeout: float = setting(6, "Use a number of seconds, such as 6.", ge=0, le=86400)
     webhook_url: values.HttpUrl | None = setting(None, "Write it as https://example.org/telegram.")
     webhook_secret: str | None = setting(
         None, "Use 1 to 256 of A-Z, a-z, 0-9, _ and -.", pattern=r"^[A-Za-z0-9_-]{1,256}$"
     )
+    webhook_reply: bool = setting(False, "Use true or false.")
     metrics_port: values.Port | None = setting(None, "Use a number from 1 to 65535.")
     database_url: values.DatabaseUrl = setting(
         "sqlite:///data/bot.db", "Use sqlite:///data/bot.db or postgresql://user:pass@host/name."

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from transport.service import DispatcherFactory
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 

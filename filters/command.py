@@ -20,6 +20,8 @@ class TypedCommand(Command):
         super().__init__(*names, ignore_case=True, ignore_mention=ignore_mention)
 
     async def __call__(self, message: Message, bot: Bot) -> bool | dict[str, Any]:
+        if "/" not in (message.text or message.caption or ""):  # most messages, and far cheaper
+            return False
         found = await super().__call__(message, bot)
         return found if found and _is_typed(message) else False
 

@@ -75,7 +75,8 @@ def create_router() -> Router:
     router = Router(name=__name__)
     router.message.filter(ChatTypeFilter("private"))
     guard = DependHandler(require_admin)
-    router.message.register(ban, TypedCommand("ban"), guard, flags={"menu": "admin"})
-    router.message.register(unban, TypedCommand("unban"), guard, flags={"menu": "admin"})
-    router.message.register(show_stats, TypedCommand("stats"), guard, flags={"menu": "admin"})
+    flags = {"menu": "admin", "repeatable": True}  # a second run after a crash does no harm
+    router.message.register(ban, TypedCommand("ban"), guard, flags=dict(flags))
+    router.message.register(unban, TypedCommand("unban"), guard, flags=dict(flags))
+    router.message.register(show_stats, TypedCommand("stats"), guard, flags=dict(flags))
     return router

@@ -1,4 +1,4 @@
-"""One apology for a bug. Error handlers in your own routers are asked before this one."""
+"""One apology for a bug or a restart. Error handlers in your own routers are asked first."""
 
 import logging
 from contextlib import suppress
@@ -6,8 +6,9 @@ from contextlib import suppress
 from aiogram import Router
 from aiogram.exceptions import AiogramError, TelegramAPIError, TelegramBadRequest
 from aiogram.filters import ExceptionTypeFilter
-from aiogram.types import CallbackQuery, ErrorEvent
+from aiogram.types import CallbackQuery, ErrorEvent, Update
 
+from config.errors import Interrupted
 from config.texts import Translator
 
 logger = logging.getLogger(__name__)
@@ -15,15 +16,24 @@ logger = logging.getLogger(__name__)
 
 async def apologise(error: ErrorEvent, tr: Translator | None = None) -> None:
     logger.error("Update %s failed", error.update.update_id, exc_info=error.exception)
-    if not tr:  # it failed before the language middleware
-        return
-    press, message = error.update.callback_query, error.update.message
+    if tr:  # or else it failed before the language middleware
+        await _tell(error.update, tr("apology"))
+
+
+async def explain_restart(error: ErrorEvent, tr: Translator | None = None) -> None:
+    """The handler was cut short, and had done too much to be run again. The log has its name."""
+    if tr:
+        await _tell(error.update, tr("interrupted"))
+
+
+async def _tell(update: Update, text: str) -> None:
+    press, message = update.callback_query, update.message
     try:
         if press:
-            await _apologise_for_press(press, tr("apology"))
+            await _apologise_for_press(press, text)
         elif message and not message.chat.is_direct_messages:
             # Only a reply keeps the answer to an ephemeral message private.
-            await (message.reply if message.ephemeral_message_id else message.answer)(tr("apology"))
+            await (message.reply if message.ephemeral_message_id else message.answer)(text)
     except AiogramError as failure:
         logger.warning("The apology was not sent: %s", failure)
 
@@ -38,6 +48,7 @@ async def _apologise_for_press(press: CallbackQuery, text: str) -> None:
 
 def create_router() -> Router:
     router = Router(name=__name__)
+    router.errors.register(explain_restart, ExceptionTypeFilter(Interrupted))
     # If Telegram refuses a call, as for a user who has blocked the bot, one log line is enough.
     router.errors.register(apologise, ~ExceptionTypeFilter(TelegramAPIError))
     return router

@@ -1,5 +1,4 @@
 import time
-from contextlib import suppress
 from typing import Any
 
 from aiogram import BaseMiddleware
@@ -20,6 +19,4 @@ class TimingMiddleware(BaseMiddleware):
         try:
             return await handler(event, data)
         finally:
-            with suppress(Exception):  # a lost measurement must not roll back or apologise
-                seconds = time.perf_counter() - started
-                self.metrics.handler_seconds.labels(handler_name(data)).observe(seconds)
+            self.metrics.time_handler(handler_name(data), time.perf_counter() - started)

@@ -3,7 +3,7 @@ from typing import Any
 from aiogram.types import TelegramObject
 
 from middlewares import Data, Handler
-from storage.database import _update_transaction
+from storage._work import current_work
 
 
 async def transaction_middleware(handler: Handler, event: TelegramObject, data: Data) -> Any:
@@ -12,7 +12,7 @@ async def transaction_middleware(handler: Handler, event: TelegramObject, data: 
     Nothing connects until one of them is used. The transport commits when the update ends, or
     rolls back if the handler fails.
     """
-    if db := _update_transaction():
+    if db := current_work().db:
         data.update(db=db, session=db.session)
         return await handler(event, data)
     async with data["database"].transaction() as db:  # an update that a library has made up

@@ -20,7 +20,7 @@ from playground.conversation._settings import followed_settings
 from playground.page import Page
 from playground.simulator import open_simulator
 from storage.migrations._tables import ROOT
-from transport.lifetime import run_until_stopped
+from transport._lifetime import run_until_stopped
 from transport.servers import listen
 from transport.service import DispatcherFactory
 

@@ -22,7 +22,7 @@ from pydantic import BaseModel
 from middlewares import Data, Handler
 from middlewares.depend import Dependency, DependExit, Resolver, name_of
 from playground._naming import brief, describe_failure, filter_name, place_of
-from storage.database import _update_transaction
+from storage._work import current_work
 from transport._requests import encode
 
 __all__ = ["Recorder", "Step", "brief", "filter_name", "place_of", "verdict"]
@@ -153,9 +153,7 @@ def wrap_middlewares(manager: MiddlewareManager, kind: str, *first: Any) -> None
         manager.unregister(middleware)
     if any(getattr(each, "__qualname__", "").startswith("traced_router") for each in originals):
         first = ()  # another recorder has been here
-    own = [each for each in originals if getattr(each, "__module__", "") == "transport._hooks"]
-    rest = (traced_middleware(kind, each) for each in originals if each not in own)
-    for middleware in (*own, *first, *rest):
+    for middleware in (*first, *(traced_middleware(kind, each) for each in originals)):
         manager.register(middleware)
 
 
@@ -233,7 +231,7 @@ def _as_json(result: Any) -> Any:
 
 
 def _fsm_changes(state_before: str | None) -> dict[str, Any]:
-    db, changes = _update_transaction(), dict[str, Any]()
+    db, changes = current_work().db, dict[str, Any]()
     for (_storage, key), value in db.fsm.items() if db else ():
         label = key.rpartition(":default:")[2]  # "state" or "data", unless a library made the key
         if key.endswith(":state"):

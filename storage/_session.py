@@ -1,24 +1,32 @@
-"""The `session` that handlers get. It holds a connection only while it must."""
+"""The `session` that handlers get: SQLAlchemy's, but it holds a connection only while it must.
+
+A plain session keeps its connection from the first query to the commit, so a few slow handlers
+would use up the pool. Here a read borrows a connection and gives it back at once. From the first
+write on, everything goes to one writing connection, under the transaction's turn to write.
+"""
 
 import asyncio
 import re
 from collections.abc import Awaitable, Callable, Generator
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sqlalchemy import Engine, TextClause, event
 from sqlalchemy.exc import SQLAlchemyError
-from sqlalchemy.ext.asyncio import AsyncSession, async_session
+from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession
 from sqlalchemy.orm import Session, SessionTransaction
 from sqlalchemy.util import await_only
 from sqlalchemy.util.concurrency import in_greenlet
 
-from storage._write_lock import WriteLock
-
-if TYPE_CHECKING:
-    from storage.database import Database
+from storage._turns import Turn
 
 LOCKS_ROWS = re.compile(r"(?i)\bFOR\s+(NO\s+KEY\s+|KEY\s+)?(UPDATE|SHARE)\b|pg_\w*advisory_")
 WRITES = re.compile(r"(?i)\b(INSERT\s+INTO|UPDATE\s+\S+\s+SET|DELETE\s+FROM)\b")
+
+
+class Pools(NamedTuple):
+    readers: AsyncEngine
+    long_readers: AsyncEngine  # for a stream or a lazy load, which keeps its connection a while
+    writers: AsyncEngine
 
 
 def only_reads(statement: Any) -> bool:
@@ -30,46 +38,58 @@ def only_reads(statement: Any) -> bool:
 
 
 class RoutingSession(Session):
-    """Reads go to a reader. From the first write on, everything goes to the one writer."""
+    """The synchronous session inside an `UpdateSession`. It chooses each query's connection."""
+
+    def __init__(self, pools: Pools, turn: Turn, **options: Any) -> None:
+        super().__init__(**options)
+        self.pools, self.turn = pools, turn
+        self.one_call = asyncio.Lock()
+        self.streams = False  # a cursor is open, and a commit would close it
 
     def get_bind(self, mapper: Any = None, *, clause: Any = None, **_: Any) -> Engine:
-        lock: WriteLock = self.info["lock"]
-        if not (lock.held or self.in_nested_transaction()) and only_reads(clause):
-            is_brief = self.info["turn"].locked() and "streams" not in self.info
-            readers: Engine = self.info["readers" if is_brief else "long_readers"]
-            return readers
-        if not lock.held and in_greenlet():  # outside one, the caller only asks for the dialect
-            await_only(lock.acquire(cast(AsyncSession, async_session(self))))
-        assert isinstance(self.bind, Engine)
-        return self.bind
+        if not (self.turn.held or self.in_nested_transaction()) and only_reads(clause):
+            is_brief = self.one_call.locked() and not self.streams
+            return (self.pools.readers if is_brief else self.pools.long_readers).sync_engine
+        if not self.turn.held and in_greenlet():  # outside one, it only asks for the dialect
+            await_only(self.turn.take())
+        return self.pools.writers.sync_engine
+
+    def has_changes(self) -> bool:
+        return self.in_transaction() and bool(self.new or self.dirty or self.deleted)
+
+    def can_commit(self) -> bool:
+        """Whether a commit that the handler did not ask for would leave its code undisturbed."""
+        return not (self.streams or self.in_nested_transaction())
 
 
 @event.listens_for(RoutingSession, "after_commit")
-def note_commit(session: Session) -> None:
-    session.info["committed"] = not session.in_nested_transaction()
+def note_commit(session: RoutingSession) -> None:
+    if session.turn.held and not session.in_nested_transaction():
+        session.turn.work.note_commit()
 
 
 @event.listens_for(RoutingSession, "after_transaction_end")
-def release_lock(session: Session, transaction: SessionTransaction) -> None:
+def end_turn(session: RoutingSession, transaction: SessionTransaction) -> None:
     if not transaction.parent:
-        session.info.pop("streams", None)
-        session.info["lock"].release(session.info.pop("committed", False))
+        session.streams = False
+        session.turn.release()
 
 
-def in_turn(method: Callable[..., Awaitable[Any]], writes: bool = False) -> Any:
-    """Calls take turns, so that tasks can share a session, and none leaves a reader connected."""
+def one_at_a_time(method: Callable[..., Awaitable[Any]], writes: bool = False) -> Any:
+    """Lets tasks share a session, and gives a reading connection back after each call."""
 
     async def wrapper(self: "UpdateSession", *args: Any, **kwargs: Any) -> Any:
-        async with self.info["turn"]:
-            if writes:
-                await AsyncSession.connection(self)
-            try:
-                result = await method(self, *args, **kwargs)
-            except SQLAlchemyError:
+        with self.turn.work.queries:
+            async with self.sync_session.one_call:
+                if writes:
+                    await AsyncSession.connection(self)
+                try:
+                    result = await method(self, *args, **kwargs)
+                except SQLAlchemyError:
+                    await self.free_reader()
+                    raise
                 await self.free_reader()
-                raise
-            await self.free_reader()
-            return result
+                return result
 
     return wrapper
 
@@ -91,52 +111,64 @@ class Block:
             if not error:
                 await self.commit()
         finally:
-            if self.session.in_transaction():
-                await self.rollback()
+            await self.rollback()
 
 
 class UpdateSession(AsyncSession):
     sync_session_class = RoutingSession
+    sync_session: RoutingSession
 
-    execute = in_turn(AsyncSession.execute)
-    scalar = in_turn(AsyncSession.scalar)
-    get = in_turn(AsyncSession.get)
-    get_one = in_turn(AsyncSession.get_one)
-    refresh = in_turn(AsyncSession.refresh)
-    flush = in_turn(AsyncSession.flush)
-    commit = in_turn(AsyncSession.commit)
-    connection = in_turn(AsyncSession.connection)
+    execute = one_at_a_time(AsyncSession.execute)
+    scalar = one_at_a_time(AsyncSession.scalar)
+    get = one_at_a_time(AsyncSession.get)
+    get_one = one_at_a_time(AsyncSession.get_one)
+    refresh = one_at_a_time(AsyncSession.refresh)
+    flush = one_at_a_time(AsyncSession.flush)
+    connection = one_at_a_time(AsyncSession.connection)
+    commit_connection = one_at_a_time(AsyncSession.commit)
     # These read and then leave a change, which would keep the reader until the commit.
-    merge = in_turn(AsyncSession.merge, writes=True)
-    delete = in_turn(AsyncSession.delete, writes=True)
+    merge = one_at_a_time(AsyncSession.merge, writes=True)
+    delete = one_at_a_time(AsyncSession.delete, writes=True)
 
-    def __init__(self, database: "Database", lock: WriteLock) -> None:
-        """Every update gets one and few use it, so the real set-up waits for the first use."""
-        self.parts = database, lock
-        self.is_used = False
+    def __init__(self, pools: Pools, turn: Turn) -> None:
+        """Every update gets a session, and few use it. Setting it up late saves 3% of all CPU."""
+        self.pools, self.turn, self.is_set_up = pools, turn, False
+
+    def set_up(self) -> None:
+        self.is_set_up = True
+        options: dict[str, Any] = {"pools": self.pools, "turn": self.turn}
+        super().__init__(self.pools.writers, expire_on_commit=False, **options)
 
     if not TYPE_CHECKING:  # or mypy would accept any attribute
 
         def __getattr__(self, name: str) -> Any:
-            if name in ("parts", "is_used") or self.is_used:
+            """Python asks this only for an attribute that is missing, so on the first use."""
+            if vars(self).get("is_set_up", True):
                 raise AttributeError(name)
-            (database, lock), self.is_used = self.parts, True
-            info = {"lock": lock, "turn": asyncio.Lock(), "readers": database.readers.sync_engine}
-            info["long_readers"] = database.long_readers.sync_engine
-            AsyncSession.__init__(self, database.writers, expire_on_commit=False, info=info)
+            self.set_up()
             return getattr(self, name)
+
+    async def commit(self) -> None:
+        """The same as `db.commit()`, which adds the deferred writes and the handler's mark."""
+        if db := self.turn.db():
+            await db.commit()
+        if self.in_transaction():
+            await self.commit_connection()
+
+    async def rollback(self) -> None:
+        if db := self.turn.db():
+            db.deferred.clear()
+        await super().rollback()
 
     def begin(self) -> Any:
         return Block(self)
 
     async def stream(self, *args: Any, **kwargs: Any) -> Any:
-        self.info["streams"] = True  # a commit would close its cursor
+        self.sync_session.streams = True
         return await super().stream(*args, **kwargs)
 
     async def free_reader(self) -> None:
-        busy = self.info["lock"].held or "streams" in self.info or self.in_nested_transaction()
-        if self.in_transaction() and self.is_active and not (busy or self.has_changes()):
+        session = self.sync_session
+        is_reading = session.in_transaction() and session.is_active and not session.turn.held
+        if is_reading and session.can_commit() and not session.has_changes():
             await AsyncSession.commit(self)  # it has nothing to store, and expires no object
-
-    def has_changes(self) -> bool:
-        return self.in_transaction() and bool(self.new or self.dirty or self.deleted)

@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from storage._tasks import in_background
+
 
 class Batcher:
     def __init__(self, work: Callable[[list[Any]], Awaitable[Any]]) -> None:
@@ -16,7 +18,7 @@ class Batcher:
         """Return the result of the batch that the item went into."""
         batch = self.waiting
         batch.append(item)
-        self.next_batch = self.next_batch or asyncio.create_task(self.run_waiting())
+        self.next_batch = self.next_batch or in_background(self.run_waiting())
         try:
             return await asyncio.shield(self.next_batch)
         except Exception:

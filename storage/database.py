@@ -1,33 +1,25 @@
-"""Transactions that connect only when they must, and lock only from their first write."""
+"""The database, and transactions that connect only when they must and lock only once they write."""
 
 import asyncio
-import logging
 import time
-import weakref
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
-from contextlib import asynccontextmanager, contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
 from functools import cached_property, lru_cache, partial
 from typing import Any, Self, TypeVar, cast
 
-from sqlalchemy import Executable, Result, Table, event, exc, select
+from sqlalchemy import Executable, Result, Table, event, select
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.engine import Dialect, ExceptionContext
-from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
+from sqlalchemy.ext.asyncio import AsyncConnection
 
-from storage._session import UpdateSession, only_reads
-from storage._write_lock import Turns, WriteLock
+from storage._outages import DatabaseAway, is_outage, outages_named
+from storage._session import Pools, UpdateSession, only_reads
+from storage._turns import Turn, Turns
+from storage._work import NOBODY, Work, current_work
 from storage.batcher import Batcher
-from storage.engines import (
-    _is_damage,
-    _is_no_querys_fault,
-    create_engine,
-    describe,
-    is_outage,
-    sqlite_path,
-)
+from storage.engines import create_engine, sqlite_path
 
-logger = logging.getLogger(__name__)
+__all__ = ["Database", "DatabaseAway", "LostRace", "Transaction", "outages_named"]
 
 T = TypeVar("T")
 Params = Mapping[str, Any] | Sequence[Mapping[str, Any]]
@@ -35,41 +27,17 @@ BulkRead = Callable[["Transaction", list[Any]], Awaitable[T]]
 BulkWrite = Callable[["Transaction", list[Any]], Awaitable[None]]
 Deferred = list[tuple[BulkWrite, Any]]
 
-# The transaction of the update that is being handled. The transport begins and ends it.
-_current: ContextVar["Transaction | None"] = ContextVar("transaction", default=None)
-_innermost: ContextVar[Callable[[], "Transaction | None"]] = ContextVar("own", default=lambda: None)
 _only_reads = lru_cache(64)(only_reads)  # a statement that is built once is looked at once
-
-
-class DatabaseAway(Exception):
-    """The database is down, full, locked or damaged: the same work can succeed later."""
-
-    def __init__(self, cause: Exception) -> None:
-        self.damaged = _is_damage(cause)
-        super().__init__(f"database {'damaged' if self.damaged else 'away'}: {describe(cause)}")
-        self.timed_out = isinstance(cause, TimeoutError | exc.TimeoutError)
-        self.may_be_the_query = not _is_no_querys_fault(cause)
 
 
 class LostRace(Exception):
     """Another update wrote the row first. The transport runs this one again, at once."""
 
 
-@contextmanager
-def outages_named() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if is_outage(error):
-            raise DatabaseAway(error) from None
-        raise
-
-
 class Database:
     def __init__(self, url: str) -> None:
         is_sqlite = bool(sqlite_path(url))
         self.readers = create_engine(url, size=5)
-        # A stream or a lazy load keeps its connection for a while, so these never make one wait.
         self.long_readers = create_engine(url, size=1, grows=True)
         # SQLite has one write lock, and a queue for one connection beats sleeping on that lock.
         self.writers = create_engine(url, size=1 if is_sqlite else 10)
@@ -78,10 +46,11 @@ class Database:
         self.damage: str | None = None
         self.deferred = Batcher(self.write_together)
         self.lookups: dict[object, Batcher] = {}
-        self._engines = self.readers, self.long_readers, self.writers
-        for engine in self._engines:
-            event.listen(engine.sync_engine, "do_connect", self._connect)
-            event.listen(engine.sync_engine, "handle_error", self._name_outage)
+        self.pools = Pools(self.readers, self.long_readers, self.writers)
+        self.sync_engines = [pool.sync_engine for pool in self.pools]
+        for engine in self.sync_engines:
+            event.listen(engine, "do_connect", self._connect)
+            event.listen(engine, "handle_error", self._name_outage)
 
     def _connect(self, dialect: Dialect, _record: object, args: Any, options: Any) -> Any:
         with outages_named():
@@ -105,7 +74,7 @@ class Database:
 
     @asynccontextmanager
     async def reading(self) -> AsyncIterator[AsyncConnection]:
-        with outages_named():
+        with current_work().queries, outages_named():
             async with self.readers.connect() as connection:
                 yield connection
 
@@ -128,7 +97,7 @@ class Database:
         return True
 
     async def close(self) -> None:
-        for engine in self._engines:
+        for engine in self.pools:
             await engine.dispose()
 
 
@@ -137,46 +106,51 @@ class Transaction:
 
     def __init__(self, database: Database, *, urgent: bool = False) -> None:
         self.database = database
-        self.lock = WriteLock(database.turns, weakref.ref(self), urgent)
-        if not urgent and (update := _update_transaction()):
-            self.lock.outer = update.lock
-        self.closed = False
+        self.work = NOBODY if urgent else current_work()
+        self.turn = Turn(database.turns, self.work, self, urgent)
         self.deferred: Deferred = []
         self.fsm: dict[Any, Any] = {}  # an update's changes of FSM state
-        self.fsm_is_staged = False  # from then on, a task of the handler's stores its own changes
 
     @cached_property
-    def session(self) -> AsyncSession:
+    def session(self) -> UpdateSession:
         """The same transaction, for SQLAlchemy's ORM."""
-        return UpdateSession(self.database, self.lock)
+        return UpdateSession(self.database.pools, self.turn)
 
     @property
-    def _opened(self) -> UpdateSession | None:
-        session: UpdateSession | None = vars(self).get("session")
-        return session if session and session.is_used else None
+    def _has_session(self) -> bool:
+        return "session" in vars(self) and self.session.is_set_up
+
+    @property
+    def has_writes(self) -> bool:
+        return self.turn.held or (self._has_session and self.session.sync_session.has_changes())
 
     @property
     def has_changes(self) -> bool:
-        return bool(
-            self.deferred or self.lock.held or (self._opened and self._opened.has_changes())
-        )
+        return bool(self.deferred) or self.has_writes
+
+    @property
+    def can_commit(self) -> bool:
+        """Not inside a savepoint or a stream of rows, which a commit would break."""
+        return not self._has_session or self.session.sync_session.can_commit()
 
     async def execute(self, statement: Executable, params: Params | None = None) -> Result[Any]:
         """A `select()` before the first write borrows a connection only while it runs."""
-        if not self.lock.held and _only_reads(statement):
-            async with self.database.reading() as reader:
-                return await reader.execute(statement, params)
-        with outages_named():
-            return await (await self.session.connection()).execute(statement, params)
+        with self.work.queries, outages_named():
+            if not self.turn.held and _only_reads(statement):
+                async with self.database.readers.connect() as reader:
+                    return await reader.execute(statement, params)
+            writer: AsyncConnection = await self.session.connection()
+            return await writer.execute(statement, params)
 
     async def look_up(self, read: BulkRead[T], key: object) -> T:
         """Call `read` once for the keys of many updates, this one among them."""
-        if self.lock.held:  # only this connection sees its own writes
+        if self.turn.held:  # only this connection sees its own writes
             return await read(self, [key])
         lookups = self.database.lookups
         if read not in lookups:
             lookups[read] = Batcher(partial(self.database.read_together, read))
-        return cast(T, await lookups[read].submit(key))
+        with self.work.queries:
+            return cast(T, await lookups[read].submit(key))
 
     def defer(self, write: BulkWrite, item: object) -> None:
         """Leave a write for the commit, where `write` gets the items of many updates at once."""
@@ -187,48 +161,50 @@ class Transaction:
             await write(self, [item for its_write, item in deferred if its_write == write])
 
     async def commit(self) -> None:
-        """Store the writes so far, and free the lock."""
-        deferred, self.deferred = self.deferred, []
-        if self.has_changes:
-            with outages_named():
+        """Store the writes so far, and end the turn to write."""
+        if not self.has_changes:
+            return
+        with self.work.queries, outages_named():
+            if self.has_writes:
                 await self.session.flush()
-                await self.write_in_bulk(deferred)
-                await self.session.commit()
-            self.database.write_failed_at = None
-        elif deferred:
-            with self.lock.waiting():
-                await self.database.deferred.submit(deferred)
-            self.lock.commits += 1
+            async with self.work.committing(self):
+                deferred, self.deferred = self.deferred, []
+                if self.turn.held:
+                    await self.write_in_bulk(deferred)
+                    await self.session.commit_connection()
+                    self.database.write_failed_at = None
+                elif deferred:  # in one commit with those of other updates
+                    with self.work.waits:
+                        await self.database.deferred.submit(deferred)
+                    self.work.note_commit()
 
     async def release(self) -> None:
         """Roll back what is not committed, and give back any connection."""
         self.deferred = []
         try:
-            if self._opened and self._opened.in_transaction():
+            if self._has_session and self.session.in_transaction():
                 with suppress(DatabaseAway), outages_named():  # a lost connection stores nothing
-                    await self._opened.close()
+                    await self.session.close()
         finally:
-            self.lock.release(committed=False)
+            self.turn.release()
 
     async def rollback(self) -> None:
         """Forget all that is not committed: writes, loaded objects and changes of FSM state."""
         await self.release()
         self.fsm.clear()
-        self.fsm_is_staged = False
-        if self._opened:
-            self._opened.expunge_all()
+        if self._has_session:
+            self.session.expunge_all()
 
     def close(self) -> None:
         """End its update. A task that the handler left running must then commit for itself."""
-        self.closed = self.lock.orphaned = True
+        if self.work.db is self:
+            self.work.is_open = False
+            self.work = self.turn.work = Work(self.work.name, is_open=False)  # breaks a cycle
 
     async def __aenter__(self) -> Self:
-        self._around = _innermost.get()
-        _innermost.set(weakref.ref(self))
         return self
 
     async def __aexit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
-        _innermost.set(self._around)
         try:
             if not error:
                 await self.commit()
@@ -239,15 +215,3 @@ class Transaction:
             if isinstance(error, DatabaseAway):
                 self.database.write_failed_at = time.monotonic()
             await self.release()
-
-
-def _update_transaction() -> Transaction | None:
-    """The transaction of the update that this code runs for, unless that update has ended."""
-    db = _current.get()
-    return db if db and not db.closed else None
-
-
-def _own_writing_transaction() -> Transaction | None:
-    """The `async with database.transaction()` that this task is in, if it has written."""
-    db = _innermost.get()()
-    return db if db and db.lock.held and db.lock.task is asyncio.current_task() else None

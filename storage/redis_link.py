@@ -10,6 +10,7 @@ from redis.asyncio import BlockingConnectionPool, Redis
 from redis.exceptions import RedisError
 
 from config.errors import SetupError
+from storage._work import current_work
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -34,8 +35,9 @@ class RedisLink:
         """Use Redis if it answers. After a failure, leave it alone for two seconds."""
         if not self.failed_at or time.monotonic() - self.failed_at > 2:
             try:
-                async with asyncio.timeout(1):
-                    result = await shared(*args)
+                with current_work().queries:
+                    async with asyncio.timeout(1):
+                        result = await shared(*args)
             except (RedisError, OSError) as error:
                 if not self.failed_at:
                     logger.warning("Redis is away, so limits and FSM state are local: %r", error)

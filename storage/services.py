@@ -9,9 +9,9 @@ from aiogram.fsm.storage.base import BaseStorage
 from config.clock import Clock
 from config.metrics import Metrics
 from config.settings import Settings
+from storage._fsm import DatabaseStorage, SharedStorage
 from storage.bans import Bans
 from storage.database import Database
-from storage.fsm import SharedStorage, _DatabaseStorage
 from storage.jobs import Jobs
 from storage.limits import Limiter, SharedLimiter
 from storage.migrations import migrate
@@ -36,7 +36,7 @@ async def open_services(settings: Settings, clock: Clock) -> AsyncIterator[Servi
         database = Database(settings.database_url)
         stack.push_async_callback(database.close)
         limiter = Limiter(clock)
-        fsm_storage: BaseStorage = _DatabaseStorage(database)
+        fsm_storage: BaseStorage = DatabaseStorage(database)
         if settings.redis_url:
             from storage.redis_link import RedisLink  # an extra
 

@@ -36,13 +36,20 @@ updates = Table(
     Column("bot_id", BigInteger, primary_key=True),
     Column("update_id", BigInteger, primary_key=True),
     Column("received_at", Double, nullable=False, index=True),
-    Column("payload", Text),  # set while a polled update waits
+    Column("payload", Text),  # set until the update is finished
     Column("checksum", BigInteger, nullable=False, server_default="0"),
     Column("claimed_until", Double, nullable=False, server_default="0"),
     Column("failures", Integer, nullable=False, server_default="0"),
     Column("finished", Boolean, nullable=False),
-    Column("remains", Text),  # what is left to do after the commit, such as a returned answer
+    Column("remains", Text),  # what is left to do after a commit, such as a returned answer
     Column("crashes", Integer, nullable=False, server_default="0"),
+    Column("run_id", BigInteger, nullable=False, server_default="0"),  # who wrote `remains`
+)
+Index(
+    "updates_unfinished",
+    *updates.c["bot_id", "received_at", "update_id"],
+    sqlite_where=updates.c.payload.is_not(None),
+    postgresql_where=updates.c.payload.is_not(None),
 )
 
 fsm = Table(

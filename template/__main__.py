@@ -22,7 +22,7 @@ TUTORIAL_FILES = """
 # They keep code that was written for the template's first release running. A new bot has none.
 FORWARDS = """
     config/cli.py storage/memory.py storage/shared.py playground/people.py playground/rules.py
-    playground/update_queue.py playground/world.py storage/_released.py transport/_released.py
+    playground/update_queue.py playground/world.py
     playground/page/_released.py
 """
 TUTORIAL_TOPICS = (
@@ -63,10 +63,10 @@ def remove_features(project: Project) -> None:
 
 
 def remove_forwards(project: Project) -> None:
-    users = "storage/inbox.py transport/lanes.py transport/processor.py playground/page/_server.py"
+    users = "playground/page/_server.py"
     project.delete(FORWARDS)
     project.replace(users, r"\(_Released\w+\):", ":")
-    project.cut_code(users, "__all__ _keep_refusals_quiet")
+    project.cut_code(users, "__all__")
 
 
 def remove_tooling(project: Project) -> None:

@@ -24,7 +24,7 @@ from tests.browser import CHROMIUM, open_browser
 from tests.helpers import TEST_ENV, TEST_SETTINGS
 from tests.processes import BotProcess
 from tests.servers import ROOT, Postgres, Redis, free_port
-from transport import processor, retries
+from transport import _engine, retries
 
 settings.register_profile(
     "seeded",
@@ -166,7 +166,7 @@ def quick(monkeypatch, telegram):
     """Shrinks the pauses between tries, and leaves their number alone."""
     monkeypatch.setattr(retries, "FIRST_PAUSE", 0.001)
     monkeypatch.setattr(retries, "LONGEST_PAUSE", 0.02)
-    monkeypatch.setattr(processor, "FIRST_DELAY", 0.005)
+    monkeypatch.setattr(_engine, "FIRST_DELAY", 0.005)
     telegram.queue.time_scale = 0.02
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import pkgutil
 import signal
 import ssl
 import sys
@@ -78,6 +79,9 @@ def run(order: dict[str, Any]) -> None:
     for name, value in order["tune"].items():
         module, _, attribute = name.rpartition(".")
         setattr(importlib.import_module(module), attribute, value)
+    if order["main"]:
+        pkgutil.resolve_name(order["main"])()
+        return
     sys.argv = ["bot.py", *order["args"]]
     create = importlib.import_module("bot").create_dispatcher
     create = built_in_only(create) if order["built_in"] else create

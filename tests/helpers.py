@@ -18,6 +18,7 @@ from playground.conversation import with_routers as with_routers
 from playground.conversation._settings import settings_for_tests
 from storage.database import Database
 from tests.servers import ROOT, free_port
+from transport.dispatcher import BotDispatcher
 
 TEST_SETTINGS = settings_for_tests()
 TEST_ENV = {name.upper(): value for name, value in TEST_SETTINGS.items()}
@@ -29,6 +30,17 @@ def router_for(handler, *filters, **flags):
     router = Router(name="test")
     router.message.register(handler, Command("test"), *filters, flags=flags)
     return router
+
+
+def released(create):
+    """As a released bot.py has it, without the line that chooses today's delivery rules."""
+
+    def wire(services):
+        dp = create(services)
+        dp.default_flags = BotDispatcher().default_flags
+        return dp
+
+    return wire
 
 
 def echo():

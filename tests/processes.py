@@ -19,6 +19,7 @@ class BotProcess:
     """It always has the simulator's address, unless it is given another.
 
     `routers` names modules whose `router` is added, and `tune` sets constants by their full name.
+    `main` names a function to call instead of bot.py.
     With a `command`, that is run instead, in a new interpreter.
     """
 
@@ -30,6 +31,7 @@ class BotProcess:
         command: Sequence[str] | None = None,
         built_in: bool = False,
         routers: Sequence[str] = (),
+        main: str | None = None,
         tune: Mapping[str, object] | None = None,
         **env: str,
     ) -> None:
@@ -47,7 +49,12 @@ class BotProcess:
                 self.process = subprocess.Popen([*command, *args], cwd=folder, env=env, **streams)
             else:
                 order = {"folder": folder, "env": env, "log": self.log, "args": args}
-                wiring = {"built_in": built_in, "routers": routers, "tune": tune or {}}
+                wiring = {
+                    "built_in": built_in,
+                    "routers": routers,
+                    "tune": tune or {},
+                    "main": main,
+                }
                 self.process = Forked(order | wiring)
 
     @property

@@ -1,11 +1,17 @@
-"""What the transport registers on a dispatcher, to follow an update through it."""
+"""How the transport follows an update through a dispatcher that a fork has wired as it likes.
+
+It registers a few middlewares of its own, around all of the fork's.
+"""
 
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from aiogram import Dispatcher
+from aiogram import Dispatcher, Router
+from aiogram.dispatcher.event.bases import SkipHandler
 from aiogram.dispatcher.middlewares.manager import MiddlewareManager
+from aiogram.exceptions import TelegramAPIError
 from aiogram.types import TelegramObject
+from sqlalchemy import Connection, Engine, event
 
 from transport._run import current_run
 
@@ -14,35 +20,76 @@ Handler = Callable[[Any, dict[str, Any]], Awaitable[Any]]
 
 async def keep_data(handler: Handler, update: TelegramObject, data: dict[str, Any]) -> Any:
     """Error handlers get what the middlewares passed on, as they do in plain aiogram."""
-    if (run := current_run()) and run.update is update:
+    if (run := current_run()) and run.event is update:
         run.data = data
     return await handler(update, data)
 
 
-async def note_handler(handler: Handler, event: TelegramObject, data: dict[str, Any]) -> Any:
-    if run := current_run():
-        run.handler = data["handler"].callback
-    return await handler(event, data)
-
-
 async def hold_back_error(handler: Handler, event: Any, data: dict[str, Any]) -> Any:
     """An error goes to the transport first. It rolls back, and reports only what is final."""
-    if (run := current_run()) and run.update is event.update and not data.pop("is_final", False):
+    if (run := current_run()) and run.event is event.update and not data.pop("is_final", False):
         raise event.exception
     return await handler(event, data)
 
 
-def put_first(middlewares: MiddlewareManager, first: Any) -> None:
-    others = list(middlewares)
-    for middleware in others:
+async def skip_apology(handler: Handler, event: Any, data: dict[str, Any]) -> Any:
+    """The handlers/errors.py of release 1.0 would apologise to a user who has blocked the bot."""
+    is_ours = name_of(data["handler"].callback) == "handlers.errors.apologise"
+    if is_ours and isinstance(event.exception, TelegramAPIError):
+        raise SkipHandler
+    return await handler(event, data)
+
+
+class NoteHandler:
+    """Comes after a router's inner middlewares, and so sees the moment when a handler starts."""
+
+    def __init__(self) -> None:
+        self.not_last_for: set[Router] = set()  # routers below it, with middlewares still to come
+
+    async def __call__(self, handler: Handler, event: TelegramObject, data: dict[str, Any]) -> Any:
+        run = current_run()
+        if not run or run.has_started or data["event_router"] in self.not_last_for:
+            return await handler(event, data)
+        run.start_handler(f"The handler {name_of(data['handler'].callback)}", data["handler"].flags)
+        try:
+            return await handler(event, data)
+        except SkipHandler:
+            run.has_started, run.flags = False, {}
+            raise
+
+
+def name_of(callback: Any) -> str:
+    named = callback if hasattr(callback, "__name__") else type(callback)
+    return f"{named.__module__}.{named.__name__}"
+
+
+@event.listens_for(Engine, "commit")
+def note_foreign_commit(connection: Connection) -> None:
+    """A fork may have an engine of its own. The mark cannot go into that commit, so it follows."""
+    if (run := current_run()) and connection.engine not in run.db.database.sync_engines:
+        run.note_commit()
+
+
+def surround(middlewares: MiddlewareManager, first: Any = None, last: Any = None) -> None:
+    """A module-level router may still have the hooks of an earlier dispatcher. They go."""
+    before = list(middlewares)
+    for middleware in before:
         middlewares.unregister(middleware)
-    for middleware in (first, *others):
-        middlewares.register(middleware)
+    others = (each for each in before if getattr(each, "__module__", "") != __name__)
+    for middleware in (first, *others, last):
+        if middleware is not None:
+            middlewares.register(middleware)
 
 
 def install(dp: Dispatcher) -> None:
-    put_first(dp.update.outer_middleware, keep_data)
-    put_first(dp.errors.outer_middleware, hold_back_error)
-    for name, observer in dp.observers.items():
-        if name not in ("update", "error"):
-            put_first(observer.middleware, note_handler)
+    surround(dp.update.outer_middleware, keep_data)
+    surround(dp.errors.outer_middleware, hold_back_error)
+    surround(dp.errors.middleware, last=skip_apology)
+    for name in dp.observers.keys() - {"update", "error"}:
+        hooks: dict[Router, NoteHandler] = {}
+        for router in (each for each in dp.chain_tail if name in each.observers):  # parents first
+            surround(middlewares := router.observers[name].middleware)
+            if router is dp or len(middlewares):
+                for parent in hooks.keys() & set(router.chain_head):
+                    hooks[parent].not_last_for.update(router.chain_tail)
+                middlewares.register(hooks.setdefault(router, NoteHandler()))

@@ -8,14 +8,13 @@ from typing import Any
 from aiogram.dispatcher.event.handler import CallableObject
 
 from storage import _lease
+from storage._work import Work
 from storage.database import DatabaseAway
 from storage.jobs import Job
 from storage.services import Services
-from transport.lifetime import _attempt, _in_background, _repeat
+from transport._lifetime import attempt, repeat, repeating
 
 logger = logging.getLogger(__name__)
-
-FINISH_WITHIN = 5  # seconds that a round gets at a stop
 
 
 class JobRunner:
@@ -31,7 +30,9 @@ class JobRunner:
     async def stop(self) -> None:
         self.ending.set()
         if self.tasks:
-            for task in (await asyncio.wait(self.tasks, timeout=FINISH_WITHIN))[1]:
+            for task in (
+                await asyncio.wait(self.tasks, timeout=self.services.settings.stop_timeout)
+            )[1]:
                 task.cancel()
             await asyncio.wait(self.tasks, timeout=0.5)
 
@@ -43,9 +44,14 @@ class JobRunner:
         lease = _lease.Lease(database, f"{self.services.settings.bot_id}:{name}")
 
         async def play_round() -> None:
-            async with database.transaction() as db:
-                db.lock.name = lambda: f"The job {name}"
-                await CallableObject(job).call(**self.data() | {"db": db, "session": db.session})
+            work = Work(f"The job {name}")
+            work.begin(database.transaction)
+            try:
+                async with work.db as db:
+                    data = self.data() | {"db": db, "session": db.session}
+                    await CallableObject(job).call(**data)
+            finally:
+                work.db.close()
 
         async def play_if_ours() -> None:
             if await lease.is_still_ours() if lease.held else await lease.take():
@@ -63,7 +69,7 @@ class JobRunner:
 
         play_if_ours.__name__ = f"The job {name}"
         try:
-            async with _in_background((_lease.RENEW_EVERY, lease.renew)):
-                await _repeat(seconds, play_if_ours, self.ending)
+            async with repeating((_lease.RENEW_EVERY, lease.renew)):
+                await repeat(seconds, play_if_ours, self.ending)
         finally:
-            await _attempt(lease.release)
+            await attempt(lease.release)

@@ -1,15 +1,16 @@
 """Finds an update that ends the process, without blaming the ones that ran beside it.
 
+A handler can run out of memory or crash the interpreter, and would then do so at every restart.
 The inbox counts how many processes have ended while an update ran. After two, such updates start
-one by one, so that most of the innocent finish first. After three, an update runs alone, so a
-fourth crash is its own. If it is slow or has to wait, only the other suspects wait for its end.
+a second apart, so that most of the innocent finish first. After three, an update runs alone, so a
+fourth crash is its own, and it is given up.
 """
 
 import asyncio
 import math
 import time
-from collections.abc import Callable
-from functools import partial
+
+from storage._work import Work
 
 STAGGERED, ALONE, GUILTY = 2, 3, 4
 HEAD_START = 1  # seconds before the next staggered update starts
@@ -18,46 +19,36 @@ CLEARING = 5  # seconds that running updates get to finish, and that a suspect t
 
 class Quarantine:
     def __init__(self) -> None:
-        self.door = asyncio.Lock()
-        self.stagger = asyncio.Lock()
-        self.inside = 0
-        self.shut_until = 0.0
+        self.running: set[Work] = set()
+        self.suspect: Work | None = None  # it runs alone, or waits to
+        self.shut_until = 0.0  # no other update starts before this
+        self.staggered: Work | None = None
+        self.next_start = 0.0  # of a staggered update
 
-    async def enter(self, crashes: int) -> Callable[[], object]:
-        """Wait until such an update may run. Return what to call when it has ended."""
-        if crashes >= ALONE:
-            return await self.enter_alone()
-        turn = await self.take_turn() if crashes == STAGGERED else None
-        while self.door.locked() and (turn or time.monotonic() < self.shut_until):
-            await asyncio.sleep(0.02)
-        self.inside += 1
-        return partial(self.leave, turn)
-
-    def leave(self, turn: asyncio.Task[None] | None) -> None:
-        self.inside -= 1
-        if turn:
-            turn.cancel()
-
-    async def enter_alone(self) -> Callable[[], object]:
-        await self.door.acquire()
-        try:
-            deadline, self.shut_until = time.monotonic() + CLEARING, math.inf
-            while self.inside and time.monotonic() < deadline:
+    async def enter(self, work: Work, crashes: int) -> None:
+        """Wait until an update with that many crashes may run."""
+        while self.must_wait(crashes):
+            with work.waits:
                 await asyncio.sleep(0.02)
-            self.shut_until = time.monotonic() + CLEARING
-        except asyncio.CancelledError:
-            self.door.release()
-            raise
-        return self.door.release
+        if crashes == STAGGERED:
+            self.staggered, self.next_start = work, time.monotonic() + HEAD_START
+        elif crashes == ALONE:
+            self.suspect, self.shut_until = work, math.inf
+            deadline = time.monotonic() + CLEARING
+            while self.running and time.monotonic() < deadline:
+                with work.waits:
+                    await asyncio.sleep(0.02)
+            self.shut_until = time.monotonic() + CLEARING  # a slow one must not stop the bot
+        self.running.add(work)
 
-    async def take_turn(self) -> asyncio.Task[None]:
-        """The turn lasts until the task ends or is cancelled."""
-        await self.stagger.acquire()
-        try:
-            async with self.door:  # the head start must not run out at a closed door
-                turn = asyncio.create_task(asyncio.sleep(HEAD_START))
-        except asyncio.CancelledError:
-            self.stagger.release()
-            raise
-        turn.add_done_callback(lambda _: self.stagger.release())
-        return turn
+    def must_wait(self, crashes: int) -> bool:
+        if self.suspect:
+            return crashes >= STAGGERED or time.monotonic() < self.shut_until
+        return crashes == STAGGERED and bool(self.staggered) and time.monotonic() < self.next_start
+
+    def leave(self, work: Work) -> None:
+        self.running.discard(work)
+        if work is self.suspect:
+            self.suspect = None
+        if work is self.staggered:
+            self.staggered = None

@@ -52,11 +52,6 @@ def plain(value: Any, bot: Bot, files: Files) -> Any:
     return value
 
 
-def fingerprint(method: TelegramMethod[Any], bot: Bot) -> str:
-    params, files = encode(method, bot)
-    return f"{method.__api_method__} {params} {[file.filename for file in files.values()]}"
-
-
 async def freeze(method: TelegramMethod[Any], bot: Bot) -> dict[str, Any]:
     """As JSON, with the content of its files."""
     params, files = encode(method, bot)

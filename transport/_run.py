@@ -1,191 +1,145 @@
-"""One update while it is being handled: its transaction, its clock, and the calls it has made."""
+"""One update, or one stored job, while it is being handled.
+
+A run knows two things that the delivery rules depend on: how much time its handler has spent on
+work of its own, and whether it has left a mark, so that it must not start again.
+"""
 
 import asyncio
-import time
-from collections import deque
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from contextvars import ContextVar
-from functools import partial
+from collections.abc import Awaitable, Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Any, TypeVar
 
-from aiogram import Bot
 from aiogram.methods import TelegramMethod
-from aiogram.types import Update
 
+from config.errors import HandlerTimeout
+from storage._work import Work, current_work
 from storage.database import Transaction
-from transport._requests import fingerprint
+from transport._record import Record
 
 T = TypeVar("T")
 
-MAX_REMEMBERED = 1000  # calls
+TICK = 0.05  # seconds between two looks at every run
+SLOW = 2  # seconds of its own work, after which a handler's chat goes on beside it
+MESSAGES = 10  # sending this many leaves a mark
+RELEASED_FLAGS = {"in_order": True, "repeatable": True}  # for a bot.py that chooses none
 
 
-class HandlerTimeout(TimeoutError):
-    """The handler worked for longer than HANDLER_TIMEOUT. Error handlers get this."""
+class Run(Work):
+    db: Transaction
 
-
-class Rewind(Exception):
-    """A call must wait while writes are uncommitted: roll back, wait, and run the handler again."""
-
-    def __init__(self, seconds: float) -> None:
-        self.seconds = seconds
-
-
-class Journal:
-    """The calls that went through, so that a second run gets their results and sends nothing."""
-
-    def __init__(self) -> None:
-        self.made: list[tuple[str, Any]] = []
-        self.last: tuple[TelegramMethod[Any], Bot, Any] | None = None  # most make only this one
-        self.earlier: dict[str, deque[Any]] = {}
-        self.commits = 0
-        self.overflowed = self.sent_anew = False
-
-    def catch_up(self, commits: int) -> None:
-        """What came before an early commit is settled. An equal call after it is another one."""
-        if commits != self.commits:
-            self.commits, self.overflowed, self.made, self.last = commits, False, [], None
-
-    def recall(self, method: TelegramMethod[Any], bot: Bot) -> deque[Any] | None:
-        return self.earlier.get(fingerprint(method, bot)) if self.earlier else None
-
-    def note(self, method: TelegramMethod[Any], bot: Bot, result: Any) -> None:
-        self.file_last()
-        self.last = method, bot, result
-
-    def file_last(self) -> None:
-        if len(self.made) >= MAX_REMEMBERED:
-            self.overflowed = True
-        elif self.last:
-            self.made.append((fingerprint(*self.last[:2]), self.last[2]))
-        self.last = None
-
-    def rewind(self) -> None:
-        self.file_last()
-        for call, result in reversed(self.made):
-            self.earlier.setdefault(call, deque()).appendleft(result)
-        self.made, self.sent_anew = [], False
-
-    def would_repeat(self) -> bool:
-        """Whether running again would send messages again, as its texts differ from run to run."""
-        return self.overflowed or (self.sent_anew and any(self.earlier.values()))
-
-
-class Album:
-    """Those of its items that are running. transport/_albums.py says why they can overlap."""
-
-    def __init__(self, album_id: object) -> None:
-        self.id = album_id
-        self.overlaps = False
-        self.tasks: set[asyncio.Task[None]] = set()
-        self.busy: set[object] = set()  # the tasks whose handlers have not ended
-        self.all_ended = asyncio.Event()
-
-    def enter(self, task: object) -> None:
-        self.busy.add(task)
-        self.all_ended.clear()
-
-    def leave(self, task: object) -> None:
-        self.busy.discard(task)
-        if not self.busy:
-            self.all_ended.set()
-
-    async def wait_for_the_rest(self, task: object) -> None:
-        self.leave(task)
-        await self.all_ended.wait()
-
-
-class Run:
-    def __init__(self, update_id: int, chat: str, db: Transaction, time_limit: float) -> None:
-        self.update_id, self.chat, self.db, self.time_limit = update_id, chat, db, time_limit
-        self.task = asyncio.current_task()
-        self.update: Update | None = None
+    def __init__(self, record: Record, defaults: Mapping[str, bool], time_limit: float) -> None:
+        super().__init__("A filter or middleware")
+        self.record, self.update_id = record, record.update_id
+        self.label = f"Update {self.update_id}"  # for the log
+        self.defaults, self.time_limit = defaults, time_limit
+        self.task: asyncio.Task[Any] | None = None
         self.data: dict[str, Any] = {}  # what the middlewares have passed on
-        self.handler: Any = None
-        self.journal = Journal()
-        self.album: Album | None = None
-        self.troubles: dict[object, Any] = {}  # of calls that are failing; they outlast a rewind
-        self.repeated = False  # some of it may have been done before
-        self.ended = False  # in the database
-        self.working = False
-        self.interruption: Exception | None = None
-        self.wakes_at = 0.0
-        self.waits = self.calls_in_flight = 0
-        self.deadline = self.waiting_since = 0.0
-        db.lock.name, db.lock.waiting = self.name, self.waiting
+        self.event: object = None  # the Update
+        self.flags: Mapping[str, Any] = {}  # the handler's
+        self.is_claimed = False
+        self.is_working = False  # a fork's code is running: a middleware, a filter or a handler
+        self.has_started = False  # and it has got as far as the handler
+        self.is_reporting = False  # it is the error handlers' turn
+        self.is_repeated = False  # an earlier run may have made some of its calls
+        self.is_abandoned = False  # the bot is stopping, and leaves it to the next process
+        self.has_committed = self.must_mark = False
+        self.messages = self.races = 0
+        self.worked = self.own_time = self.wakes_at = 0.0
+        self.timeout: HandlerTimeout | None = None
+        self.filter_thread: Future[Any] | None = None
+        # A webhook request that is still open can take the returned answer.
+        self.offer_answer: Callable[[TelegramMethod[Any]], bool] = lambda _answer: False
 
-    def name(self) -> str:
-        return describe(self.handler)
+    def start_handler(self, name: str, flags: Mapping[str, Any]) -> None:
+        self.name, self.flags, self.has_started = name, flags, True
 
-    def can_rewind(self) -> bool:
-        """Not if a second run would repeat a commit or a message, or miss the rest of an album."""
-        in_album = self.album and self.album.overlaps
-        return not (self.db.lock.commits or self.journal.would_repeat() or in_album)
-
-    def close(self) -> None:
-        """Without cycles, its memory is freed at once, and the garbage collector has no work."""
-        self.db.close()
-        self.db.lock.name, self.db.lock.waiting = partial(describe, self.handler), nullcontext
-        self.data, self.task = {}, None
-
-    async def work(self, job: Callable[[], Awaitable[T]]) -> T:
-        """Run a fork's code. An interruption is raised here, whatever that code catches."""
+    async def call(self, code: Callable[[], Awaitable[T]]) -> T:
+        """Run a fork's code. A time-out or a stop is raised here, whatever that code catches."""
         assert self.task
-        self.deadline, self.working = time.monotonic() + self.time_limit, True
+        self.worked, self.messages, self.timeout = 0, 0, None
+        self.has_started, self.is_working, self.collects_fsm = self.is_reporting, True, True
         try:
-            return await job()
+            return await code()
         finally:
-            self.working = False
-            if interruption := self.interruption:
-                self.interruption = None
+            self.is_working = False
+            if self.is_abandoned:
+                raise asyncio.CancelledError
+            if self.timeout:
                 while self.task.uncancel():
                     pass
-                raise interruption
+                raise self.timeout
 
-    def interrupt(self, reason: Exception) -> None:
-        assert self.task
-        self.interruption = self.interruption or reason
-        if self.task is not asyncio.current_task():
-            self.task.cancel()
+    def close(self) -> None:
+        self.db.close()
+        self.data, self.event, self.task = {}, None, None
 
-    def check_time(self) -> None:
-        now = self.waiting_since if self.waits else time.monotonic()
-        if self.working and now > self.deadline:
-            self.deadline = now + 1  # again, if the handler catches its cancellation and goes on
-            limit = f"HANDLER_TIMEOUT ({self.time_limit:g} s)"
-            self.interrupt(HandlerTimeout(f"{self.name()} worked for longer than {limit}"))
+    # Time.
 
-    @contextmanager
-    def waiting(self) -> Iterator[None]:
-        """Time in here is not the handler's work."""
-        if not self.waits:
-            self.waiting_since = time.monotonic()
-        self.waits += 1
-        try:
-            yield
-        finally:
-            self.waits -= 1
-            if not self.waits:
-                self.deadline += time.monotonic() - self.waiting_since
+    @property
+    def is_on_its_own(self) -> bool:
+        """It waits neither for Telegram, nor for our storage, nor for a thread for a filter."""
+        thread = self.filter_thread
+        is_queued = thread and not (thread.running() or thread.done())
+        return not (self.waits.now or self.queries.now or is_queued)
 
-    async def sleep(self, seconds: float) -> None:
-        self.wakes_at = time.monotonic() + seconds
-        with self.waiting():
-            await asyncio.sleep(seconds)
+    @property
+    def is_slow(self) -> bool:
+        return self.own_time >= SLOW and not self.flags.get("in_order", self.defaults["in_order"])
 
+    def tick(self, elapsed: float) -> None:
+        if self.is_on_its_own:
+            self.own_time += TICK  # not `elapsed`: a busy event loop is no fault of this handler
+        if self.is_working and not self.waits.now:
+            self.worked += elapsed
+            if self.worked > self.time_limit and self.task:
+                self.worked -= 1  # so it is cancelled again in a second, if it goes on
+                limit = f"HANDLER_TIMEOUT ({self.time_limit:g} s)"
+                self.timeout = HandlerTimeout(f"{self.name} worked for longer than {limit}")
+                self.task.cancel()
+        if self.is_working:
+            self.record.save_soon()
 
-def describe(handler: Any) -> str:
-    if not handler:
-        return "A filter or middleware"
-    named = handler if hasattr(handler, "__name__") else type(handler)
-    return f"The handler {named.__module__}.{named.__name__}"
+    # Marks.
 
+    @property
+    def can_be_marked(self) -> bool:
+        """What a middleware or a filter does before the handler starts is no mark."""
+        if not (self.has_started and self.is_working) or self.record.ended:
+            return False
+        # Under a released bot.py, only a commit that the handler never asked for is a mark.
+        default = self.defaults["repeatable"] and (self.has_committed or not self.must_mark)
+        return self.is_reporting or not self.flags.get("repeatable", default)
 
-current: ContextVar[Run | None] = ContextVar("run", default=None)
+    def leave_mark(self) -> None:
+        if self.can_be_marked:
+            self.record.mark = self.record.mark or self.name
+            self.record.reported = self.is_reporting
+
+    async def before_write(self) -> None:
+        """The update must be in the inbox first, or its own lock would keep it out."""
+        await self.record.inbox.until_stored(self.update_id)
+
+    def committing(self, db: Transaction) -> AbstractAsyncContextManager[None]:
+        if not (self.can_be_marked or (self.record.mark and self.is_working)) or self.record.ended:
+            return nullcontext()
+        return self.record.marking(db, self.record.mark or self.name, self.is_reporting)
+
+    def note_commit(self) -> None:
+        self.leave_mark()
+        self.has_committed |= self.has_started and self.is_working
 
 
 def current_run() -> Run | None:
-    """A task that a handler started can outlive its update, and then belongs to none."""
-    run = current.get()
-    return run if run and not run.db.closed else None
+    work = current_work()
+    return work if isinstance(work, Run) else None
+
+
+class Threads(ThreadPoolExecutor):
+    """The event loop's threads. aiogram runs each `F` filter in one, and that is no slow work."""
+
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        future = super().submit(fn, *args, **kwargs)
+        if (run := current_run()) and not run.has_started:
+            run.filter_thread = future
+        return future

@@ -11,6 +11,8 @@ class BotDispatcher(Dispatcher):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.stop_requested = asyncio.Event()
+        # What holds for a handler that does not set these flags. bot.py turns both off.
+        self.default_flags = {"in_order": True, "repeatable": True}
         self._last: Router | None = None
 
     @property

@@ -34,13 +34,19 @@ DECODER = json.JSONDecoder(object_hook=drop_rich_message)
 
 
 def _storable(text: str) -> str:
-    return _UNSTORABLE.sub(lambda match: "\ufffd" if match[1] else match[0], text)
+    return (
+        _UNSTORABLE.sub(lambda match: "\ufffd" if match[1] else match[0], text)
+        if "\\" in text
+        else text
+    )
 
 
 def loads(text: str) -> Any:
     text = _storable(text)
     try:
-        return DECODER.decode(text)
+        # Without the hook, decoding takes half the time. An escape could hide the name from us.
+        is_plain = "rich_message" not in text and "\\u00" not in text
+        return json.loads(text) if is_plain else DECODER.decode(text)
     except RecursionError:
         return DECODER.decode(cut_off_depths(text))
 
@@ -62,10 +68,10 @@ def cut_off_depths(text: str) -> str:
 
 
 def is_too_deep(value: Any) -> bool:
-    return _excess(value) is not None
+    return excess_of(value) is not None
 
 
-def _excess(value: Any) -> str | None:
+def excess_of(value: Any) -> str | None:
     """Which limit the value is past, if any."""
     level, count = [value], 0
     for _ in range(MAX_DEPTH):
@@ -102,8 +108,10 @@ def lane_of(raw: dict[str, Any]) -> str:
     return "other"
 
 
-def parse(raw: dict[str, Any], bot: Bot) -> Update:
-    if excess := _excess(raw):
+def parse(raw: dict[str, Any], bot: Bot, text: str = "") -> Update:
+    """Given the update's JSON too, it need not walk an update that is too small for the limits."""
+    is_small = 0 < len(text) < _MAX_VALUES and text.count("{") + text.count("[") < MAX_DEPTH
+    if not is_small and (excess := excess_of(raw)):
         raise Unreadable(excess)
     while True:
         try:

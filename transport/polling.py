@@ -1,22 +1,25 @@
-"""Long polling that stores each batch before the next call confirms it.
+"""Long polling. A batch is handled at once, and confirmed to Telegram only when it is stored.
 
 One process polls at a time. Another one that shares its database stands by.
 """
 
 import asyncio
+import json
 import logging
 import math
 import time
+from collections.abc import Iterable
 from typing import Any
 
 from aiogram.exceptions import TelegramAPIError, TelegramConflictError, TelegramUnauthorizedError
 from aiogram.methods import GetUpdates
 
 from config.errors import one_line
+from storage._tasks import in_background
 from storage.database import DatabaseAway
 from transport import payloads
-from transport.lanes import Lanes
-from transport.processor import Processor
+from transport._engine import Engine
+from transport._lanes import Lanes
 from transport.retries import outlast, pause_after
 
 logger = logging.getLogger(__name__)
@@ -25,6 +28,8 @@ POLL_SECONDS = 10
 MAX_WAITING = 100_000  # the inbox's limit; Telegram itself keeps as many
 UNHEALTHY_AFTER = 15
 _STAND_BY_SECONDS = 0.2
+_SAME_OFFSET_PAUSE = 0.55  # asked again any sooner, Telegram shows only the oldest update
+_HEAD_START = 0.002  # seconds: a quick answer leaves before the write, which would delay it
 
 
 class GetRawUpdates(GetUpdates):
@@ -36,7 +41,7 @@ class GetRawUpdates(GetUpdates):
 class Poller:
     mode = "polling"
 
-    def __init__(self, processor: Processor, lanes: Lanes) -> None:
+    def __init__(self, processor: Engine, lanes: Lanes) -> None:
         self.processor, self.lanes, self.bot = processor, lanes, processor.bot
         self.allowed_updates = processor.dp.resolve_used_update_types()
         self.offset: int | None = None
@@ -44,6 +49,10 @@ class Poller:
         self.troubled_since: float | None = None
         self.conflict_until = 0.0
         self._full_logged_at = -math.inf
+        self._inbox, self._turns = processor.inbox, processor.inbox.database.turns
+        self._unconfirmed: set[int] = set()
+        self._newest_known = math.inf  # an update with a higher id is certainly new
+        self._leaving: asyncio.Task[None] | None = None
 
     def problem(self) -> str | None:
         if self.lanes.waiting >= MAX_WAITING:
@@ -52,10 +61,30 @@ class Poller:
         return self.trouble if lasting else None
 
     async def register(self, drop_pending: bool) -> None:
-        if not await outlast(lambda: self.lanes.take_over("polling")):
+        if not await outlast(self.take_over):
             logger.info("Another process has the inbox, so this one stands by")
             return
         await self._remove_webhook(drop_pending)
+
+    async def take_over(self) -> bool:
+        """Take the lease if it is free, and with it what the last holder left unfinished."""
+        if self._leaving:
+            await self._leaving
+        if not await self.lanes.lease.take():
+            return False
+        self.lanes.lease.on_lost = self._hand_over
+        self._unconfirmed, self._newest_known = set(), math.inf
+        await self.processor.fsm.be_sole_writer(True)
+        await self.lanes.enter_left_over(crashes=1)  # nothing says which of them were running
+        return True
+
+    def _hand_over(self) -> None:
+        async def leave() -> None:
+            await self.lanes.clear()
+            await self.processor.fsm.be_sole_writer(False)
+
+        logger.warning("Another process has taken over the inbox, as this one was too slow")
+        self._leaving = in_background(leave())
 
     async def _remove_webhook(self, drop_pending: bool) -> None:
         left_over = (await self.bot.get_webhook_info()).url
@@ -66,7 +95,7 @@ class Poller:
 
     async def _stand_by(self) -> None:
         self.offset = self.troubled_since = None
-        while not await outlast(lambda: self.lanes.take_over("polling")):
+        while not await outlast(self.take_over):
             await asyncio.sleep(_STAND_BY_SECONDS)
         logger.info("Took over polling")
         await self._remove_webhook(drop_pending=False)
@@ -116,6 +145,40 @@ class Poller:
         batch = {raw["update_id"]: raw for raw in received if payloads.id_of(raw) is not None}
         if received and not batch:
             raise TelegramAPIError(call, "updates with no id")
-        if await asyncio.shield(self.lanes.receive(batch)):  # a stop must not cut a commit short
+        if (offset := await self.receive(batch)) is not None:
             # Not a high-water mark: after a quiet week, Telegram's ids can start lower.
-            self.offset = max(batch) + 1 if batch else None
+            self.offset = offset or None
+            self._unconfirmed = {each for each in self._unconfirmed if each >= offset > 0}
+
+    async def receive(self, batch: dict[int, dict[str, Any]]) -> int | None:
+        """Start and store the updates. Return the offset that confirms all that is safe."""
+        if not await self._has_the_lease():
+            return None
+        if not batch:
+            return 0
+        for update_id, raw in batch.items():
+            if update_id not in self._unconfirmed and update_id not in self.lanes.entries:
+                self._inbox.accept(update_id, payload := json.dumps(raw))
+                self.lanes.enter(payload, raw, may_be_known=update_id <= self._newest_known)
+        self._unconfirmed.update(batch)
+        await asyncio.sleep(_HEAD_START)
+        if await self._turns.unless_hogged(saving := in_background(self._inbox.save())):
+            saving.result()
+        elif self._first_unsafe(batch):
+            await asyncio.wait([saving], timeout=_SAME_OFFSET_PAUSE)
+        if self._newest_known == math.inf:  # the last process may have begun the first batch
+            self._newest_known = await self._inbox.highest_id()
+        self._newest_known = max(self._newest_known, *batch)
+        if not await self._has_the_lease():  # a new holder may have read the inbox already
+            return None
+        return self._first_unsafe(batch) or max(batch) + 1
+
+    def _first_unsafe(self, ids: Iterable[int]) -> int | None:
+        """While a handler holds SQLite's lock, an update can be finished before it is stored."""
+        inbox = self._inbox
+        return min((i for i in ids if i in inbox.unstored and i not in inbox.unsaved), default=None)
+
+    async def _has_the_lease(self) -> bool:
+        """It cannot be renewed while a handler holds SQLite's lock, but nor can it be taken."""
+        lease = self.lanes.lease
+        return lease.held if self._turns.is_hogged else await lease.is_still_ours()

@@ -1,14 +1,15 @@
-"""The one place where calls to Telegram wait and are tried again."""
+"""The one place where calls to Telegram wait and are tried again.
+
+A flood wait or an outage is sat out, and the handler goes on from the same call. Where waiting
+would not help, the error is raised, as in plain aiogram.
+"""
 
 import asyncio
 import logging
 import re
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import nullcontext
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 from aiogram import Bot
 from aiogram.client.session.middlewares.base import NextRequestMiddlewareType
@@ -26,43 +27,22 @@ from aiogram.exceptions import (
 from aiogram.methods import Response, SendChatAction, TelegramMethod
 from aiogram.methods.base import TelegramType
 from aiogram.types import Chat, Message
-from aiohttp import ClientError, ClientResponseError
 
 from config.errors import one_line
-from storage.database import DatabaseAway, _own_writing_transaction
-from transport._run import Rewind, Run, current_run
+from storage._work import current_work
+from storage.database import DatabaseAway
+from transport import _calls
+from transport._run import current_run
+from transport._trouble import NoAnswer, Trouble, note_success
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 FIRST_PAUSE = 0.5
 LONGEST_PAUSE = 5
-_GIVE_UP_AFTER = 600  # seconds for which one call fails while others succeed
+_STALE_AFTER = 60  # seconds: an edit or a draft that must wait for longer is not worth sending
 # How Telegram refuses a call that an earlier try has carried out, or that waited too long.
 _ALREADY_DONE = re.compile("query is too old|message is not modified|message to delete not found")
-_last_success: WeakKeyDictionary[object, float] = WeakKeyDictionary()  # by the bot's session
-
-
-class _NoAnswer(TelegramNetworkError):
-    """The call timed out. Telegram may have carried it out all the same."""
-
-
-@dataclass
-class _Trouble:
-    """How one call has failed so far."""
-
-    failures: int = 0
-    timeouts: int = 0
-    failed_at: float = 0
-    alone_since: float | None = None  # when other calls were first seen to succeed meanwhile
-
-    def is_hopeless(self, others_succeeded_at: float) -> bool:
-        now, last_failed_at = time.monotonic(), self.failed_at
-        self.failures, self.failed_at = self.failures + 1, now
-        if last_failed_at and others_succeeded_at > last_failed_at:
-            self.alone_since = self.alone_since or now
-        lasting = self.alone_since and now - self.alone_since >= _GIVE_UP_AFTER
-        return bool(lasting and now - others_succeeded_at < _GIVE_UP_AFTER / 10)
 
 
 def is_passing(error: BaseException) -> bool:
@@ -88,76 +68,59 @@ async def retry_middleware(
     bot: Bot,
     method: TelegramMethod[TelegramType],
 ) -> Response[TelegramType]:
-    run = current_run()
-    if not run:
-        if getattr(method, "drop_pending_updates", None):
-            logger.warning("%s discards the updates that wait at Telegram", method.__api_method__)
-        if method.__api_method__ in ("getUpdates", "getMe"):  # the transport repeats its own
-            return await make_request(bot, method)
-        return await _insist(make_request, bot, method, _Trouble(), None)  # type: ignore[no-any-return]
-    if run.interruption:
-        raise asyncio.CancelledError
-    journal, name = run.journal, method.__api_method__
-    journal.catch_up(run.db.lock.commits)
-    if results := journal.recall(method, bot):
-        result = results.popleft()
-    else:
-        place = name, getattr(method, "chat_id", None)
-        trouble = run.troubles.pop(place, None) or _Trouble()
+    run, name = current_run(), method.__api_method__
+    if not run and getattr(method, "drop_pending_updates", None):
+        logger.warning("%s discards the updates that wait at Telegram", name)
+    if not run and name in ("getUpdates", "getMe"):  # the transport repeats its own
+        return await make_request(bot, method)
+    with current_work().waits:
         try:
-            with run.waiting():
-                result = await _insist(make_request, bot, method, trouble, run)
+            if run:
+                await _calls.before_call(run, method)
+            return await _insist(make_request, bot, method)  # type: ignore[no-any-return]
         finally:
-            if run.interruption:
-                run.troubles[place] = trouble
-        journal.sent_anew = True
-    if not name.startswith("get"):
-        journal.note(method, bot, result)
-    return result  # type: ignore[no-any-return]
+            if run:
+                await _calls.after_call(run, method)
 
 
-async def _insist(
-    make_request: Any, bot: Bot, method: TelegramMethod[Any], trouble: _Trouble, run: Run | None
-) -> Any:
-    name, waited = method.__api_method__, bool(run and run.repeated)
+async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> Any:
+    method, run, trouble = asked, current_run(), Trouble(bot, getattr(asked, "chat_id", None))
     while True:
         try:
-            result = await _send(make_request, bot, method, run)
+            result = await make_request(bot, method)
         except TelegramMigrateToChat as error:
             method = _follow_upgrade(method, error)
             continue
         except TelegramAPIError as error:
-            if waited and isinstance(error, TelegramBadRequest):  # noqa: SIM102
-                if _ALREADY_DONE.search(error.message):
-                    return _stand_in(method, bot)  # or our own retry would end the handler
+            is_second_try = trouble.failures or (run and run.is_repeated)
+            is_refusal = isinstance(error, TelegramBadRequest)
+            if is_second_try and is_refusal and _ALREADY_DONE.search(error.message):
+                return _stand_in(method, bot)  # or our own retry would end the handler
             # A revoked token stops the bot, and until then the update must stay unfinished.
             if not (is_passing(error) or (run and isinstance(error, TelegramUnauthorizedError))):
                 raise
             if isinstance(method, SendChatAction):
                 return False  # it is only for show, so nothing waits for it
-            pause, waited = pause_after(error, trouble.failures), True
-            trouble.timeouts += isinstance(error, _NoAnswer) and not name.startswith("get")
-            if trouble.timeouts > 1 or (
-                not isinstance(error, TelegramRetryAfter)
-                and trouble.is_hopeless(_last_success.get(bot.session, 0))
-            ):
+            pause = trouble.shorten(pause_after(error, trouble.failures), error)
+            if _is_not_worth_waiting(method, error, trouble) or await trouble.is_hopeless(error):
                 raise
-            logger.warning("%s again in %g s: %s", name, pause, one_line(error))
+            failure = error
         else:
-            if not name.startswith(("get", "set")) and not isinstance(method, SendChatAction):
-                _last_success[bot.session] = time.monotonic()
+            note_success(bot, method)
             return result
-        await _wait(pause, run)
+        await _calls.wait(pause, failure, asked)
 
 
-async def _send(make_request: Any, bot: Bot, method: TelegramMethod[Any], run: Run | None) -> Any:
-    if not run:
-        return await make_request(bot, method)
-    run.calls_in_flight += 1
-    try:
-        return await make_request(bot, method)
-    finally:
-        run.calls_in_flight -= 1
+def _is_not_worth_waiting(method: TelegramMethod[Any], error: Exception, trouble: Trouble) -> bool:
+    name = method.__api_method__
+    if isinstance(error, TelegramRetryAfter):
+        goes_stale = name.startswith("edit") or name.endswith("Draft")
+        return goes_stale and error.retry_after > _STALE_AFTER
+    if isinstance(error, NoAnswer) and not name.startswith("get"):
+        # Telegram carries out a call whose client has left, so another try may post it twice.
+        trouble.timeouts += 1
+        return error.was_upload or trouble.timeouts > 1
+    return False
 
 
 def _stand_in(method: TelegramMethod[Any], bot: Bot) -> Message | bool:
@@ -179,44 +142,6 @@ def _follow_upgrade(
         raise error
     reply = {"reply_parameters": None, "reply_to_message_id": None}
     return method.model_copy(update={"chat_id": new, **reply})
-
-
-async def _wait(seconds: float, run: Run | None) -> None:
-    """Wait in place, but first free the write lock: by a rollback if that is safe, or a commit."""
-    run, writing = run if run and not run.db.closed else None, _own_writing_transaction()
-    while run and run.working and run.calls_in_flight and (writing or run.db.lock.held):
-        await asyncio.sleep(0.01)  # a call that was cut off may have arrived, and would repeat
-    if run and run.working and (writing := writing or run.db).lock.held and run.can_rewind():
-        run.interrupt(Rewind(seconds))
-        raise asyncio.CancelledError
-    if writing and writing.lock.held and not writing.session.in_nested_transaction():
-        logger.warning("%s cannot safely run again, so it commits and waits", writing.lock.name())
-        await writing.commit()
-    await (run.sleep if run else asyncio.sleep)(seconds)
-
-
-async def _outlast_download(
-    download: Callable[[], AsyncGenerator[bytes, None]],
-) -> AsyncGenerator[bytes, None]:
-    """After a failure it starts again, and skips the bytes that it has passed on."""
-    run, began, failures, passed_on = current_run(), time.monotonic(), 0, 0
-    while True:
-        try:
-            position = 0
-            with run.waiting() if run else nullcontext():
-                async for chunk in download():
-                    position += len(chunk)
-                    if position > passed_on:
-                        yield chunk[passed_on - position :]
-                        passed_on = position
-            return
-        except (ClientError, OSError) as error:
-            refused = isinstance(error, ClientResponseError) and 400 <= error.status < 429
-            if refused or time.monotonic() - began > _GIVE_UP_AFTER:
-                raise
-            logger.warning("A download will be tried again: %s", one_line(error))
-            pause, failures = pause_after(error, failures), failures + 1
-        await _wait(pause, run)
 
 
 async def outlast(call: Callable[[], Awaitable[T]]) -> T:

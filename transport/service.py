@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 
 from aiogram import Bot, Dispatcher
 from aiogram.exceptions import TelegramAPIError
@@ -20,17 +20,18 @@ from config.errors import SetupError
 from config.logs import create_redactor, setup_logging
 from config.settings import Settings
 from storage import _lease
+from storage._inbox import Inbox
 from storage._soundness import CURE, disk_warning, find_damage
 from storage.database import DatabaseAway
 from storage.engines import sqlite_path
-from storage.inbox import Inbox
 from storage.services import Services, open_services
+from transport._engine import Engine
 from transport._jobs import JobRunner
+from transport._lanes import Lanes
+from transport._lifetime import TIDYING, repeating, run_until_stopped
+from transport._run import TICK
 from transport.dispatcher import BotDispatcher
-from transport.lanes import Lanes
-from transport.lifetime import _in_background, run_until_stopped
 from transport.polling import Poller
-from transport.processor import Processor
 from transport.retries import is_passing, outlast, retry_middleware
 from transport.servers import Health, create_metrics_app, listen
 from transport.session import create_bot
@@ -70,7 +71,7 @@ def run_bot(create_dispatcher: DispatcherFactory, settings: Settings) -> None:
     setup_logging(settings)
     _warn_about(settings)
     try:
-        run_until_stopped(main(), on_deadline)
+        run_until_stopped(main(), on_deadline, settings.stop_timeout + TIDYING)
     except SetupError as error:
         raise SetupError(*map(create_redactor(settings), error.args)) from None
     except Exception:
@@ -101,12 +102,10 @@ async def serve(dp: Dispatcher, services: Services) -> None:
     bot.session.middleware(retry_middleware)
     inbox = Inbox(services.database, bot.id)
     _inboxes.get([]).append(inbox)
-    processor = Processor(dp, bot, inbox, services.metrics)
-    processor.time_limit = settings.handler_timeout
-    lanes = Lanes(processor)
-    source = (
-        Webhook(processor, lanes, settings) if settings.webhook_url else Poller(processor, lanes)
-    )
+    engine = Engine(dp, bot, inbox, services.metrics)
+    engine.time_limit, engine.stop_timeout = settings.handler_timeout, settings.stop_timeout
+    lanes = Lanes(engine)
+    source = Webhook(engine, lanes, settings) if settings.webhook_url else Poller(engine, lanes)
     health = Health(services.database, create_redactor(settings))
     services.metrics.waiting.set_function(lambda: len(inbox.held))
     services.metrics.oldest.set_function(
@@ -125,13 +124,13 @@ async def serve(dp: Dispatcher, services: Services) -> None:
         stack.callback(complaint.cancel)
         await dp.emit_startup(**hook_data())
         complaint.cancel()
-        processor.context = copy_context()
+        engine.open()
         jobs = JobRunner(services, hook_data)
 
         stack.push_async_callback(lambda: dp.emit_shutdown(**hook_data()))
         stack.push_async_callback(_save_and_let_go, inbox, lanes)
-        await stack.enter_async_context(_housekeeping(services, processor, lanes))
-        stack.push_async_callback(lambda: asyncio.gather(processor.drain(), jobs.stop()))
+        await stack.enter_async_context(_housekeeping(services, engine, lanes))
+        stack.push_async_callback(lambda: asyncio.gather(engine.drain(), jobs.stop()))
         stack.callback(setattr, health, "problem", lambda: "stopping")
 
         await source.register(settings.drop_pending_updates)
@@ -173,9 +172,12 @@ def _is_loopback(host: str) -> bool:
 
 
 def _housekeeping(
-    services: Services, processor: Processor, lanes: Lanes
+    services: Services, engine: Engine, lanes: Lanes
 ) -> AbstractAsyncContextManager[None]:
     inspected = False
+
+    async def tick() -> None:
+        lanes.tick()
 
     async def look_for_damage() -> None:
         """At the start, and then for as long as there is damage, which a restore can mend."""
@@ -186,22 +188,22 @@ def _housekeeping(
                 logger.error("%s. %s", services.database.damage, CURE)
             inspected = True
 
-    return _in_background(
-        (0.05, processor.inbox.save_finished),
-        (0.2, processor.check_times),
-        (_lease.RENEW_EVERY, processor.inbox.keep_claims),
+    return repeating(
+        (0.05, engine.inbox.save),
+        (TICK, tick),
+        (_lease.RENEW_EVERY, engine.inbox.keep_claims),
         (_lease.RENEW_EVERY, lanes.lease.renew),
         (2, services.bans.reload),  # another replica may have banned someone
         (10, look_for_damage),
-        (60, processor.inbox.forget_old),
-        (600, processor.fsm.forget_old),
+        (60, engine.inbox.forget_old),
+        (600, engine.fsm.forget_old),
     )
 
 
 async def _save_and_let_go(inbox: Inbox, lanes: Lanes) -> None:
     with suppress(DatabaseAway, TimeoutError):
         async with asyncio.timeout(_SAVE_WITHIN):
-            await inbox.save_finished()
+            await inbox.save()
             await inbox.let_go()
             await lanes.lease.release()
 

@@ -3,9 +3,9 @@
 import json
 import logging
 import ssl
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -28,9 +28,11 @@ from aiogram.methods.base import TelegramType
 from aiohttp_socks import ProxyConnectionError, ProxyConnector, ProxyError, ProxyTimeoutError
 
 from config.settings import Settings
-from transport import payloads
+from storage._work import current_work
+from transport import _calls, payloads
 from transport._requests import encode
-from transport.retries import _NoAnswer, _outlast_download
+from transport._trouble import NoAnswer, Trouble
+from transport.retries import pause_after
 
 logger = logging.getLogger(__name__)
 
@@ -55,6 +57,11 @@ def keep_response_model(result: Any) -> object:
     return Response[result]
 
 
+@lru_cache(16)
+def _limits(seconds: float) -> aiohttp.ClientTimeout:
+    return aiohttp.ClientTimeout(total=seconds, connect=min(10, seconds) / 2)
+
+
 @cache
 def _trust(more: Path | None) -> ssl.SSLContext:
     context = ssl.create_default_context(cafile=certifi.where())
@@ -68,6 +75,7 @@ def _trust(more: Path | None) -> ssl.SSLContext:
 
 class Session(AiohttpSession):
     cert_file: Path | None = None
+    owner: Bot | None = None
     _client: aiohttp.ClientSession | None = None
 
     async def create_session(self) -> aiohttp.ClientSession:
@@ -102,10 +110,9 @@ class Session(AiohttpSession):
                 body.add_field(name, content, filename=file.filename or name)
         else:
             body = aiohttp.JsonPayload(params)
-        usual = _UPLOAD_TIMEOUT if files or not _MEDIA.isdisjoint(params) else self.timeout
-        limits = aiohttp.ClientTimeout(
-            total=timeout or usual, connect=min(10, timeout or usual) / 2
-        )
+        is_upload = bool(files) or not _MEDIA.isdisjoint(params)
+        usual = _UPLOAD_TIMEOUT if is_upload else self.timeout
+        limits = _limits(timeout or usual)
         url = self.api.api_url(token=bot.token, method=method.__api_method__)
         try:
             client = await self.create_session()
@@ -116,7 +123,7 @@ class Session(AiohttpSession):
             if unreadable:  # such as a file that does not exist: no wait will help
                 raise unreadable[0] from None
             if type(error) is TimeoutError:  # a connection that was never made raises a subclass
-                raise _NoAnswer(method, f"no answer in {limits.total:g} s") from None
+                raise NoAnswer(method, f"no answer in {limits.total:g} s", is_upload) from None
             raise TelegramNetworkError(method, f"{type(error).__name__}: {error}") from None
         return cast(TelegramType, self.check_response(bot, method, response.status, text).result)
 
@@ -153,9 +160,32 @@ class Session(AiohttpSession):
     ) -> AsyncGenerator[bytes, None]:
         """A download from Telegram waits out an outage, like any other call."""
         download = partial(super().stream_content, url, *args, **options)
-        from_telegram = url.startswith(self.api.file.partition("{")[0])
-        async for chunk in _outlast_download(download) if from_telegram else download():
+        bot = self.owner if url.startswith(self.api.file.partition("{")[0]) else None
+        async for chunk in _outlast_download(download, bot) if bot else download():
             yield chunk
+
+
+async def _outlast_download(
+    download: Callable[[], AsyncGenerator[bytes, None]], bot: Bot
+) -> AsyncGenerator[bytes, None]:
+    """After a failure it starts again, and skips the bytes that it has passed on."""
+    trouble, passed_on = Trouble(bot, None), 0
+    with current_work().waits:
+        while True:
+            try:
+                position = 0
+                async for chunk in download():
+                    position += len(chunk)
+                    if position > passed_on:
+                        yield chunk[passed_on - position :]
+                        passed_on = position
+                return
+            except (aiohttp.ClientError, OSError) as error:
+                status = error.status if isinstance(error, aiohttp.ClientResponseError) else 0
+                pause = trouble.shorten(pause_after(error, trouble.failures), error)
+                if 400 <= status < 429 or await trouble.is_hopeless(error):
+                    raise
+                await _calls.wait(pause, error)
 
 
 async def _noting_errors(
@@ -179,4 +209,5 @@ def create_bot(settings: Settings) -> Bot:
     )
     session.cert_file = settings.ssl_cert_file
     default = DefaultBotProperties(parse_mode=settings.parse_mode, allow_sending_without_reply=True)
-    return Bot(settings.bot_token, session, default)
+    session.owner = Bot(settings.bot_token, session, default)
+    return session.owner

@@ -1,14 +1,20 @@
-"""The webhook. It answers 200 only when the update is done, so Telegram itself is the queue."""
+"""The webhook. Telegram sends a chat's next update only after a 200, and again after any other.
+
+So 200 means that the update is finished, or that it is stored and its chat may go on beside it.
+If this process then dies, any replica takes the update up from the inbox.
+"""
 
 import asyncio
 import hmac
+import json
 import logging
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from aiogram.exceptions import TelegramAPIError, TelegramBadRequest
-from aiogram.methods import SetWebhook
+from aiogram.methods import SetWebhook, TelegramMethod
 from aiohttp import web
 from yarl import URL
 
@@ -16,9 +22,9 @@ from config.errors import SetupError
 from config.settings import Settings
 from storage.database import DatabaseAway
 from transport import payloads
-from transport.lanes import _MAX_RUNNING, Lanes
-from transport.payloads import _excess
-from transport.processor import Processor
+from transport._engine import Engine
+from transport._lanes import MAX_RUNNING, Entry, Lanes
+from transport._requests import encode
 from transport.retries import outlast
 
 logger = logging.getLogger(__name__)
@@ -29,21 +35,21 @@ _CONNECTIONS = 100  # the most that Telegram opens
 # Seconds that a request waits for its update. The run goes on after that, and Telegram asks again.
 _PATIENCE, _PATIENCE_IN_A_CROWD = 10, 0.5
 _CROWD = 20  # patient requests
+_LOOK_EVERY = 1  # seconds between looks for what a dead replica has left
+_IGNORED_IN_A_RESPONSE = ("get", "setWebhook", "deleteWebhook", "close", "logOut")
 _RETRY_AFTER = {"Retry-After": "2"}
 
 
 class Webhook:
     mode = "webhook"
 
-    def __init__(self, processor: Processor, lanes: Lanes, settings: Settings) -> None:
+    def __init__(self, processor: Engine, lanes: Lanes, settings: Settings) -> None:
         self.processor, self.lanes, self.bot = processor, lanes, processor.bot
         self.url, self.secret = str(settings.webhook_url), settings.secret_token
         self.path = URL(self.url).path.rstrip("/")
         self.open = False
-        self._inbox = processor.inbox
-        self._runs: dict[int, asyncio.Task[None]] = {}
+        self._inbox, self._replies = processor.inbox, settings.webhook_reply
         self._patient = 0
-        self._left_over: dict[str, int] = {}  # the last update that polling left, for each chat
         self._foreign_url: str | None = None
 
     def problem(self) -> None:
@@ -53,8 +59,7 @@ class Webhook:
         if await outlast(self.lanes.lease.rival) == "polling":
             logger.info("A process that shares this database is polling, so this one stands by")
             return
-        self._left_over = await outlast(self._read_left_over)
-        await outlast(self._serve_left_over)
+        await outlast(self.lanes.enter_left_over)
         self.open = True
         call = SetWebhook(
             url=self.url,
@@ -70,34 +75,26 @@ class Webhook:
                 f"WEBHOOK_URL was rejected ({error.message}). Use one that Telegram can reach."
             ) from None
 
-    async def _read_left_over(self) -> dict[str, int]:
-        waiting = self._inbox.left_over()
-        return {payloads.lane_of(payloads.loads(text)): id_ async for id_, text, _ in waiting}
-
-    async def _serve_left_over(self) -> None:
-        """One replica runs what polling left in the inbox, and then gives the lease back."""
-        if self.lanes.lease.held and not self.lanes.waiting:
-            await self._inbox.save_finished()
-            await self.lanes.lease.release()
-            self._left_over = {}
-        elif self._left_over and not self.lanes.lease.held:
-            await self.lanes.take_over("webhook")
-
     async def run(self) -> None:
         checked_at = time.monotonic()
         while not self.processor.revoked.is_set():
             with suppress(TimeoutError):
-                pause = TOKEN_CHECK_SECONDS if self.open and not self._left_over else 0.2
+                pause = min(_LOOK_EVERY if self.open else 0.2, TOKEN_CHECK_SECONDS)
                 await asyncio.wait_for(self.processor.revoked.wait(), pause)
             with suppress(DatabaseAway, TelegramAPIError):
-                if self.open:
-                    await self._serve_left_over()
-                elif await self.lanes.lease.rival() != "polling":
-                    logger.info("Polling has stopped, so the webhook takes over")
-                    await self.register(drop_pending=False)
+                is_wanted = not self.open or await self._inbox.has_orphans()
+                if is_wanted and await self.lanes.lease.rival() != "polling":
+                    await self._take_over()
                 if time.monotonic() - checked_at >= TOKEN_CHECK_SECONDS:
                     checked_at = time.monotonic()
                     await self._check_registration()
+
+    async def _take_over(self) -> None:
+        if self.open:
+            await self.lanes.enter_left_over()
+        else:
+            logger.info("Polling has stopped, so the webhook takes over")
+            await self.register(drop_pending=False)
 
     async def _check_registration(self) -> None:
         """A revoked token or a removed webhook just ends the deliveries, so ask now and then."""
@@ -120,44 +117,59 @@ class Webhook:
         raw = await self.read(request)
         if payloads.id_of(raw) is None:
             logger.warning("Skipped an update with no usable update_id")
-            self.processor.count("skipped")
+            self.processor.metrics.count_update("skipped")
             self.processor.metrics.count_drop("unreadable")
             return web.json_response({})
-        if self._left_over and await self._is_behind_left_over(payloads.lane_of(raw)):
-            raise web.HTTPServiceUnavailable(text="its chat has a backlog", headers=_RETRY_AFTER)
         return await self.respond(raw)
 
-    async def _is_behind_left_over(self, chat: str) -> bool:
-        last = self._left_over.get(chat)
-        with suppress(DatabaseAway):
-            return last is not None and bool(await self._inbox.payload_of(last))
-        return True
-
     async def respond(self, raw: dict[str, Any]) -> web.Response:
-        update_id, crowded = raw["update_id"], self._patient >= _CROWD
+        crowded, reply = self._patient >= _CROWD, dict[str, Any]()
         patience = _PATIENCE_IN_A_CROWD if crowded else _PATIENCE
-        if task := self._runs.get(update_id):
+        if entry := self.lanes.entries.get(raw["update_id"]):
             patience = 0 if crowded else patience
-        elif not self.open or self.processor.stopping or len(self._runs) >= _MAX_RUNNING:
+        elif not self.open or self.processor.stopping or len(self.lanes.active) >= MAX_RUNNING:
             raise web.HTTPServiceUnavailable(text="starting, stopping or full")
         else:
-            task = self._runs[update_id] = self.processor.spawn(
-                self.processor.albums.handle(raw, take=True, is_stored=False)
-            )
-            task.add_done_callback(lambda _: self._runs.pop(update_id))
+            entry = self.lanes.enter(json.dumps(raw), raw, may_be_known=True)
+        if self._replies and not entry.take_answer:
+            entry.take_answer = partial(self._put_in, reply)
         self._patient += not crowded
         try:
-            await asyncio.wait([task], timeout=patience)
+            is_safe = await self._until_safe(entry, time.monotonic() + patience)
         finally:
             self._patient -= not crowded
-        if not task.done():
-            raise web.HTTPServiceUnavailable(text="still running", headers=_RETRY_AFTER)
-        if task.cancelled():
-            raise web.HTTPServiceUnavailable(text="stopping")
-        if task.exception():
-            self._inbox.drop(update_id)
-            task.result()
-        return web.json_response({})
+            entry.take_answer = None
+        if not (is_safe or reply):
+            raise web.HTTPServiceUnavailable(text="not finished", headers=_RETRY_AFTER)
+        return web.json_response(reply)
+
+    async def _until_safe(self, entry: Entry, deadline: float) -> bool:
+        """Wait until Telegram may forget the update."""
+        entry.finished = entry.finished or asyncio.get_running_loop().create_future()
+        while not entry.finished.done():
+            if self._has_stepped_aside(entry):
+                return True
+            if time.monotonic() >= deadline or (self.processor.stopping and not entry.run):
+                return False
+            await asyncio.wait([entry.finished], timeout=0.002 if entry.album_id else 0.05)
+        return entry.finished.result()
+
+    def _has_stepped_aside(self, entry: Entry) -> bool:
+        """It is stored, and would let the next update of its kind go ahead."""
+        run = entry.run
+        if not (run and run.is_claimed and self._inbox.is_stored(entry.update_id)):
+            return False
+        if entry.holds_up(entry):
+            return False
+        # The next update may go to another replica, which must see this one's FSM changes.
+        run.shares_fsm = not (self._inbox.database.turns.exclusive or entry.album)
+        return not (run.shares_fsm and run.is_working and run.db.fsm)
+
+    def _put_in(self, reply: dict[str, Any], answer: TelegramMethod[Any]) -> bool:
+        params, files = encode(answer, self.bot)
+        if not (files or answer.__api_method__.startswith(_IGNORED_IN_A_RESPONSE)):
+            reply.update(params, method=answer.__api_method__)
+        return bool(reply)
 
     async def read(self, request: web.Request) -> dict[str, Any]:
         if request.path.rstrip("/") != self.path:
@@ -175,7 +187,7 @@ class Webhook:
             raw = None
         if not isinstance(raw, dict):
             raise web.HTTPBadRequest(text="expected one update, as a JSON object")
-        if excess := _excess(raw):
+        if excess := payloads.excess_of(raw):
             self.processor.metrics.count_drop("unreadable")
             raise web.HTTPBadRequest(text=excess)
         return raw

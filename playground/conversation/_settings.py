@@ -13,6 +13,7 @@ NOT_FOLLOWED = {
     *("bot_token", "host", "port", "metrics_port", "webhook_url", "webhook_secret", "proxy_url"),
     *("database_url", "redis_url", "telegram_api_url", "telegram_api_local", "ssl_cert_file"),
     *("drop_pending_updates", "log_level", "log_format", "low_memory", "handler_timeout"),
+    *("stop_timeout", "webhook_reply"),
     *("admin_ids", "timezone", "default_language", "rate_limit"),
     *("alisa_id", "bob_id", "weekend_days"),
 }

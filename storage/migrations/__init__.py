@@ -31,13 +31,13 @@ def alembic_config(connection: Connection) -> Config:
 
 def is_current(connection: Connection) -> bool:
     scripts = ScriptDirectory(FOLDER)
-    revision = MigrationContext.configure(connection).get_current_revision()
-    if revision and revision not in {script.revision for script in scripts.walk_revisions()}:
+    applied = set(MigrationContext.configure(connection).get_current_heads())
+    if unknown := applied - {script.revision for script in scripts.walk_revisions()}:
         raise SetupError(
-            f"DATABASE_URL holds schema {revision}, from a newer release. "
+            f"DATABASE_URL holds schema {min(unknown)}, from a newer release. "
             "Upgrade the bot, or restore a backup."
         )
-    return revision == scripts.get_current_head()
+    return applied == set(scripts.get_heads())
 
 
 def upgrade(connection: Connection) -> None:
@@ -53,10 +53,14 @@ def upgrade(connection: Connection) -> None:
 
 
 def _apply_migrations(connection: Connection) -> None:
-    """One at a time, so that the one that fails can be named."""
-    config = alembic_config(connection)
-    current = MigrationContext.configure(connection).get_current_revision()
-    for script in reversed(list(ScriptDirectory(FOLDER).iterate_revisions("head", current))):
+    """One at a time, so that the one that fails can be named.
+
+    A fork's migrations and the template's later ones are separate branches, and all are applied.
+    """
+    config, scripts = alembic_config(connection), ScriptDirectory(FOLDER)
+    heads = MigrationContext.configure(connection).get_current_heads()
+    applied = {script.revision for script in scripts.iterate_revisions(heads, "base")}
+    for script in reversed([s for s in scripts.walk_revisions() if s.revision not in applied]):
         try:
             command.upgrade(config, script.revision)
         except Exception as error:

@@ -153,5 +153,7 @@ def write_migration(name: str) -> str | None:
         altered = set(sa.inspect(connection).get_table_names()) & metadata.tables.keys()
         config = alembic_config(connection)
         config.attributes.update(target_metadata=metadata, render_item=render_item)
-        command.revision(config, name, autogenerate=True, process_revision_directives=rewrite)
+        command.revision(  # after every branch: the fork's own, and the template's
+            config, name, autogenerate=True, head="heads", process_revision_directives=rewrite
+        )
     return None

@@ -19,9 +19,9 @@ BANK = [__name__]
 BRISK = {
     "storage._lease.SECONDS": 0.7,
     "storage._lease.RENEW_EVERY": 0.1,
-    "storage.inbox.CLAIM": 0.7,
+    "storage._inbox.CLAIM": 0.7,
 }
-BRISK |= {"transport.retries.FIRST_PAUSE": 0.01, "transport.processor.FIRST_DELAY": 0.01}
+BRISK |= {"transport.retries.FIRST_PAUSE": 0.01, "transport._engine.FIRST_DELAY": 0.01}
 ADD = text("""
     INSERT INTO test_balances VALUES (:user, 1)
     ON CONFLICT (user_id) DO UPDATE SET amount = test_balances.amount + 1 RETURNING amount
@@ -77,9 +77,10 @@ async def receipt(message, session):
 
 
 @router.message(Command("freeze"))
-async def freeze(message, session):
+async def freeze(message, session, database):
     if first_time("freeze"):
-        os.kill(os.getpid(), signal.SIGSTOP)
+        async with database.writers.connect():  # so that no write is frozen with SQLite's lock
+            os.kill(os.getpid(), signal.SIGSTOP)
     await session.execute(ADD, {"user": message.chat.id})
     return message.answer("added")
 

@@ -49,15 +49,21 @@ async def test_it_arrives_whole_and_before_the_next_message(start, telegram, mod
 
 
 @pytest.mark.parametrize("style", ["first", "last"])
-async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style, monkeypatch):
-    monkeypatch.setattr("transport.processor.DRAIN", 0)
-    world = await start(bank.router, collecting(style, 60), mode=mode)
+async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style):
+    world = await start(bank.router, collecting(style, 60), mode=mode, stop_timeout="0")
     push_album(world)
     await world.until(lambda: not world.telegram.queue)
     await asyncio.sleep(0.2)  # time to mark an item as finished too early
     await world.stop()
     world = await start(bank.router, collecting(style), mode=mode)
     assert (await world.bob.wait_for("album")).text == "album of 3"
+
+
+async def test_a_middleware_that_sleeps_only_briefly_gets_it_whole(start, telegram):
+    world = await start(bank.router, collecting("first", 0.05))
+    await world.bob.send("/say ready")
+    push_album(world, 5)
+    assert (await world.bob.wait_for("album")).text == "album of 5"
 
 
 async def test_items_that_sleep_lose_none_of_each_others_fsm_data(start, mode):

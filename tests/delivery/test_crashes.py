@@ -56,3 +56,10 @@ async def test_ctrl_c_exits_quietly(spawn, telegram, moment):
         await bot.says("aiogram.enums" if moment == "importing" else "Running as")
     assert await bot.stop(signal.SIGINT) == 0
     assert "Traceback" not in bot.output
+
+
+async def test_stop_timeout_lets_a_long_handler_finish(spawn, telegram):
+    bot = spawn(routers=BANK, STOP_TIMEOUT="30")
+    telegram.push(text_update(1, "/slow 9"))
+    await until(lambda: not telegram.queue)
+    assert (await bot.stop(), delivered(telegram)) == (0, ["slow 1"])

@@ -25,7 +25,6 @@ from tests.helpers import (
     text_update,
 )
 from tests.servers import free_port
-from transport import processor
 
 
 @pytest.mark.parametrize(
@@ -123,17 +122,14 @@ async def test_a_stop_finishes_what_runs_and_leaves_the_rest(start, telegram, mo
     assert running == ["first", "second"]
 
 
-async def test_what_outlasts_the_stop_runs_at_the_next_start(
-    start, telegram, mode, quick, monkeypatch
-):
-    monkeypatch.setattr(processor, "DRAIN", 0.05)
+async def test_what_outlasts_the_stop_runs_at_the_next_start(start, telegram, mode, quick):
     running = []
 
     async def stuck(message):
         running.append(message)
         await asyncio.Event().wait()
 
-    world = await start(router_for(stuck), mode=mode)
+    world = await start(router_for(stuck), mode=mode, stop_timeout="0.05")
     telegram.push(text_update(1, "/test"))
     await world.until(lambda: running)
     await world.stop()
@@ -163,7 +159,7 @@ async def test_a_full_disk_confirms_nothing(start, telegram, mode, quick, logs):
     await health_becomes(port, 200)
 
 
-async def test_a_handler_waits_for_the_database_instead_of_repeating_its_reply(
+async def test_a_handler_runs_again_only_once_the_database_is_back(
     start, telegram, quick, logs, tmp_path
 ):
     locked = []
@@ -185,7 +181,7 @@ async def test_a_handler_waits_for_the_database_instead_of_repeating_its_reply(
         telegram.push(world.alisa.message("/test"))
         await world.until(lambda: logs.text.count("database is locked") > 10)
     await world.until(lambda: world.ended("done") == 1)
-    assert len(delivered(telegram)) == 1
+    assert len(delivered(telegram)) == 2
     assert await rows(world, "SELECT * FROM bans") == [(1,)]
 
 

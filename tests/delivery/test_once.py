@@ -94,7 +94,7 @@ async def test_a_kill_or_a_failure_at_any_step_keeps_the_promise(
     assert await sql(database_url, "SELECT amount FROM test_balances") == [(len(stored),)]
     assert delivered(telegram).count(tr("apology")) == len(plan) - len(stored)
     for number, (_, how) in enumerate(plan):
-        assert how == "kill" or delivered(telegram).count(f"working on {number}") <= 1
+        assert how in ("kill", "away") or delivered(telegram).count(f"working on {number}") <= 1
 
 
 @pytest.mark.parametrize(
@@ -106,10 +106,13 @@ async def test_an_update_that_ends_the_process_is_given_up_alone(bank, telegram,
     poison = telegram.push(text_update(1, "/poison 0.1"))
     telegram.push(text_update(1, "/say behind it"))
     telegram.push(text_update(6, "/slow 0.3"))
-    expected, env = {"behind it", *(f"slow {user}" for user in range(2, 7))}, env_for(mode)
+    expected, env = (
+        {"behind it", tr("interrupted"), *(f"slow {user}" for user in range(2, 7))},
+        env_for(mode),
+    )
     bots = await restart_until(lambda: set(delivered(telegram)) == expected, lambda: bank(**env))
     output = "".join(bot.output for bot in bots)
-    assert len(bots) <= 5 and output.count("given up") == 1
+    assert len(bots) <= 6 and output.count("given up") == 1
     assert f"Update {poison['update_id']} given up: it ended the process" in output
 
 

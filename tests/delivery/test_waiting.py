@@ -3,11 +3,10 @@
 import asyncio
 import itertools
 import uuid
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 
 import pytest
 from aiogram import F, Router
-from aiogram.exceptions import TelegramBadRequest
 from aiogram.types import BufferedInputFile, FSInputFile
 from sqlalchemy import text
 
@@ -15,7 +14,7 @@ from playground.conversation import GROUP, Person
 from playground.simulator import Refusal, flood_wait
 from tests.delivery import bank
 from tests.helpers import delivered, echo, router_for, rows, text_update, tr
-from transport import retries, session, webhook
+from transport import _trouble, session, webhook
 
 OUTAGE = Refusal(502, "Bad Gateway")
 
@@ -42,8 +41,7 @@ async def test_45_messages_to_a_group_that_allows_20(start, telegram, mode, quic
     world = await start(bank.router, router_for(handler), mode=mode)
     allow_twenty_then(telegram, 0)
     numbers = [int(text.split()[0]) for text in (await world.bob.send("/test", GROUP)).texts]
-    # Texts that differ from run to run cannot be recognised, so the first twenty repeat, once.
-    assert numbers == [*range(20 if writes == "and varies" else 0), *range(45)]
+    assert numbers == list(range(45))
     assert await rows(world, "SELECT amount FROM test_balances") == [(1,)] * (writes != "nothing")
 
 
@@ -103,16 +101,13 @@ async def test_other_transactions_are_not_repeated_by_a_wait(start, telegram, qu
     assert await rows(world, "SELECT amount FROM test_balances") == [(1,), (1,)]
 
 
-async def test_an_edit_that_changes_nothing_gives_its_message_on_a_second_run(start, quick):
-    async def handler(message, session):
-        await session.execute(bank.ADD, {"user": 1})
+async def test_an_edit_that_an_earlier_try_carried_out_gives_its_message(start, quick):
+    async def handler(message):
         sent = await message.answer("same")
-        with suppress(TelegramBadRequest):
-            sent = await sent.edit_text("same")
-        await sent.reply_dice()
+        await (await sent.edit_text("same")).reply_dice()
 
-    world = await start(bank.router, router_for(handler))
-    world.telegram.fail("sendDice", flood_wait(0), times=1)
+    world = await start(router_for(handler))
+    world.telegram.fail("editMessageText", OUTAGE, times=1)
     assert (await world.bob.send("/test")).methods == ["sendMessage", "sendDice"]
 
 
@@ -196,9 +191,10 @@ async def test_a_chat_action_or_a_download_in_an_outage_loses_nothing(start, qui
 async def test_a_call_is_given_up_only_while_others_succeed(
     start, telegram, mode, quick, monkeypatch
 ):
-    monkeypatch.setattr(retries, "_GIVE_UP_AFTER", 0.5)
+    monkeypatch.setattr(_trouble, "GIVE_UP_AFTER", 0.5)
     world = await start(echo(), mode=mode, rate_limit="off")
     telegram.fail("sendMessage", OUTAGE)
+    telegram.fail("sendChatAction", OUTAGE)
     for chat in range(1, 6):
         telegram.push(text_update(chat, "/test"))
     await world.until(lambda: len(telegram.made("sendMessage")) > 5 * 50)  # a second of pauses
@@ -211,7 +207,7 @@ async def test_a_call_is_given_up_only_while_others_succeed(
 
 
 async def test_flood_waits_never_count_as_failures(start, telegram, quick, monkeypatch):
-    monkeypatch.setattr(retries, "_GIVE_UP_AFTER", 0.01)
+    monkeypatch.setattr(_trouble, "GIVE_UP_AFTER", 0.01)
     world = await start(echo(), rate_limit="off")
     telegram.fail("sendMessage", flood_wait(0), times=200, chat_id=1)
     telegram.push(text_update(1, "/test waited"))
@@ -381,7 +377,7 @@ async def test_a_handler_that_holds_sqlites_lock_is_named_with_the_cure(start, l
         await session.execute(bank.ADD, {"user": 1})
         await world.until(lambda: "write lock" in logs.text)
 
-    monkeypatch.setattr("storage._write_lock.PATIENCE", 0.05)
+    monkeypatch.setattr("storage._turns.PATIENCE", 0.05)
     world = await start(bank.router, router_for(hog))
     await world.bob.send("/test")
     assert "test_waiting.hog has held SQLite's write lock" in logs.text

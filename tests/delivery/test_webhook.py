@@ -3,6 +3,7 @@ import json
 
 import pytest
 from aiogram.types import BufferedInputFile
+from sqlalchemy import text
 from yarl import URL
 
 from config.errors import SetupError
@@ -96,6 +97,26 @@ async def test_a_returned_method_is_sent_as_a_call_so_that_a_flood_wait_is_heard
     assert (await world.alisa.send("/test file")).document == b"abc"
 
 
+async def test_webhook_reply_puts_what_it_can_into_the_response(start, telegram):
+    async def handler(message, command, session):
+        if command.args == "file":
+            return message.answer_document(BufferedInputFile(b"abc", "a.txt"))
+        await session.execute(text("DELETE FROM bans" if command.args else "SELECT 1"))
+        return message.reply("<b>returned</b>")
+
+    world = await start(
+        router_for(handler), mode="webhook", webhook_reply="true", parse_mode="HTML"
+    )
+    answers = [await world.alisa.send(words) for words in ("/test", "/test write", "/test file")]
+    assert [(a.text, a.calls[0].in_response) for a in answers] == [
+        *[("returned", True)] * 2,
+        ("", False),
+    ]
+    await world.restart()
+    await world.alisa.send("/test")
+    assert delivered(telegram) == ["<b>returned</b>"] * 3
+
+
 async def test_an_update_runs_once_however_it_is_repeated(start, telegram, database_url):
     world = await start(echo(), mode="webhook", database_url=database_url)
     telegram.chats[1] = {"id": 1, "type": "private"}
@@ -136,8 +157,8 @@ async def test_what_polling_left_comes_first_in_its_chat_and_holds_up_no_other(
 ):
     telegram.fail("sendMessage", flood_wait(3600), times=1, chat_id=1)
     world = await start(echo(), database_url=database_url)
-    for text in ("first", "second"):
-        telegram.push(text_update(1, f"/test {text}"))
+    for word in ("first", "second"):
+        telegram.push(text_update(1, f"/test {word}"))
     await world.until(lambda: telegram.made("sendMessage") and not telegram.queue)
     await world.stop()
     telegram.fail("sendMessage", Refusal(502, "Bad Gateway"), chat_id=1)

@@ -9,7 +9,7 @@ from sqlalchemy import event, insert, select
 from config.values import Rate
 from playground.conversation import GROUP, MONDAY, Person
 from playground.simulator import Refusal
-from storage import fsm, limits, tables
+from storage import _fsm, limits, tables
 from tests.helpers import echo, http, router_for, rows, tr
 from tests.servers import free_port
 
@@ -60,7 +60,7 @@ async def test_an_update_that_waits_is_not_limited(start, quick):
 
 async def test_nothing_kept_for_a_user_grows_without_bound(start, monkeypatch):
     monkeypatch.setattr(limits, "MAX_KEYS", 10)
-    monkeypatch.setattr(fsm, "_MAX_KEYS", 10)
+    monkeypatch.setattr(_fsm, "MAX_KEYS", 10)
     world = await start(echo())
     await world.deliver(*(Person(world, n, "Ann").message("/test", GROUP) for n in range(1, 50)))
     limiter, storage = world.services.limiter, world.services.fsm_storage
@@ -171,7 +171,7 @@ async def test_an_update_that_needs_no_database_opens_no_connection(start):
         )
 
     def by_updates():
-        return [task for task in users if task and "Lanes._run" in repr(task)]
+        return [task for task in users if task and "Lanes.handle" in repr(task)]
 
     await world.alisa.send("/test")
     assert by_updates() == []

@@ -67,11 +67,11 @@ async def test_while_it_has_only_read_it_holds_no_connection(run):
         await session.execute(text(" select * from test_people"))
         async with session.begin():
             await session.scalar(select(User.id))
-            held.append((session.in_transaction(), dict(world.services.database.turns.holders)))
+            held.append((session.in_transaction(), set(world.services.database.turns.holders)))
 
     held, world = [], await run(handler)
     await world.bob.send("/test")
-    assert held == [(False, {})]
+    assert held == [(False, set())]
 
 
 def test_a_query_that_locks_counts_as_a_write():

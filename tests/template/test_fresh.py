@@ -10,7 +10,7 @@ from tests.helpers import sql
 TRACES = re.compile(
     r"(?i)check-?ins?\b|weekend|alisa_id|bob_id|group_games|greetings|compliment|\bscores\b"
     r"|\bthrows\b|basketball|/dice|/top\b|/report\b|reference.(telegram.)?bot|make fresh"
-    r"|benchmark|release 1\.0|_released|tests/(tutorial|template)|guide\.md|performance\.md"
+    r"|benchmark|_released|tests/(tutorial|template)|guide\.md|performance\.md"
 )
 
 

@@ -1,5 +1,7 @@
 """Ordinary changes to tables give migrations that apply, with rows, on both databases."""
 
+import re
+
 import pytest
 
 from tests.helpers import sql
@@ -89,3 +91,28 @@ async def test_ordinary_changes_apply(fork, database_url):
     add = "INSERT INTO offers (plan) VALUES ('gift')"
     assert await sql(database_url, add, "SELECT * FROM offers") == [(1, "gift")]
     assert "No table has changed" in fork.run("make migration NAME=Again", succeeds=False)
+
+
+async def test_a_fork_with_migrations_of_its_own_takes_a_new_one_of_ours(fork, database_url):
+    versions = fork / "storage" / "migrations" / "versions"
+    ours = {path: path.read_text("utf-8") for path in versions.glob("*.py")}
+    later = [path for path in ours if not path.name.startswith(("13cd7c78f292", "7a41c0e5b9d2"))]
+    (fork / "handlers" / "members.py").write_text(MODELS)
+    fork.run("make migration NAME=Members")
+    (own,) = set(versions.glob("*.py")) - ours.keys()
+    after_release = 'down_revision = "7a41c0e5b9d2"'
+    own.write_text(re.sub("down_revision = .*", after_release, own.read_text("utf-8")))
+    for path in later:
+        path.unlink()
+    migrate(fork, database_url)
+    await sql(database_url, "INSERT INTO members (id) VALUES (1)")
+
+    for path in later:
+        path.write_text(ours[path], "utf-8")
+    migrate(fork, database_url)
+    assert await sql(database_url, "SELECT count(run_id) FROM updates") == [(0,)]
+    fork.edit("handlers/members.py", "    gone:", "    added: Mapped[str | None]\n    gone:")
+    fork.run("make migration NAME='Add a column'; ruff check storage")
+    migrate(fork, database_url)
+    assert await sql(database_url, "SELECT id, added FROM members") == [(1, None)]
+    assert len(await sql(database_url, "SELECT * FROM alembic_version")) == 1

@@ -14,12 +14,26 @@ from storage.migrations import run_on_schema
 from tests.helpers import delivered, echo, sql
 
 DUMPS = sorted((Path(__file__).parents[1] / "schemas").glob("*.sql"))
+KEEP_FSM = "UPDATE fsm SET expires_at = 1e12"  # or it would expire a week after the dump
+
+
+async def check_what_was_left(world, dump):
+    is_first = dump.stem == "13cd7c78f292"  # it kept no answers and no FSM state
+    await world.until(lambda: "left in the inbox" in delivered(world.telegram))
+    assert delivered(world.telegram)[:-1] == ([] if is_first else ["stored answer"])
+    if not is_first:
+        dialog = world.alisa.fsm()
+        assert (await dialog.get_state(), await dialog.get_data()) == (
+            "Form:age",
+            {"name": "Алиса"},
+        )
 
 
 @pytest.mark.parametrize("dump", DUMPS, ids=lambda path: path.stem)
 async def test_every_released_schema_opens_whole(start, telegram, tmp_path, dump):
     with closing(sqlite3.connect(tmp_path / "bot.db")) as old:
         old.executescript(dump.read_text("utf-8"))
+        old.executescript(KEEP_FSM * (dump.stem != "13cd7c78f292"))
         stored = {}
         for table in ("checkins", "throws", "scores", "bans"):
             cursor = old.execute(f"SELECT * FROM {table}")
@@ -27,7 +41,7 @@ async def test_every_released_schema_opens_whole(start, telegram, tmp_path, dump
             stored[f"SELECT {columns} FROM {table}"] = set(cursor)
     telegram.chats[1] = {"id": 1, "type": "private"}
     world = await start(echo())
-    await world.until(lambda: delivered(telegram) == ["left in the inbox"])
+    await check_what_was_left(world, dump)
     for query, expected in stored.items():
         assert expected and set(await sql(world.settings.database_url, query)) == expected
 
@@ -46,12 +60,13 @@ async def test_every_released_schema_migrates_with_its_rows_on_postgres(
     inserts = [line for line in lines if "alembic_version" not in line]
     await sql(url, *(line.replace(":", "\\:") for line in inserts))
     await migrations.migrate(url)
+    await sql(url, KEEP_FSM)
     names = {line.split('"')[1] for line in inserts}
     counts = [(await sql(url, f"SELECT count(*) FROM {name}"))[0][0] for name in names]
     assert sum(counts) == len(inserts)
     telegram.chats[1] = {"id": 1, "type": "private"}
     world = await start(echo(), database_url=url)
-    await world.until(lambda: delivered(telegram) == ["left in the inbox"])
+    await check_what_was_left(world, dump)
 
 
 async def test_fsm_state_that_the_first_release_put_on_redis_opens(start, redis):

@@ -1,0 +1,283 @@
+"""FSM state, in the database or on Redis. An update's changes are stored when the update ends.
+
+Until then they wait in `db.fsm`, so that a second run after a crash starts from the same state.
+Updates that run beside it see them all the same, such as a /stop or a press on a Cancel button.
+"""
+
+import itertools
+import json
+import logging
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+from weakref import WeakKeyDictionary
+
+from aiogram.fsm.state import State
+from aiogram.fsm.storage.base import BaseStorage, DefaultKeyBuilder, StateType, StorageKey
+from cachetools import TTLCache
+from sqlalchemy import bindparam, delete, select
+
+from storage._turns import own_transaction
+from storage._work import current_work
+from storage.database import Database, Transaction
+from storage.tables import fsm
+
+if TYPE_CHECKING:
+    from storage.redis_link import RedisLink
+
+logger = logging.getLogger(__name__)
+
+FSM_SECONDS = 7 * 24 * 3600
+MAX_KEYS = 100_000
+Texts = dict[str, str | None]  # by key; None deletes
+SELECT = select(fsm.c.key, fsm.c.value).where(
+    fsm.c.key.in_(bindparam("keys")), fsm.c.expires_at > bindparam("now")
+)
+
+
+@dataclass
+class Value:
+    text: str | None  # a state's name, or data as JSON
+    exact: dict[str, Any] | None = None  # the data itself, if JSON cannot hold it as it is
+    number: int = field(default_factory=itertools.count().__next__)  # a later one wins
+
+
+def copied(data: Any, depth: int = 8) -> Any:
+    """New lists, dicts and sets, so that a run that is rolled back has changed none in place."""
+    if depth and type(data) is dict:
+        return {name: copied(value, depth - 1) for name, value in data.items()}
+    if depth and type(data) in (list, set):
+        return type(data)(copied(value, depth - 1) for value in data)
+    return data
+
+
+class ExpiringStorage(BaseStorage):
+    """Keeps state in memory for a week. A subclass keeps it elsewhere, by `_read` and `_write`."""
+
+    def __init__(self) -> None:
+        self._keys = DefaultKeyBuilder(
+            with_bot_id=True, with_business_connection_id=True, with_destiny=True
+        )
+        self._local: TTLCache[str, str | None] = TTLCache(MAX_KEYS, FSM_SECONDS)
+        self._inexact: TTLCache[str, Value] = TTLCache(MAX_KEYS, FSM_SECONDS)
+        self._warned = False
+        self._writers: set[Transaction] = set()  # of the updates that have changes to store
+        self._seen = WeakKeyDictionary[Transaction, dict[str, Value | None]]()
+
+    async def get_state(self, key: StorageKey) -> str | None:
+        return None if self._is_empty() else (await self._get(key, "state")).text
+
+    def _is_empty(self) -> bool:
+        """aiogram asks for the state on every update, also in a bot that has no dialog."""
+        return False
+
+    async def set_state(self, key: StorageKey, state: StateType = None) -> None:
+        await self._set(key, "state", Value(state.state if isinstance(state, State) else state))
+
+    async def get_data(self, key: StorageKey) -> dict[str, Any]:
+        value = await self._get(key, "data")
+        return dict(copied(value.exact) or json.loads(value.text or "{}"))
+
+    async def set_data(self, key: StorageKey, data: Mapping[str, Any]) -> None:
+        await self._set(key, "data", self._encode(dict(data)))
+
+    async def close(self) -> None:
+        self._local.clear()
+        self._inexact.clear()
+
+    def _encode(self, data: dict[str, Any]) -> Value:
+        storable = {}
+        for name, value in data.items():
+            with suppress(TypeError, ValueError, RecursionError):
+                storable.update(json.loads(json.dumps({name: value})))
+        # JSON also turns a tuple into a list and an enum into its value, which repr shows.
+        unlike = [name for name in data if repr(storable.get(name, ...)) != repr(data[name])]
+        if unlike and not self._warned:
+            self._warned = True
+            logger.warning(
+                "FSM data has a value that is not JSON (a %s). It is kept in memory, so a restart "
+                "loses or simplifies it. Store text, numbers, lists, and dicts with text keys.",
+                type(data[unlike[0]]).__name__,
+            )
+        return Value(json.dumps(storable) if data else None, data if unlike else None)
+
+    async def _get(self, key: StorageKey, part: Literal["state", "data"]) -> Value:
+        name, db = self._keys.build(key, part), current_work().db
+        # Data is read once for an update, so that a get and then a set have no pause between them.
+        is_cached = db and part == "data" and db.work.collects_fsm and not db.work.shares_fsm
+        seen = self._seen.setdefault(db, {}) if is_cached else {}
+        if value := (db and self._latest(name)) or seen.setdefault(name, None):
+            return value
+        text = await self._read(name)
+        kept = self._inexact.get(name) if text else None
+        stored = seen[name] or Value(text, kept.exact if kept and kept.text == text else None)
+        seen[name] = stored
+        return (db and self._latest(name)) or stored
+
+    async def _set(self, key: StorageKey, part: Literal["state", "data"], value: Value) -> None:
+        name, db = self._keys.build(key, part), current_work().db
+        if not (db and db.work.collects_fsm):
+            self._overrule(name, value)
+            await self._write({name: value.text})
+            self._note_stored(name, value)
+        elif value.text or (await self._get(key, part)).text:  # clearing nothing costs nothing
+            db.fsm[self, name] = value
+            self._writers.add(db)
+
+    def _unstored(self, name: str) -> list[tuple[Transaction, Value]]:
+        self._writers = {db for db in self._writers if db.fsm and db.work.is_open}
+        return [(db, db.fsm[self, name]) for db in self._writers if (self, name) in db.fsm]
+
+    def _latest(self, name: str) -> Value | None:
+        unstored = self._unstored(name) if self._writers else None
+        return max((v for _, v in unstored), key=lambda v: v.number) if unstored else None
+
+    def _overrule(self, name: str, value: Value) -> None:
+        """An update that ends later must not put back what it set before this."""
+        for db, other in self._unstored(name):
+            if other.number < value.number and db.work.collects_fsm:
+                del db.fsm[self, name]
+
+    def _note_stored(self, name: str, value: Value) -> None:
+        for seen in self._seen.values():
+            if name in seen:
+                seen[name] = value
+        if value.exact:
+            self._inexact[name] = value
+        else:
+            self._inexact.pop(name, None)
+
+    def _changes(self, db: Transaction) -> dict[str, Value]:
+        return {name: v for (owner, name), v in db.fsm.items() if owner is self}
+
+    def texts_of(self, db: Transaction) -> Texts:
+        """The changes that an update has made and not yet stored."""
+        return {name: value.text for name, value in self._changes(db).items()}
+
+    def stage(self, db: Transaction) -> Texts:
+        """Put an update's changes into its commit. Return those that cannot go there."""
+        for name, value in self._changes(db).items():
+            self._overrule(name, value)
+        return self.texts_of(db)
+
+    async def publish(self, db: Transaction, texts: Texts) -> None:
+        """Store `texts`, such as those that `stage` returned. The changes stop waiting in `db`."""
+        changes = self._changes(db)
+        if texts:
+            await self._write(texts)
+        for name, value in changes.items():
+            self._note_stored(name, value)
+            if db.fsm.get((self, name)) is value:
+                del db.fsm[self, name]
+
+    async def stored_text(self, name: str) -> str | None:
+        return await self._read(name)
+
+    async def be_sole_writer(self, sole: bool) -> None:
+        """Says whether this is the one process that handles updates."""
+
+    async def forget_old(self) -> None:
+        self._local.expire()
+
+    async def _read(self, name: str) -> str | None:
+        return self._local.get(name)
+
+    async def _write(self, texts: Texts) -> None:
+        self._local.update(texts)
+
+
+class DatabaseStorage(ExpiringStorage):
+    def __init__(self, database: Database) -> None:
+        super().__init__()
+        self._database = database
+        self._known: set[str] | None = None  # the sole writer knows every key, and saves queries
+
+    def _is_empty(self) -> bool:
+        return self._known is not None and not (self._known or self._writers)
+
+    def stage(self, db: Transaction) -> Texts:
+        if texts := super().stage(db):
+            db.defer(self._store, texts)
+        return {}
+
+    async def publish(self, db: Transaction, texts: Texts) -> None:
+        self._forget([name for name, text in self.texts_of(db).items() if text is None])
+        await super().publish(db, texts)
+
+    async def be_sole_writer(self, sole: bool) -> None:
+        self._known = None
+        if sole:
+            async with self._database.reading() as connection:
+                self._known = set(await connection.scalars(select(fsm.c.key)))
+
+    async def forget_old(self) -> None:
+        async with self._database.transaction() as db:
+            old = delete(fsm).where(fsm.c.expires_at < time.time()).returning(fsm.c.key)
+            self._forget(list((await db.execute(old)).scalars()))
+
+    def _forget(self, keys: list[str]) -> None:
+        if self._known:
+            self._known.difference_update(keys)
+
+    async def _read(self, name: str) -> str | None:
+        if self._known is not None and name not in self._known:
+            return None
+        db: Transaction = own_transaction() or self._database.transaction()
+        return (await db.look_up(self._select, name)).get(name)
+
+    async def _write(self, texts: Texts) -> None:
+        if db := own_transaction():  # another would wait for this one
+            await self._store(db, [texts])
+        else:
+            async with self._database.transaction(urgent=True) as db:
+                await self._store(db, [texts])
+
+    async def _select(self, db: Transaction, keys: list[str]) -> dict[str, str]:
+        rows = await db.execute(SELECT, {"keys": keys, "now": time.time()})
+        return {row.key: row.value for row in rows}
+
+    async def _store(self, db: Transaction, changes: list[Texts]) -> None:
+        texts = {name: text for each in changes for name, text in each.items()}
+        until = time.time() + FSM_SECONDS
+        if gone := [name for name, text in texts.items() if text is None]:
+            await db.execute(delete(fsm).where(fsm.c.key.in_(gone)))
+        if kept := sorted(texts.keys() - gone):
+            insert = self._database.insert(fsm)
+            upsert = insert.on_conflict_do_update(
+                index_elements=["key"], set_={"value": insert.excluded.value, "expires_at": until}
+            )
+            await db.execute(
+                upsert, [{"key": name, "value": texts[name], "expires_at": until} for name in kept]
+            )
+            if self._known is not None:
+                self._known.update(kept)
+
+
+class SharedStorage(ExpiringStorage):
+    """On Redis, in the format of aiogram's RedisStorage. While Redis is away, in memory."""
+
+    def __init__(self, link: "RedisLink") -> None:
+        super().__init__()
+        self.link = link
+        self._keys = DefaultKeyBuilder(prefix=f"{link.prefix}:fsm", with_destiny=True)
+
+    async def _read(self, name: str) -> str | None:
+        return await self.link.call(self._read_shared, super()._read, name)
+
+    async def _write(self, texts: Texts) -> None:
+        await self.link.call(self._write_shared, super()._write, texts)
+
+    async def _read_shared(self, name: str) -> str | None:
+        text = await self.link.redis.get(name)
+        return text.decode() if isinstance(text, bytes) else text
+
+    async def _write_shared(self, texts: Texts) -> None:
+        async with self.link.redis.pipeline() as together:
+            for name, text in texts.items():
+                if text is None:
+                    together.delete(name)
+                else:
+                    together.set(name, text, ex=FSM_SECONDS)
+            await together.execute()
