@@ -2,8 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 COMPILE := $(BIN)/uv pip compile pyproject.toml --all-extras --universal --generate-hashes \
 	--python-version 3.11 --custom-compile-command "make lock" --quiet
+# In a fork, `make test` leaves out the tests that came with the template.
+OWN_TESTS_ONLY :=
+INHERITED := $(addprefix --ignore tests/,delivery examples pipeline playground setup)
+PYTEST = $(BIN)/python -m pytest --dist loadgroup -n $(if $(findstring .py,$(ARGS))$(1),0,4)
 
-.PHONY: help demo dev run check test lint format migration lock
+.PHONY: help demo dev run check test test-all update lint format migration lock
 .PHONY: fresh test-template bench screenshot
 
 help: ## List these commands
@@ -21,8 +25,14 @@ run: .venv/requirements.ok ## Run the bot with the settings in .env
 check: .venv/requirements.ok ## Diagnose the settings, the token and the servers
 	@$(BIN)/python bot.py check $(ARGS)
 
-test: .venv/requirements-dev.ok ## Run the tests; ARGS goes to pytest
-	$(BIN)/python -m pytest -n $(if $(findstring .py,$(ARGS)),0,4) --dist loadgroup $(ARGS)
+test: .venv/requirements-dev.ok ## Run the bot's own tests; ARGS goes to pytest
+	$(call PYTEST,$(OWN_TESTS_ONLY)) $(if $(OWN_TESTS_ONLY),$(INHERITED)) $(ARGS)
+
+test-all: .venv/requirements-dev.ok ## Run the machinery's tests too
+	$(call PYTEST) $(ARGS)
+
+update: ## Merge the template's newest commit; takes FROM, a git URL or a path
+	@$(PYTHON) -B -m template update . "$$FROM"
 
 test-template: .venv/requirements-dev.ok ## Check recipes, reloading and make fresh on copies
 	$(BIN)/python -m pytest -n 2 tests/template $(ARGS)
@@ -30,14 +40,16 @@ test-template: .venv/requirements-dev.ok ## Check recipes, reloading and make fr
 fresh: ## Remove the tutorial, and make this your own bot; takes NAME
 	@$(PYTHON) -m template "$$NAME"
 
-lint: .venv/requirements-dev.ok ## Run ruff and mypy
+lint: .venv/requirements-dev.ok ## Run ruff, mypy and import-linter
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 format: .venv/requirements-dev.ok ## Sort imports and format the code
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+	@$(BIN)/python -m playground.simulator._table
 
 migration: .venv/requirements-dev.ok ## Write a migration for the tables that have changed; takes NAME
 	@$(BIN)/python -m storage.migrations "$$NAME"

@@ -27,7 +27,6 @@ def create_dispatcher(services: Services) -> Dispatcher:
     dp.update.outer_middleware(ban.BanMiddleware(services.bans))
     dp.update.outer_middleware(language.LanguageMiddleware(services.settings.default_language))
     dp.update.outer_middleware(transaction.transaction_middleware)
-    dp.callback_query.outer_middleware(weekend.WeekendCallbackMiddleware(services.clock))
 
     # Inner middlewares run around the handler that was chosen, and can read its flags.
     for observer in dp.event_observers:
@@ -38,12 +37,14 @@ def create_dispatcher(services: Services) -> Dispatcher:
     for observer in dp.event_observers:  # after the guards, so that a refusal shows no chat action
         observer.middleware(long_operation.LongOperationMiddleware())
 
+    # HTTP routes of your own go with your routers, as in: dp.include_routes(mine.routes)
     # Your routers go here, as in: dp.include_router(mine.router)
 
     # The built-in routers come last. The first handler that matches wins.
     features = dp.include_last(Router(name="features"))
     features.message.filter(is_not_chatter, is_ordinary)
     features.message.middleware(album.AlbumMiddleware(services.limiter))
+    features.callback_query.outer_middleware(weekend.WeekendCallbackMiddleware())
     features.include_routers(
         start.create_router(),
         group_games.create_router(),

@@ -4,6 +4,7 @@ services:
   bot:
     build: .
     env_file: .env
+    stop_grace_period: ${STOP_TIMEOUT:-6}s4s # Compose adds the two up
     environment:
       HOST: 0.0.0.0
       PORT: "8080"

@@ -3,6 +3,7 @@ services:
   bot:
     build: .
     env_file: .env
+    stop_grace_period: ${STOP_TIMEOUT:-6}s4s # Compose adds the two up
     environment: # these win over a .env that was written for a local run
       HOST: 0.0.0.0
       PORT: "8080"

@@ -4,7 +4,7 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -35,6 +35,9 @@ class Metrics:
         self.dropped = Counter(
             "bot_dropped", "Updates that no handler got, by why", ["reason"], registry=self.registry
         )
+        self.jobs = Counter(
+            "bot_jobs", "Runs of jobs, by how they ended", ["outcome"], registry=self.registry
+        )
         self.waiting = Gauge(
             "bot_updates_waiting", "Updates that are not finished", registry=self.registry
         )
@@ -45,9 +48,18 @@ class Metrics:
         )
         # A feature can add a line to /stats here. Each function takes `db` and `tr`.
         self.stats_lines: list[Callable[..., Awaitable[str]]] = []
-        # Each hears the id, the outcome and the error of an update that has ended.
+        # Each hears the id, the outcome and the error of an update that has ended. A job or a
+        # request has a negative id.
         self.listeners: list[Callable[[int, str, BaseException | None], None]] = []
+        # The playground puts its recorder here. It gets such an id, "job" or "route", and a name.
+        self.trace: Callable[[int, str, str], AbstractContextManager[Any]] = lambda *_: (
+            nullcontext()
+        )
         self._drops_logged: dict[str, float] = {}
+
+    def announce(self, work_id: int, outcome: str, error: BaseException | None = None) -> None:
+        for listener in self.listeners:
+            listener(work_id, outcome, error)
 
     def count_update(self, outcome: str) -> None:
         with suppress(Exception):  # a lost count must not fail an update

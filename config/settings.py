@@ -114,15 +114,15 @@ Model = TypeVar("Model", bound=Address)
 
 
 def load(model: type[Model], env_file: Path | None = None) -> Model:
-    return _validate(model, _read(env_file))
+    return validate(model, read_raw(env_file))
 
 
-def _read(env_file: Path | None) -> dict[str, str]:
+def read_raw(env_file: Path | None) -> dict[str, str]:
     found = read_values([name.upper() for name in Settings.model_fields], env_file)
     return {name.lower(): value for name, value in found.items()}
 
 
-def _validate(model: type[Model], found: dict[str, str]) -> Model:
+def validate(model: type[Model], found: dict[str, str]) -> Model:
     try:
         return model.model_validate(found)
     except ValidationError as error:

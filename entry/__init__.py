@@ -6,10 +6,10 @@ bot.py imports this first. If something else has imported bot.py, such as a test
 import sys
 from pathlib import Path
 
-from entry.cli import _begin, main
+from entry.cli import begin, main
 
 __all__ = ["main"]
 
 _script = getattr(sys.modules["__main__"], "__file__", None) or ""
 if Path(_script).resolve() == Path(__file__).resolve().parent.with_name("bot.py"):
-    _begin()
+    begin()

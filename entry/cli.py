@@ -13,10 +13,12 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from config.project import DESCRIPTION, VERSION
+
 if TYPE_CHECKING:
     from transport.service import DispatcherFactory
 
-__version__ = "1.2.0"
+__version__ = VERSION
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -31,7 +33,7 @@ def prepare_process() -> None:
 
 
 def parse_args() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description="The reference Telegram bot.")
+    parser = argparse.ArgumentParser(description=DESCRIPTION)
     parser.add_argument(
         "command",
         nargs="?",
@@ -55,7 +57,7 @@ def parse_args() -> argparse.Namespace:
     return args
 
 
-def _begin() -> None:
+def begin() -> None:
     if not (3, 11) <= tuple(sys.version_info) < (3, 15):
         sys.exit(f"Python 3.11 to 3.14 is needed, and this is {sys.version.split()[0]}.")
     prepare_process()
@@ -105,5 +107,5 @@ def main(create_dispatcher: DispatcherFactory) -> None:
 
 def launch() -> None:
     """The installed command: the same as `python bot.py`."""
-    _begin()
+    begin()
     runpy.run_module("bot", run_name="__main__")

@@ -1,25 +1,45 @@
 """Deletes banned words, mutes a newcomer until they press a button, and gives admins /mute.
 
 Make the bot an admin of the group, with the rights to delete messages and to restrict members.
+It leaves out removing those who never press, and banning channels. This has tables: run
+`make migration` after copying it.
 """
 
 import re
 from datetime import timedelta
 
 from aiogram import Bot, F, Router
-from aiogram.filters import Command
+from aiogram.exceptions import TelegramAPIError
+from aiogram.filters import JOIN_TRANSITION, LEAVE_TRANSITION, ChatMemberUpdatedFilter, Command
 from aiogram.filters.callback_data import CallbackData
-from aiogram.types import CallbackQuery, Chat, ChatPermissions, Message, User
+from aiogram.types import CallbackQuery, Chat, ChatMemberUpdated, ChatPermissions, Message, User
 from aiogram.utils.formatting import Text
 from aiogram.utils.keyboard import InlineKeyboardBuilder
+from sqlalchemy import BigInteger, delete
+from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 router = Router(name=__name__)
 router.message.filter(F.chat.type == "supergroup")
 router.edited_message.filter(F.chat.type == "supergroup")
+router.chat_member.filter(F.chat.type == "supergroup")
 
 BANNED_WORDS = re.compile(r"\b(casino|jackpot)\b", re.IGNORECASE)
 MUTED = ChatPermissions(can_send_messages=False)
 FREE = ChatPermissions.model_validate(dict.fromkeys(ChatPermissions.model_fields, True))
+
+
+class Base(DeclarativeBase):
+    type_annotation_map = {int: BigInteger}  # noqa: RUF012
+
+
+class Newcomer(Base):
+    """Someone whom the bot has muted, and whose mute the button may therefore lift."""
+
+    __tablename__ = "newcomers"
+    chat_id: Mapped[int] = mapped_column(primary_key=True)
+    user_id: Mapped[int] = mapped_column(primary_key=True)
+    is_greeted: Mapped[bool] = mapped_column(default=False)  # since they last joined
 
 
 class Human(CallbackData, prefix="human"):
@@ -43,35 +63,89 @@ async def delete_banned_word(message: Message) -> None:
     await message.delete()
 
 
-@router.message(F.new_chat_members.as_("newcomers"))
-async def greet(message: Message, newcomers: list[User]) -> None:
-    for user in newcomers:
-        # Someone who is muted already must not get free by leaving and joining again.
-        if not user.is_bot and (await message.chat.get_member(user.id)).status == "member":
-            await message.chat.restrict(user.id, MUTED)
-            button = InlineKeyboardBuilder().button(
-                text="I am human", callback_data=Human(user_id=user.id)
-            )
-            text = Text("Welcome, ", user.full_name, "! Press the button to be able to write.")
-            await message.answer(**text.as_kwargs(), reply_markup=button.as_markup())
+# A join is reported as a message, as a change of member, or as both.
+@router.message(F.new_chat_members.as_("users"))
+async def on_join_message(message: Message, users: list[User], session: AsyncSession) -> None:
+    for user in users:
+        await check(message.chat, user, session)
+
+
+@router.chat_member(ChatMemberUpdatedFilter(JOIN_TRANSITION))
+async def on_join(change: ChatMemberUpdated, session: AsyncSession) -> None:
+    await check(change.chat, change.new_chat_member.user, session)
+
+
+@router.chat_member(ChatMemberUpdatedFilter(LEAVE_TRANSITION))
+async def on_leave(change: ChatMemberUpdated, session: AsyncSession) -> None:
+    """Leaving lifts no mute, so they will need a new button."""
+    if newcomer := await session.get(Newcomer, (change.chat.id, change.new_chat_member.user.id)):
+        newcomer.is_greeted = False
+
+
+@router.chat_member()
+async def on_change(change: ChatMemberUpdated, bot: Bot, session: AsyncSession) -> None:
+    if change.from_user.id != bot.id:  # an admin has decided, and the button must not undo that
+        await forget(change.chat, change.new_chat_member.user, session)
+
+
+async def check(chat: Chat, user: User, session: AsyncSession) -> None:
+    newcomer = await session.get(Newcomer, (chat.id, user.id))
+    if user.is_bot or (newcomer and newcomer.is_greeted):
+        return
+    if not newcomer and (await chat.get_member(user.id)).status != "member":
+        return  # an admin has muted them, and joining again must not free them
+    button = InlineKeyboardBuilder().button(text="I am human", callback_data=Human(user_id=user.id))
+    text = Text("Welcome, ", user.full_name, "! Press the button to be able to write.")
+    assert chat.bot
+    try:  # the button comes first, so that nobody is muted without one
+        await chat.bot.send_message(chat.id, **text.as_kwargs(), reply_markup=button.as_markup())
+    except TelegramAPIError:  # such as a closed General topic
+        if newcomer:
+            await chat.restrict(user.id, FREE)
+        await forget(chat, user, session)
+        return
+    await session.merge(Newcomer(chat_id=chat.id, user_id=user.id, is_greeted=True))
+    await session.commit()
+    await chat.restrict(user.id, MUTED)
+
+
+async def forget(chat: Chat, user: User, session: AsyncSession) -> None:
+    await session.execute(delete(Newcomer).filter_by(chat_id=chat.id, user_id=user.id))
 
 
 @router.callback_query(Human.filter())
-async def let_in(callback: CallbackQuery, callback_data: Human) -> None:
-    if callback.from_user.id != callback_data.user_id:
+async def let_in(callback: CallbackQuery, callback_data: Human, session: AsyncSession) -> None:
+    if callback.from_user.id != callback_data.user_id or not callback.message:
         await callback.answer("This button is for the newcomer.")
-    elif isinstance(greeting := callback.message, Message):
-        await greeting.chat.restrict(callback.from_user.id, FREE)
-        await callback.answer("You can write now.")
-        await greeting.delete()
+        return
+    chat, user = callback.message.chat, callback.from_user
+    until = getattr(await chat.get_member(user.id), "until_date", None)
+    is_timed = until and until.timestamp() > 0  # the bot's own mute has no end
+    if is_timed or not await session.get(Newcomer, (chat.id, user.id)):
+        await callback.answer("An admin has decided this.")
+        return
+    await chat.restrict(user.id, FREE)
+    await callback.answer("You can write now.")
+    await chat.delete_message(callback.message.message_id)
+    await forget(chat, user, session)
 
 
 @router.message(Command("mute"), is_chat_admin)
-async def mute(message: Message) -> None:
-    if not (message.reply_to_message and (user := message.reply_to_message.from_user)):
+async def mute(message: Message, session: AsyncSession) -> None:
+    target = message.reply_to_message
+    # In a topic, a message that replies to nothing comes as a reply to the topic's first.
+    if not (target and target.from_user) or target.forum_topic_created:
         await message.reply("Send /mute as a reply to one of their messages.")
-    elif (await message.chat.get_member(user.id)).status in ("creator", "administrator"):
+    elif target.sender_chat:  # its `from_user` is a placeholder that all channels share
+        await message.reply("That was posted as a channel or a group, which cannot be muted.")
+    elif (await message.chat.get_member(target.from_user.id)).status in (
+        "creator",
+        "administrator",
+    ):
         await message.reply("An admin cannot be muted.")
     else:
-        await message.chat.restrict(user.id, MUTED, until_date=timedelta(hours=1))
-        await message.reply(**Text(user.full_name, " is muted for an hour.").as_kwargs())
+        await message.chat.restrict(target.from_user.id, MUTED, until_date=timedelta(hours=1))
+        await message.reply(
+            **Text(target.from_user.full_name, " is muted for an hour.").as_kwargs()
+        )
+        await forget(message.chat, target.from_user, session)

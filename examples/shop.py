@@ -1,6 +1,7 @@
 """An inline search over a table of goods, and payment in Telegram Stars. Try /shop.
 
-Turn on inline mode at @BotFather. This has tables: run `make migration` after copying it.
+Turn on inline mode at @BotFather. It leaves out delivery, and a catalogue too large to read for
+each search. This has tables: run `make migration` after copying it.
 """
 
 from aiogram import F, Router
@@ -13,6 +14,7 @@ from aiogram.types import (
     LabeledPrice,
     Message,
     PreCheckoutQuery,
+    RefundedPayment,
     SuccessfulPayment,
 )
 from aiogram.utils.keyboard import InlineKeyboardBuilder
@@ -44,6 +46,7 @@ class Order(Base):
     user_id: Mapped[int] = mapped_column(BigInteger)
     product_code: Mapped[str]
     stars: Mapped[int]
+    is_refunded: Mapped[bool] = mapped_column(default=False)
 
 
 @router.startup()
@@ -61,9 +64,10 @@ async def invite(message: Message) -> None:
 
 @router.inline_query()
 async def search(query: InlineQuery, session: AsyncSession) -> None:
-    fits = Product.title.icontains(query.query.strip(), autoescape=True)
-    products = await session.scalars(select(Product).where(fits).order_by(Product.title).limit(50))
-    await query.answer([offer(product) for product in products], cache_time=5)
+    words = query.query.strip().casefold()  # here, as SQLite ignores case only in Latin letters
+    products = await session.scalars(select(Product).order_by(Product.title))
+    found = [offer(product) for product in products if words in product.title.casefold()]
+    await query.answer([*found[:50]], cache_time=5)
 
 
 def offer(product: Product) -> InlineQueryResultArticle:
@@ -105,3 +109,9 @@ async def take_payment(
     await session.merge(order)
     # Returned, not awaited: it is sent after the commit, so a refusal cannot undo the order.
     return message.answer(f"Thank you! We have received {payment.total_amount} Stars.")
+
+
+@router.message(F.refunded_payment.as_("refund"))
+async def note_refund(message: Message, refund: RefundedPayment, session: AsyncSession) -> None:
+    if order := await session.get(Order, refund.telegram_payment_charge_id):
+        order.is_refunded = True

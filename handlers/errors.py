@@ -14,23 +14,25 @@ from config.texts import Translator
 logger = logging.getLogger(__name__)
 
 
-async def apologise(error: ErrorEvent, tr: Translator | None = None) -> None:
+async def apologise(
+    error: ErrorEvent, tr: Translator | None = None, is_answered: bool = False
+) -> None:
     logger.error("Update %s failed", error.update.update_id, exc_info=error.exception)
     if tr:  # or else it failed before the language middleware
-        await _tell(error.update, tr("apology"))
+        await _tell(error.update, tr("apology"), is_answered)
 
 
 async def explain_restart(error: ErrorEvent, tr: Translator | None = None) -> None:
     """The handler was cut short, and had done too much to be run again. The log has its name."""
     if tr:
-        await _tell(error.update, tr("interrupted"))
+        await _tell(error.update, tr("interrupted"), is_answered=True)
 
 
-async def _tell(update: Update, text: str) -> None:
+async def _tell(update: Update, text: str, is_answered: bool) -> None:
     press, message = update.callback_query, update.message
     try:
         if press:
-            await _apologise_for_press(press, text)
+            await _apologise_for_press(press, text, is_answered)
         elif message and not message.chat.is_direct_messages:
             # Only a reply keeps the answer to an ephemeral message private.
             await (message.reply if message.ephemeral_message_id else message.answer)(text)
@@ -38,10 +40,12 @@ async def _tell(update: Update, text: str) -> None:
         logger.warning("The apology was not sent: %s", failure)
 
 
-async def _apologise_for_press(press: CallbackQuery, text: str) -> None:
-    with suppress(TelegramBadRequest):  # the handler may have answered it before it failed
-        await press.answer(text, show_alert=True)
-        return
+async def _apologise_for_press(press: CallbackQuery, text: str, is_answered: bool) -> None:
+    """A second answer to a press may be accepted and never shown, so then it is a message."""
+    with suppress(TelegramBadRequest):  # the press may be too old by now
+        if not is_answered:
+            await press.answer(text, show_alert=True)
+            return
     if press.message:
         await press.message.answer(text)
 

@@ -1,10 +1,9 @@
 """Lists the @usernames in a message: a filter that passes data on."""
 
-import textwrap
-
 from aiogram import Router
 from aiogram.types import Chat, Message, User
 
+from answers import split
 from config.texts import Translator
 from filters.find_usernames import HasUsernamesFilter
 
@@ -15,8 +14,8 @@ async def list_usernames(
     message: Message, usernames: list[str], sender: User | Chat, tr: Translator
 ) -> None:
     thanks = tr("usernames-thanks", name=sender.full_name)
-    for part in textwrap.wrap(", ".join(usernames), MAX_LIST):
-        await message.reply(f"{thanks} {part.rstrip(',')}")
+    for part in split(", ".join(usernames), limit=MAX_LIST):
+        await message.reply(f"{thanks} {part.text.rstrip(',')}")
 
 
 def create_router() -> Router:

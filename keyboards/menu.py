@@ -28,7 +28,7 @@ SHOWN = {
 }
 
 
-def _commands(root: Router) -> Iterator[tuple[str, str | None]]:
+def commands_of(root: Router) -> Iterator[tuple[str, str | None]]:
     """The name of each command that has a handler, and that handler's `menu` flag."""
     for router in root.chain_tail:
         for handler in router.message.handlers:
@@ -39,7 +39,7 @@ def _commands(root: Router) -> Iterator[tuple[str, str | None]]:
 
 def get_menu(dispatcher: Dispatcher, audience: str, tr: Translator) -> list[BotCommand]:
     """A command's description is the text `command-NAME`, or else its name."""
-    names = dict.fromkeys(name for name, menu in _commands(dispatcher) if menu in SHOWN[audience])
+    names = dict.fromkeys(name for name, menu in commands_of(dispatcher) if menu in SHOWN[audience])
     return [
         BotCommand(
             command=name,
@@ -51,7 +51,7 @@ def get_menu(dispatcher: Dispatcher, audience: str, tr: Translator) -> list[BotC
 
 async def _set_by_hand(bot: Bot, dispatcher: Dispatcher) -> list[BotCommand]:
     """What `bot.set_my_commands` or @BotFather has set. The narrower menus here would hide it."""
-    flags = dict(_commands(dispatcher))  # the last handler of a command wins here
+    flags = dict(commands_of(dispatcher))  # the last handler of a command wins here
     unflagged = {name for name, menu in flags.items() if not menu}
     with suppress(AiogramError, TimeoutError):
         if unflagged:

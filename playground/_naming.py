@@ -30,7 +30,8 @@ MACHINERY = (
     "storage/_",
     "storage/database.py",
     "storage/batcher.py",
-    "storage/fsm.py",
+    "storage/jobs.py",
+    "answers/",
     "middlewares/depend.py",
 )
 HINTS = {

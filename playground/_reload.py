@@ -19,11 +19,12 @@ from cachetools import FIFOCache
 
 from playground import _worker
 from playground.conversation import MovableClock, NotPossible, World
+from playground.conversation._time import Move
 from playground.simulator import Json
 from storage.migrations._tables import ROOT, own_modules
 
 STOP_WITHIN = 0.5  # seconds, after which the old bot is killed
-IGNORED = ("tests", "docs", "data", "benchmarks", "playground", "template")
+IGNORED = ("tests", "docs", "data", "benchmarks", "playground", "template", "tour.py")
 
 
 class Launcher:
@@ -93,10 +94,11 @@ class Worker:
 class SharedClock(MovableClock):
     worker: Worker | None = None
 
-    def move_to(self, moment: datetime) -> None:
-        super().move_to(moment)
+    def move_to(self, moment: datetime) -> Move:
+        move = super().move_to(moment)
         if self.worker:
             self.worker.writer.write(f"{self.offset.total_seconds()}\n".encode())
+        return move
 
 
 class ReloadingWorld(World):
@@ -156,6 +158,8 @@ class ReloadingWorld(World):
         async for message in worker.messages():
             if "failure" in message:
                 failure = message["failure"]
+            elif "port" in message:
+                self.port = message["port"]
             elif "commands" in message:
                 self.known_commands = message["commands"]
                 self.values |= message["settings"]

@@ -10,7 +10,8 @@ import os
 import socket
 import sys
 from collections.abc import Callable
-from datetime import timedelta
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -88,9 +89,15 @@ async def run_bot(order: Json, link: socket.socket, tell: Callable[..., None]) -
     )
     tell(commands=world.commands(), settings=settings)
 
+    async def tell_port() -> None:
+        tell(port=world.port)
+
+    world.dp.startup.register(tell_port)
+
     async def follow_clock() -> None:
         while line := await asyncio.to_thread(lines.readline):
-            world.clock.offset = timedelta(seconds=float(line))
+            with suppress(AssertionError):  # a job that goes on and on
+                await world.clock.move_to(datetime.now(UTC) + timedelta(seconds=float(line)))
 
     lines = link.makefile()
     assert world.task

@@ -1,21 +1,16 @@
 """A conversation that shows every feature, and checks each answer as it goes."""
 
+import importlib
 import itertools
 import textwrap
 from collections.abc import Awaitable, Callable
-from datetime import datetime, timedelta
+from datetime import datetime
 from importlib.util import find_spec
 from typing import Any
 
 from config.texts import translators
+from playground._naming import ROOT
 from playground.conversation import (
-    CHANNEL,
-    CHANNEL_POST,
-    FRIDAY,
-    GROUP,
-    MONDAY,
-    PHOTO,
-    SATURDAY,
     Person,
     World,
 )
@@ -66,65 +61,10 @@ async def start(tour: Tour, world: World) -> None:
     await tour.say(world.alisa, "/start", ANYTHING)  # it is the first thing that a fork changes
 
 
-async def greetings(tour: Tour, world: World) -> None:
-    """Filters choose who is greeted"""
-    await tour.say(world.alisa, "Hello!", tr("compliments-alisa").splitlines())
-    await tour.say(world.bob, "Hi there", tr("compliments-bob").splitlines())
-    await tour.say(world.stranger, "Anybody home?", tr("stranger"))
-    russian = Person(world, world.alisa.id, "Алиса", "ru")
-    await tour.say(russian, "Привет!", translators()["ru"]("compliments-alisa").splitlines())
-
-
-async def usernames(tour: Tour, world: World) -> None:
-    """A filter hands on what it found"""
-    await tour.say(world.bob, "👋 @alisa, meet @carol and @Alisa", "@alisa, @carol", GROUP)
-    await tour.say(world.bob, "Just chatting", SILENCE, GROUP)
-
-
-async def photos(tour: Tour, world: World) -> None:
-    """A magic filter picks the largest photo"""
-    album = [world.bob.message(photo=PHOTO, media_group_id="1") for _ in range(3)]
-    await tour.step("Bob sends an album of three photos", album, "1280")
-
-
-async def forwards(tour: Tour, world: World) -> None:
-    """A magic filter finds the channel"""
-    post = world.bob.message("Big news!", forward_origin=CHANNEL_POST)
-    await tour.step("Bob forwards a channel's post", [post], str(CHANNEL["id"]))
-
-
-async def games(tour: Tour, world: World) -> None:
-    """Games, in groups only, five throws a minute"""
-    await tour.say(world.alisa, "/basketball", "🏀", GROUP)
-    throws = [world.bob.message("/dice", GROUP) for _ in range(5)]
-    await tour.step("Bob in the group: /dice, five times", throws, "🎲")
-    await tour.say(world.bob, "/dice", SILENCE, GROUP)
-    await tour.say(world.alisa, "/top", "Bob", GROUP)
-
-
 async def unknown(tour: Tour, world: World) -> None:
     """What nobody else takes"""
-    await tour.say(world.alisa, "/dice", [tr("groups-only"), tr("unknown-command")])
     await tour.say(world.alisa, "/teleport", tr("unknown-command"))
     await tour.press(world.alisa, "an old button", "spinner")
-
-
-async def checkin(tour: Tour, world: World) -> None:
-    """Check-ins, and the weekend"""
-    tour.move_to(FRIDAY)
-    await tour.say(world.alisa, "/checkin", tr("checkin-button"))
-    await tour.press(world.alisa, "confirm", tr("checkin-thanks", streak=1))
-    await tour.press(world.alisa, "confirm", tr("checkin-again"))
-    tour.move_to(SATURDAY)
-    await tour.say(world.alisa, "/checkin", SILENCE)
-    await tour.press(world.alisa, "confirm", tr("weekend"))
-    tour.move_to(MONDAY + timedelta(days=7))
-    await tour.press(world.alisa, "confirm", tr("checkin-thanks", streak=2))
-
-
-async def report(tour: Tour, world: World) -> None:
-    """A report, with a chat action"""
-    await tour.say(world.admin, "/report", "user_id,name,username,date,time")
 
 
 async def admin(tour: Tour, world: World) -> None:
@@ -149,23 +89,29 @@ async def flood(tour: Tour, world: World) -> None:
 # Each scene is played as long as its module exists, so a fork can delete a feature.
 SCENES: dict[str, Callable[[Tour, World], Awaitable[None]]] = {
     "handlers.start": start,
-    "handlers.greetings": greetings,
-    "handlers.usernames": usernames,
-    "handlers.photos": photos,
-    "handlers.forwards": forwards,
-    "handlers.group_games": games,
     "handlers.unknown": unknown,
-    "handlers.checkin": checkin,
-    "handlers.report": report,
     "handlers.admin": admin,
     "middlewares.throttling": flood,
 }
 
 
+def _own_scenes() -> object:
+    """The project's tour.py, if it has one."""
+    return importlib.import_module("tour") if (ROOT / "tour.py").exists() else None
+
+
+def __getattr__(name: str) -> Any:
+    """Those scenes were released here."""
+    if name.startswith("_"):
+        raise AttributeError(name)
+    return getattr(_own_scenes(), name)
+
+
 async def play(world: World) -> int:
     """Return how many steps got no fitting answer."""
     tour = Tour(world)
-    for module, scene in SCENES.items():
+    scenes = {"handlers.start": start} | getattr(_own_scenes(), "SCENES", {}) | SCENES
+    for module, scene in scenes.items():
         if find_spec(module):
             print(f"\n{scene.__doc__}  ({module.replace('.', '/')}.py)")
             try:

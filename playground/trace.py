@@ -33,7 +33,7 @@ _FINE = ("ok", "no", "stopped", "skipped")
 
 @dataclass
 class Step:
-    kind: str  # update, outer, router, match, filter, inner, dependency, handler or call
+    kind: str  # update, outer, router, match, filter, inner, dependency, handler, job, route, call
     name: str
     about: str = ""
     outcome: str = "ok"  # or no, stopped, skipped, or the name of an error
@@ -200,6 +200,13 @@ class Recorder:
         finally:
             current.set(step)  # a returned answer, and error handlers, come after this
 
+    @contextmanager
+    def record_work(self, work_id: int, kind: str, name: str) -> Iterator[None]:
+        """A job or a route has no filters or middlewares, so its trace is it and its calls."""
+        current.set(None)
+        with record("update", kind) as self.traces[work_id], record(kind, name):
+            yield
+
     async def record_call(self, make_request: Any, bot: Bot, method: TelegramMethod[Any]) -> Any:
         parent = current.get()
         if not parent or parent.kind == "call":
@@ -259,6 +266,8 @@ def verdict(trace: Step) -> str:
         if step.kind == "dependency":
             return f"The dependency {step.name} stopped it before the handler ran.{silence}"
         return f"The {step.kind} middleware {step.name} stopped it, so no handler ran.{silence}"
+    if own := [step for step in steps if step.kind in ("job", "route")]:
+        return f"The {own[0].kind} {own[0].name} ran."
     if handlers:
         return f"The handler {handlers[-1].name} took it{'' if sent else ', and sent nothing'}."
     refusals = [step.name for step in steps if step.kind == "filter" and step.outcome == "no"]

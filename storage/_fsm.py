@@ -4,6 +4,7 @@ Until then they wait in `db.fsm`, so that a second run after a crash starts from
 Updates that run beside it see them all the same, such as a /stop or a press on a Cancel button.
 """
 
+import asyncio
 import itertools
 import json
 import logging
@@ -119,6 +120,9 @@ class ExpiringStorage(BaseStorage):
     async def _set(self, key: StorageKey, part: Literal["state", "data"], value: Value) -> None:
         name, db = self._keys.build(key, part), current_work().db
         if not (db and db.work.collects_fsm):
+            # An older value that is being committed right now must not land after this one.
+            while not own_transaction() and self._is_being_stored(name):
+                await asyncio.sleep(0.005)
             self._overrule(name, value)
             await self._write({name: value.text})
             self._note_stored(name, value)
@@ -129,6 +133,9 @@ class ExpiringStorage(BaseStorage):
     def _unstored(self, name: str) -> list[tuple[Transaction, Value]]:
         self._writers = {db for db in self._writers if db.fsm and db.work.is_open}
         return [(db, db.fsm[self, name]) for db in self._writers if (self, name) in db.fsm]
+
+    def _is_being_stored(self, name: str) -> bool:
+        return any(not db.work.collects_fsm for db, _ in self._unstored(name))
 
     def _latest(self, name: str) -> Value | None:
         unstored = self._unstored(name) if self._writers else None

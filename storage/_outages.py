@@ -56,6 +56,12 @@ def follows_an_outage(error: BaseException) -> bool:
     return isinstance(error, exc.PendingRollbackError) and bool(re.search(signs, str(error)))
 
 
+def follows_a_caught_error(error: BaseException) -> bool:
+    """Someone caught a query's error, such as a duplicate key, and never rolled back."""
+    is_aborted = isinstance(error, exc.PendingRollbackError) or sqlstate(error) == "25P02"
+    return is_aborted and not follows_an_outage(error)
+
+
 def driver_error(error: BaseException) -> BaseException:
     return getattr(error, "orig", None) or error
 

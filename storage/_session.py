@@ -37,6 +37,11 @@ def only_reads(statement: Any) -> bool:
     return is_query and not (LOCKS_ROWS.search(sql := str(statement)) or WRITES.search(sql))
 
 
+def locks_rows(statement: Any) -> bool:
+    is_query = isinstance(statement, TextClause) or getattr(statement, "is_select", False)
+    return is_query and bool(LOCKS_ROWS.search(str(statement)))
+
+
 class RoutingSession(Session):
     """The synchronous session inside an `UpdateSession`. It chooses each query's connection."""
 
@@ -44,7 +49,8 @@ class RoutingSession(Session):
         super().__init__(**options)
         self.pools, self.turn = pools, turn
         self.one_call = asyncio.Lock()
-        self.streams = False  # a cursor is open, and a commit would close it
+        self.cursors: list[Any] = []  # the results of `stream`; None for one that is opening
+        self.deferred_before: dict[SessionTransaction, int] = {}  # by savepoint
 
     def get_bind(self, mapper: Any = None, *, clause: Any = None, **_: Any) -> Engine:
         if not (self.turn.held or self.in_nested_transaction()) and only_reads(clause):
@@ -52,14 +58,20 @@ class RoutingSession(Session):
             return (self.pools.readers if is_brief else self.pools.long_readers).sync_engine
         if not self.turn.held and in_greenlet():  # outside one, it only asks for the dialect
             await_only(self.turn.take())
+        self.turn.locks_rows |= self.turn.held and locks_rows(clause)
         return self.pools.writers.sync_engine
+
+    @property
+    def streams(self) -> bool:
+        """Whether a cursor is open, which a commit would close. No public name tells that."""
+        return not all(getattr(cursor, "_soft_closed", False) for cursor in self.cursors)
 
     def has_changes(self) -> bool:
         return self.in_transaction() and bool(self.new or self.dirty or self.deleted)
 
     def can_commit(self) -> bool:
         """Whether a commit that the handler did not ask for would leave its code undisturbed."""
-        return not (self.streams or self.in_nested_transaction())
+        return not (self.streams or self.in_nested_transaction() or self.turn.locks_rows)
 
 
 @event.listens_for(RoutingSession, "after_commit")
@@ -68,10 +80,23 @@ def note_commit(session: RoutingSession) -> None:
         session.turn.work.note_commit()
 
 
+@event.listens_for(RoutingSession, "after_transaction_create")
+def note_savepoint(session: RoutingSession, transaction: SessionTransaction) -> None:
+    if transaction.nested and (db := session.turn.db()):
+        session.deferred_before[transaction] = len(db.deferred)
+
+
+@event.listens_for(RoutingSession, "after_soft_rollback")
+def drop_deferred(session: RoutingSession, transaction: SessionTransaction) -> None:
+    """A savepoint takes back what was deferred inside it, such as a job."""
+    if transaction in session.deferred_before and (db := session.turn.db()):
+        del db.deferred[session.deferred_before.pop(transaction) :]
+
+
 @event.listens_for(RoutingSession, "after_transaction_end")
 def end_turn(session: RoutingSession, transaction: SessionTransaction) -> None:
     if not transaction.parent:
-        session.streams = False
+        session.cursors.clear()
         session.turn.release()
 
 
@@ -164,8 +189,13 @@ class UpdateSession(AsyncSession):
         return Block(self)
 
     async def stream(self, *args: Any, **kwargs: Any) -> Any:
-        self.sync_session.streams = True
-        return await super().stream(*args, **kwargs)
+        (cursors := self.sync_session.cursors).append(None)
+        try:
+            cursors.append(result := await super().stream(*args, **kwargs))
+        finally:
+            if None in cursors:
+                cursors.remove(None)
+        return result
 
     async def free_reader(self) -> None:
         session = self.sync_session

@@ -8,15 +8,21 @@ import asyncio
 import logging
 import time
 import weakref
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from storage._work import Work
+from storage._work import NOBODY, Work
 
 logger = logging.getLogger(__name__)
 
 HOGGED_AFTER = 0.1  # seconds that one handler has held SQLite's lock
 PATIENCE = 1  # seconds that a turn can keep others waiting before the log says so
+OWN_LOCK_PATIENCE = 5  # seconds, as long as SQLite itself would wait
+SECOND_TRANSACTION = (
+    "A second transaction would wait for ever for SQLite's write lock, which this handler "
+    "holds. Write through the same `session` or `db`, or commit it first."
+)
 CURE = (
     "Do slow work before the first write, return the answer instead of awaiting it, "
     "or call `await session.commit()` before the slow part."
@@ -30,6 +36,7 @@ class Turns:
         self.exclusive = exclusive
         self.queue = asyncio.Semaphore(size)
         self.holders: set[Turn] = set()
+        self.listeners: list[Callable[[str], None]] = []  # hear of each turn that lasts too long
 
     @property
     def is_hogged(self) -> bool:
@@ -53,26 +60,34 @@ class Turn:
         self.db = weakref.ref(db)  # a cycle for each update would cost 5% more CPU to collect
         self.held = False
         self.taken_at = 0.0
+        self.locks_rows = False  # as by FOR UPDATE, so a commit would let others in too early
         self.task: asyncio.Task[Any] | None = None
         self.alarm: asyncio.TimerHandle | None = None
 
     async def take(self) -> None:
         task = asyncio.current_task()
         if self.turns.exclusive and latest.get(task) in self.turns.holders:
-            raise RuntimeError(
-                "A second transaction would wait for ever for SQLite's write lock, which this "
-                "task holds. Write through the same `session` or `db`, or commit it first."
-            )
+            raise RuntimeError(SECOND_TRANSACTION)
         if not self.urgent:
             with self.work.waits:
                 await self.work.before_write()
-                await self.turns.queue.acquire()
+                await self.queue_up()
             self.alarm = asyncio.get_running_loop().call_later(PATIENCE, self.complain)
         self.held, self.taken_at = True, time.monotonic()
         self.task, latest[task] = task, self
         self.turns.holders.add(self)
         if task and not self.work.is_open:  # its update has ended, and will not roll it back
             task.add_done_callback(partial(self.clean_up, self.db()))
+
+    async def queue_up(self) -> None:
+        """A handler may be holding the lock while it awaits the very task that is asking."""
+        own = [turn for turn in self.turns.holders if turn.work is self.work is not NOBODY]
+        deadline = time.monotonic() + OWN_LOCK_PATIENCE
+        while self.turns.exclusive and own and own[0].held:
+            if time.monotonic() > deadline:
+                raise RuntimeError(SECOND_TRANSACTION)
+            await asyncio.sleep(0.01)
+        await self.turns.queue.acquire()
 
     def clean_up(self, db: Any, task: asyncio.Task[Any]) -> None:
         if self.held and self.task is task:
@@ -82,7 +97,7 @@ class Turn:
     def release(self) -> None:
         if not self.held:
             return
-        self.held = False
+        self.held = self.locks_rows = False
         self.turns.holders.remove(self)
         if latest.get(self.task) is self:
             del latest[self.task]
@@ -94,14 +109,14 @@ class Turn:
             self.turns.queue.release()
 
     def complain(self) -> None:
-        if not self.turns.queue.locked():
-            return
-        logger.warning(
-            "%s has held %s for over a second, and every other write waits. %s",
-            self.work.name,
-            "SQLite's write lock" if self.turns.exclusive else "one of the connections that write",
-            CURE,
+        what = "SQLite's write lock" if self.turns.exclusive else "a connection that writes"
+        complaint = (
+            f"{self.work.name} has held {what} for over a second, and other writes wait. {CURE}"
         )
+        if self.turns.queue.locked():
+            logger.warning("%s", complaint)
+        for listener in self.turns.listeners:
+            listener(complaint)
 
 
 def own_transaction() -> Any:

@@ -57,6 +57,7 @@ class Work:
 
 NOBODY = Work("A transaction")
 current: ContextVar[Work] = ContextVar("work", default=NOBODY)
+may_wait = ContextVar("may_wait", default=True)  # False: a 429 or an outage is raised at once
 
 
 def current_work() -> Work:

@@ -13,7 +13,7 @@ from sqlalchemy.engine import Dialect, ExceptionContext
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from storage._outages import DatabaseAway, is_outage, outages_named
-from storage._session import Pools, UpdateSession, only_reads
+from storage._session import Pools, UpdateSession, locks_rows, only_reads
 from storage._turns import Turn, Turns
 from storage._work import NOBODY, Work, current_work
 from storage.batcher import Batcher
@@ -28,6 +28,7 @@ BulkWrite = Callable[["Transaction", list[Any]], Awaitable[None]]
 Deferred = list[tuple[BulkWrite, Any]]
 
 _only_reads = lru_cache(64)(only_reads)  # a statement that is built once is looked at once
+_locks_rows = lru_cache(64)(locks_rows)
 
 
 class LostRace(Exception):
@@ -130,7 +131,7 @@ class Transaction:
 
     @property
     def can_commit(self) -> bool:
-        """Not inside a savepoint or a stream of rows, which a commit would break."""
+        """Not inside a savepoint, a stream of rows or a FOR UPDATE, which a commit would break."""
         return not self._has_session or self.session.sync_session.can_commit()
 
     async def execute(self, statement: Executable, params: Params | None = None) -> Result[Any]:
@@ -140,6 +141,7 @@ class Transaction:
                 async with self.database.readers.connect() as reader:
                     return await reader.execute(statement, params)
             writer: AsyncConnection = await self.session.connection()
+            self.turn.locks_rows |= _locks_rows(statement)
             return await writer.execute(statement, params)
 
     async def look_up(self, read: BulkRead[T], key: object) -> T:

@@ -10,6 +10,7 @@ from config.clock import Clock
 from config.metrics import Metrics
 from config.settings import Settings
 from storage._fsm import DatabaseStorage, SharedStorage
+from storage._schedule import Schedule
 from storage.bans import Bans
 from storage.database import Database
 from storage.jobs import Jobs
@@ -43,4 +44,8 @@ async def open_services(settings: Settings, clock: Clock) -> AsyncIterator[Servi
             link = RedisLink(settings.redis_url, settings.bot_id)
             stack.push_async_callback(link.redis.aclose)
             limiter, fsm_storage = SharedLimiter(clock, link), SharedStorage(link)
-        yield Services(settings, clock, Metrics(), database, Bans(database), limiter, fsm_storage)
+        services = Services(
+            settings, clock, Metrics(), database, Bans(database), limiter, fsm_storage
+        )
+        services.jobs.schedule = Schedule(database, clock, settings.bot_id)
+        yield services

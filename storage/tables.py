@@ -1,10 +1,13 @@
-"""The built-in tables. After a change, write its migration: make migration NAME="what changed"."""
+"""The tables that every bot has. Declare your own beside their handlers, on `Base`."""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
 
 from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
-    Date,
     Double,
     Index,
     Integer,
@@ -69,36 +72,22 @@ leases = Table(
     Column("expires_at", Double, nullable=False),
 )
 
-checkins = Table(
-    "checkins",
+# The jobs of `jobs.cron` and `jobs.later`, until they fall due.
+jobs = Table(
+    "bot_jobs",
     metadata,
-    Column("user_id", BigInteger, primary_key=True),
-    Column("day", Date, primary_key=True),
-    Column("time", Text, nullable=False),  # HH:MM:SS; like the day, it is in TIMEZONE
-    Column("name", Text, nullable=False),
-    Column("username", Text),
-    Column("streak", Integer, nullable=False),
-    Index("checkins_by_day", "day", "time"),
+    Column("bot_id", BigInteger, primary_key=True),
+    Column("key", Text, primary_key=True),
+    Column("name", Text, nullable=False),  # module:function
+    Column("arguments", Text, nullable=False, server_default="{}"),
+    Column("due_at", Double, nullable=False),
+    Column("tries", Integer, nullable=False, server_default="0"),
+    Index("bot_jobs_by_time", "bot_id", "due_at"),
 )
 
-throws = Table(
-    "throws",
-    metadata,
-    Column("chat_id", BigInteger, primary_key=True),
-    Column("message_id", BigInteger, primary_key=True),  # of the command: one throw for each
-    Column("sender_id", BigInteger, nullable=False),
-    Column("emoji", Text, nullable=False),
-    Column("value", Integer, nullable=False),
-)
 
-# Running totals, so that /top reads ten rows however many throws there are.
-scores = Table(
-    "scores",
-    metadata,
-    Column("chat_id", BigInteger, primary_key=True),
-    Column("sender_id", BigInteger, primary_key=True),
-    Column("name", Text, nullable=False),
-    Column("wins", Integer, nullable=False),
-    Column("throws", Integer, nullable=False),
-)
-Index("scores_by_rank", scores.c.chat_id, scores.c.wins.desc(), scores.c.throws, scores.c.sender_id)
+def __getattr__(name: str) -> Any:
+    """The tutorial's tables were released here. A fork may have deleted them."""
+    if name.startswith("_") or not find_spec("storage._tutorial_tables"):
+        raise AttributeError(name)
+    return getattr(import_module("storage._tutorial_tables"), name)

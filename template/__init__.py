@@ -1,1 +1,1 @@
-"""`make fresh`: turns a clone into its owner's own bot, and then deletes this folder."""
+"""Starts a fork of the template, and keeps it up to date. It needs only Python and git."""

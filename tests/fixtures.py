@@ -69,6 +69,14 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    result = yield
+    for world in item.stash.get(WORLDS, []):
+        world.faults.check()  # for what failed after the test's last step
+    return result
+
+
+@pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     report = yield
     if report.skipped and item.config.getoption("--no-skips"):
@@ -108,9 +116,12 @@ def empty_database(tmp_path_factory):
 
 
 @pytest.fixture
-async def start(telegram, tmp_path, create, empty_database, request):
+async def start(telegram, tmp_path, create, empty_database, is_inherited, request):
     """Starts the bot in this process. Routers that are given go where bot.py has its comment."""
     worlds = request.node.stash[WORLDS] = []
+    # The template's own tests break things on purpose, but not those of the examples.
+    is_strict = getattr(request.config.option, "strict_bot", False)
+    is_strict &= not is_inherited or request.path.parent.name == "examples"
 
     async def start(*routers, mode="polling", wait=True, create=create, **values):
         if mode == "webhook":
@@ -127,6 +138,7 @@ async def start(telegram, tmp_path, create, empty_database, request):
             raise
         if request.path.parent.name == "delivery":  # thousands of updates, as in production
             worlds[-1].recorder.attach = lambda: None
+        worlds[-1].faults.is_strict = is_strict
         await worlds[-1].start(wait)
         return worlds[-1]
 
@@ -228,9 +240,10 @@ async def visit(browser, create):
             page = await browser.new_page()
             stack.push_async_callback(page.close)
             page.on("pageerror", lambda error: problems.append(error))
-            page.on("request", lambda sent: sent.url.startswith(url) or problems.append(sent.url))
+            own = (url, url.replace("127.0.0.1", "app.localhost"))
+            page.on("request", lambda sent: sent.url.startswith(own) or problems.append(sent.url))
             await page.goto(url)
-            await page.get_by_text("Mon 14 Dec").first.wait_for()
+            await page.locator("#day:not(:empty)").wait_for()
             return page
 
         yield visit

@@ -85,7 +85,7 @@ def run(order: dict[str, Any]) -> None:
     sys.argv = ["bot.py", *order["args"]]
     create = importlib.import_module("bot").create_dispatcher
     create = built_in_only(create) if order["built_in"] else create
-    cli._begin()
+    cli.begin()
     cli.main(with_routers(create, *(importlib.import_module(m).router for m in order["routers"])))
 
 

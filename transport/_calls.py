@@ -15,6 +15,7 @@ from transport._run import MESSAGES, Run, current_run
 
 logger = logging.getLogger(__name__)
 
+LONGEST_LOCK = 10  # seconds
 NOT_MESSAGES = {"sendChatAction", "sendMessageDraft", "sendRichMessageDraft"}
 
 
@@ -25,8 +26,11 @@ def is_message(method: TelegramMethod[Any]) -> bool:
 
 async def before_call(run: Run, method: TelegramMethod[Any]) -> None:
     """A mark is stored before anyone can see what it stands for."""
-    run.messages += run.has_started and is_message(method)
-    if run.messages >= MESSAGES and run.can_be_marked and not run.record.mark:
+    run.has_answered |= method.__api_method__ == "answerCallbackQuery"
+    if run.has_started and is_message(method):
+        run.messages += 1
+        run.messages_elsewhere += str(getattr(method, "chat_id", "")) != run.record.chat
+    if run.messages >= MESSAGES and run.can_be_marked and not run.record.saved:
         run.leave_mark()
         if run.db.database.turns.exclusive:  # if it holds SQLite's lock, only it can store the mark
             await commit_early("has sent ten messages", only_locked=True)
@@ -48,6 +52,9 @@ async def wait(seconds: float, why: Exception, method: TelegramMethod[Any] | Non
     if run and method and not method.__api_method__.startswith("get"):
         run.record.calls[id(method)] = method
     await commit_early("must wait for Telegram")
+    for db in open_transactions():  # one that could not be committed keeps its lock, but not long
+        if db.turn.held and time.monotonic() + seconds > db.turn.taken_at + LONGEST_LOCK:
+            raise why
     if run:
         await run.record.save()
         run.wakes_at = time.monotonic() + seconds
@@ -60,11 +67,15 @@ async def wait(seconds: float, why: Exception, method: TelegramMethod[Any] | Non
             run.wakes_at = 0
 
 
+def open_transactions() -> list[Transaction]:
+    run = current_run()
+    main = current_work().db if not run or run.is_working else None
+    return list(dict.fromkeys(filter(None, [own_transaction(), main])))
+
+
 async def commit_early(why: str, only_locked: bool = False) -> None:
-    work, run = current_work(), current_run()
-    main = work.db if not run or run.is_working else None
-    db: Transaction
-    for db in dict.fromkeys(filter(None, [own_transaction(), main])):
+    run = current_run()
+    for db in open_transactions():
         if (db.turn.held if only_locked else db.has_changes) and db.can_commit:
             logger.warning(
                 "%s %s, so its writes so far are committed. A later failure cannot undo them.",

@@ -17,13 +17,14 @@ from aiogram import Bot, Dispatcher
 from aiogram.dispatcher.event.bases import UNHANDLED
 from aiogram.exceptions import TelegramAPIError, TelegramUnauthorizedError
 from aiogram.methods import TelegramMethod
+from sqlalchemy.exc import SQLAlchemyError
 from structlog.contextvars import bind_contextvars
 
 from config.errors import HandlerTimeout, Interrupted, one_line
 from config.metrics import Metrics
 from storage._fsm import ExpiringStorage
 from storage._inbox import AlreadyFinished, Inbox, Standing
-from storage._outages import follows_an_outage
+from storage._outages import follows_a_caught_error, follows_an_outage
 from storage._tasks import in_background
 from storage.database import DatabaseAway, LostRace
 from transport import _hooks, payloads
@@ -51,6 +52,8 @@ class KeptCrashing(Interrupted):
 
 
 class Engine:
+    job_errand: Callable[[str], Errand]  # from a job's payload
+
     def __init__(self, dp: Dispatcher, bot: Bot, inbox: Inbox, metrics: Metrics) -> None:
         self.dp, self.bot, self.inbox, self.metrics = dp, bot, inbox, metrics
         self.fsm = dp.storage if isinstance(dp.storage, ExpiringStorage) else ExpiringStorage()
@@ -75,6 +78,8 @@ class Engine:
         return Run(record, self.default_flags, self.time_limit)
 
     def errand_for(self, run: Run, payload: str) -> Errand:
+        if run.update_id < 0:
+            return self.job_errand(payload)
         return UpdateErrand(self.dp, self.bot, self.metrics, payload)
 
     def spawn(self, work: Coroutine[Any, Any, T], run: Run | None = None) -> asyncio.Task[T]:
@@ -113,7 +118,8 @@ class Engine:
         bind_contextvars(update_id=update_id)
         if standing.finished and not standing.remains:
             self.inbox.drop(update_id)
-            return self.announce(run, errand, "duplicate")
+            errand.count("duplicate")
+            return self.metrics.announce(update_id, "duplicate")
         run.begin(self.inbox.database.transaction)
         run.record.db, run.own_time, run.is_claimed = run.db, 0, True
         try:
@@ -131,7 +137,8 @@ class Engine:
                 self.inbox.finish(update_id, run.record.chat)
             if standing.crashes:  # or the next suspect's crash would count against this one
                 await self.unless_hogged(run, self.inbox.save)
-            self.announce(run, errand, outcome, error)
+            errand.count(outcome)
+            self.metrics.announce(update_id, outcome, error)
         except asyncio.CancelledError:
             await run.db.release()
             await run.record.save()
@@ -201,6 +208,7 @@ class Engine:
         if not (db.fsm or db.has_changes or record.mark or record.run_id):
             return
         async with record.lock:
+            own = len(db.deferred)
             fsm = await record.end(answer)
             was_ended, deferred, can_retry = record.ended, db.deferred, not db.has_writes
             while True:
@@ -212,7 +220,13 @@ class Engine:
                         raise
                     if (await self.wait_for_database(run, error)).finished and not was_ended:
                         break  # the commit went through, and only its reply was lost
-                    db.deferred = deferred
+                except SQLAlchemyError as error:
+                    if not follows_a_caught_error(error):
+                        raise
+                    logger.warning("%s caught a query's error, so its writes are lost", run.name)
+                    await db.release()
+                    deferred, own = deferred[own:], 0
+                db.deferred = deferred
             record.ended = True
         if db.fsm:
             await self.fsm.publish(db, fsm)
@@ -276,7 +290,7 @@ class Engine:
         elif outcome == "failed" and not taken:
             what = "failed, with no error handler to take it"
             logger.error("%s %s", run.label, what, exc_info=error)
-        elif outcome == "failed":
+        elif outcome == "failed" and run.event:
             logger.info("%s failed: an error handler took %s", run.label, type(error).__name__)
         return outcome
 
@@ -293,13 +307,6 @@ class Engine:
                 await self.send_answer(run, answer)
                 return answer is not UNHANDLED
         return True
-
-    def announce(
-        self, run: Run, errand: Errand, outcome: str, error: BaseException | None = None
-    ) -> None:
-        errand.count(outcome)
-        for listener in self.metrics.listeners:
-            listener(run.update_id, outcome, error)
 
     # When the database is away.
 

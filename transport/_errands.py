@@ -51,7 +51,7 @@ class UpdateErrand:
             run.has_started = False
             await self.dp.update.wrap_outer_middleware(do_nothing, self.update, data)
             run.has_started = True
-        data |= run.data
+        data |= run.data | {"is_answered": run.has_answered}
         event = ErrorEvent(update=self.update, exception=error)
         return await self.dp.propagate_event("error", event, is_final=True, **data)
 

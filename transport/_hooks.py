@@ -13,6 +13,7 @@ from aiogram.exceptions import TelegramAPIError
 from aiogram.types import TelegramObject
 from sqlalchemy import Connection, Engine, event
 
+from storage.database import DatabaseAway
 from transport._run import current_run
 
 Handler = Callable[[Any, dict[str, Any]], Awaitable[Any]]
@@ -55,6 +56,10 @@ class NoteHandler:
             return await handler(event, data)
         except SkipHandler:
             run.has_started, run.flags = False, {}
+            raise
+        except Exception as error:
+            if not isinstance(error, DatabaseAway):
+                await run.db.release()  # now, as a middleware may swallow the error
             raise
 
 

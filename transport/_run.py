@@ -43,8 +43,9 @@ class Run(Work):
         self.is_reporting = False  # it is the error handlers' turn
         self.is_repeated = False  # an earlier run may have made some of its calls
         self.is_abandoned = False  # the bot is stopping, and leaves it to the next process
+        self.has_answered = False  # the press that it handles
         self.has_committed = self.must_mark = False
-        self.messages = self.races = 0
+        self.messages = self.messages_elsewhere = self.races = 0
         self.worked = self.own_time = self.wakes_at = 0.0
         self.timeout: HandlerTimeout | None = None
         self.filter_thread: Future[Any] | None = None
@@ -88,7 +89,7 @@ class Run(Work):
         return self.own_time >= SLOW and not self.flags.get("in_order", self.defaults["in_order"])
 
     def tick(self, elapsed: float) -> None:
-        if self.is_on_its_own:
+        if self.is_on_its_own or self.messages_elsewhere >= MESSAGES:  # a broadcast is not quick
             self.own_time += TICK  # not `elapsed`: a busy event loop is no fault of this handler
         if self.is_working and not self.waits.now:
             self.worked += elapsed

@@ -13,7 +13,7 @@ from config.settings import Settings
 from storage._soundness import CURE, disk_warning, find_damage
 from storage.database import Database, DatabaseAway
 from storage.engines import sqlite_path
-from storage.migrations import _require_new_sqlite, is_current, require_writable, run_on_schema
+from storage.migrations import is_current, require_new_sqlite, require_writable, run_on_schema
 from transport.service import PRIVACY_MODE, identify
 from transport.session import create_bot
 
@@ -55,7 +55,7 @@ async def check_telegram(settings: Settings) -> Findings:
 
 async def check_database(settings: Settings) -> Findings:
     if path := sqlite_path(settings.database_url):
-        _require_new_sqlite()
+        require_new_sqlite()
         require_writable(path)
         if warning := disk_warning(path):
             yield "warning", warning

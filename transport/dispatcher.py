@@ -1,10 +1,12 @@
 """aiogram's Dispatcher, with the little that it needs under this transport."""
 
 import asyncio
+from collections.abc import Iterable
 from typing import Any
 
 from aiogram import Dispatcher, Router
 from aiogram.dispatcher.event.telegram import TelegramEventObserver
+from aiohttp import web
 
 
 class BotDispatcher(Dispatcher):
@@ -13,6 +15,8 @@ class BotDispatcher(Dispatcher):
         self.stop_requested = asyncio.Event()
         # What holds for a handler that does not set these flags. bot.py turns both off.
         self.default_flags = {"in_order": True, "repeatable": True}
+        self.routes: list[web.AbstractRouteDef] = []
+        self._is_listening = False
         self._last: Router | None = None
 
     @property
@@ -29,6 +33,16 @@ class BotDispatcher(Dispatcher):
         super().include_router(router)
         self.sub_routers.sort(key=lambda each: each is self._last)
         return router
+
+    def include_routes(self, routes: Iterable[web.AbstractRouteDef]) -> None:
+        """Serve these on the bot's port. Each takes the request, and `bot` and the rest by name."""
+        if self._is_listening:
+            raise RuntimeError("Call include_routes in create_dispatcher: a hook is too late")
+        self.routes += [route for route in routes if route not in self.routes]
+
+    async def emit_startup(self, *args: Any, **kwargs: Any) -> None:
+        self._is_listening = True
+        await super().emit_startup(*args, **kwargs)
 
     async def stop_polling(self) -> None:
         """Stop the bot as SIGTERM does, under a webhook too. It does not wait for the stop."""

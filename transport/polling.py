@@ -60,6 +60,9 @@ class Poller:
         lasting = self.troubled_since and time.monotonic() - self.troubled_since >= UNHEALTHY_AFTER
         return self.trouble if lasting else None
 
+    def is_serving(self) -> bool:
+        return self.lanes.lease.held
+
     async def register(self, drop_pending: bool) -> None:
         if not await outlast(self.take_over):
             logger.info("Another process has the inbox, so this one stands by")

@@ -29,7 +29,7 @@ from aiogram.methods.base import TelegramType
 from aiogram.types import Chat, Message
 
 from config.errors import one_line
-from storage._work import current_work
+from storage._work import current_work, may_wait
 from storage.database import DatabaseAway
 from transport import _calls
 from transport._run import current_run
@@ -71,7 +71,7 @@ async def retry_middleware(
     run, name = current_run(), method.__api_method__
     if not run and getattr(method, "drop_pending_updates", None):
         logger.warning("%s discards the updates that wait at Telegram", name)
-    if not run and name in ("getUpdates", "getMe"):  # the transport repeats its own
+    if not may_wait.get() or (not run and name in ("getUpdates", "getMe")):  # it has its own plan
         return await make_request(bot, method)
     with current_work().waits:
         try:

@@ -2,40 +2,44 @@
 
 import asyncio
 import gc
-import ipaddress
 import logging
 import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from contextvars import ContextVar
+from functools import partial
+from typing import Any
 
 from aiogram import Bot, Dispatcher
 from aiogram.exceptions import TelegramAPIError
 from aiogram.types import User
-from aiohttp import web
 
 from config.clock import Clock
 from config.errors import SetupError
 from config.logs import create_redactor, setup_logging
 from config.settings import Settings
+from config.texts import translators
 from storage import _lease
 from storage._inbox import Inbox
 from storage._soundness import CURE, disk_warning, find_damage
-from storage.database import DatabaseAway
+from storage.database import DatabaseAway, Transaction
 from storage.engines import sqlite_path
 from storage.services import Services, open_services
 from transport._engine import Engine
-from transport._jobs import JobRunner
 from transport._lanes import Lanes
 from transport._lifetime import TIDYING, repeating, run_until_stopped
+from transport._ports import create_app, open_ports
+from transport._repeating import RepeatingJobs
+from transport._routes import Routes
 from transport._run import TICK
+from transport._scheduler import JobErrand, Scheduler
 from transport.dispatcher import BotDispatcher
 from transport.polling import Poller
 from transport.retries import is_passing, outlast, retry_middleware
-from transport.servers import Health, create_metrics_app, listen
+from transport.servers import Health
 from transport.session import create_bot
-from transport.webhook import MAX_BODY, Webhook
+from transport.webhook import Webhook
 
 logger = logging.getLogger(__name__)
 
@@ -96,38 +100,46 @@ def _warn_about(settings: Settings) -> None:
         logger.warning("LOW_MEMORY is off, as %s", why)
 
 
-async def serve(dp: Dispatcher, services: Services) -> None:
+async def serve(
+    dp: Dispatcher,
+    services: Services,
+    *,
+    default_port: int = 8080,
+    on_listening: Callable[[int | None], object] = lambda _port: None,
+) -> None:
     """Run until cancelled, then finish what is running."""
     settings, bot = services.settings, create_bot(services.settings)
     bot.session.middleware(retry_middleware)
+    data, schedule = partial(_arguments, dp, bot, settings), services.jobs.schedule
     inbox = Inbox(services.database, bot.id)
     _inboxes.get([]).append(inbox)
     engine = Engine(dp, bot, inbox, services.metrics)
     engine.time_limit, engine.stop_timeout = settings.handler_timeout, settings.stop_timeout
-    lanes = Lanes(engine)
-    source = Webhook(engine, lanes, settings) if settings.webhook_url else Poller(engine, lanes)
+    engine.job_errand = partial(JobErrand, schedule, services.metrics, data)
+    lanes, routes, jobs = Lanes(engine), Routes(engine, data), RepeatingJobs(services, data)
+    webhook = Webhook(engine, lanes, settings) if settings.webhook_url else None
+    source = webhook or Poller(engine, lanes)
     health = Health(services.database, create_redactor(settings))
     services.metrics.waiting.set_function(lambda: len(inbox.held))
     services.metrics.oldest.set_function(
         lambda: time.time() - min(inbox.held.values()) if inbox.held else 0
     )
 
-    def hook_data() -> dict[str, object]:
-        return {"dispatcher": dp, "bots": (bot,), **dp.workflow_data, "bot": bot}
-
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(bot.session)
-        await _open_ports(stack, services, health, source)
+        app = create_app(health, webhook, routes)
+        on_listening(await open_ports(stack, services, app, default_port))
         me = await outlast(lambda: identify(bot))
         await outlast(services.bans.reload)
         complaint = asyncio.get_running_loop().call_later(10, logger.warning, _SLOW_HOOK)
         stack.callback(complaint.cancel)
-        await dp.emit_startup(**hook_data())
+        await dp.emit_startup(**data())
         complaint.cancel()
+        await outlast(schedule.store_crons)
         engine.open()
-        jobs = JobRunner(services, hook_data)
+        routes.is_open = True
 
-        stack.push_async_callback(lambda: dp.emit_shutdown(**hook_data()))
+        stack.push_async_callback(lambda: dp.emit_shutdown(**data()))
         stack.push_async_callback(_save_and_let_go, inbox, lanes)
         await stack.enter_async_context(_housekeeping(services, engine, lanes))
         stack.push_async_callback(lambda: asyncio.gather(engine.drain(), jobs.stop()))
@@ -136,39 +148,29 @@ async def serve(dp: Dispatcher, services: Services) -> None:
         await source.register(settings.drop_pending_updates)
         health.problem = source.problem
         jobs.start()
+        scheduling = asyncio.create_task(Scheduler(schedule, lanes, source.is_serving).run())
+        stack.push_async_callback(_let_finish, scheduling, schedule.changed, engine)
         logger.info("Running as @%s, by %s", me.username, source.mode)
         if not me.can_read_all_group_messages:
             logger.warning(PRIVACY_MODE)
         await _run_until_asked_to_stop(source, dp)
 
 
-async def _open_ports(
-    stack: AsyncExitStack, services: Services, health: Health, source: Webhook | Poller
-) -> None:
-    settings, host = services.settings, services.settings.host
-    app = web.Application(client_max_size=MAX_BODY)
-    app.router.add_get("/healthz", health.handle)
-    if isinstance(source, Webhook):
-        app.router.add_route("*", "/{path:.*}", source.handle)
-    if settings.webhook_url or settings.port:
-        await stack.enter_async_context(listen(app, host, settings.listen_port))
-        logger.info("Listening on %s:%d", host, settings.listen_port)
-    if settings.webhook_url and _is_loopback(host):
-        logger.info(
-            "HOST is %s, so only a proxy on this machine can reach the webhook. "
-            "In a container or on a hosting platform, set HOST=0.0.0.0.",
-            host,
-        )
-    if port := settings.metrics_port:
-        metrics_app = create_metrics_app(services.metrics)
-        await stack.enter_async_context(listen(metrics_app, host, port, "METRICS_PORT"))
-        logger.info("Serving /metrics on %s:%d", host, port)
+def _arguments(
+    dp: Dispatcher, bot: Bot, settings: Settings, db: Transaction | None = None
+) -> dict[str, Any]:
+    """What hooks, jobs and routes can take by name. They have no user to give the language."""
+    tr = translators(settings.parse_mode)[settings.default_language]
+    data = {"dispatcher": dp, "bots": (bot,), "tr": tr, **dp.workflow_data, "bot": bot}
+    return data | ({"db": db, "session": db.session} if db else {})
 
 
-def _is_loopback(host: str) -> bool:
-    with suppress(ValueError):
-        return ipaddress.ip_address(host).is_loopback
-    return host == "localhost"
+async def _let_finish(scheduling: asyncio.Task[None], wake: asyncio.Event, engine: Engine) -> None:
+    """A query that is cancelled costs its connection, so the scheduler may end its round."""
+    engine.stopping = True
+    wake.set()
+    await asyncio.wait([scheduling], timeout=0.3)
+    scheduling.cancel()
 
 
 def _housekeeping(

@@ -55,6 +55,9 @@ class Webhook:
     def problem(self) -> None:
         """Only Telegram knows of failed deliveries: `bot.py check` asks it."""
 
+    def is_serving(self) -> bool:
+        return self.open
+
     async def register(self, drop_pending: bool) -> None:
         if await outlast(self.lanes.lease.rival) == "polling":
             logger.info("A process that shares this database is polling, so this one stands by")

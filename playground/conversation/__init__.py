@@ -1,23 +1,26 @@
 """Talk to the real bot as people do, through the simulated Telegram. docs/testing.md shows how."""
 
 from playground.conversation._answers import Answer, ChatView, Shown
-from playground.conversation._people import CHANNEL_POST, PHOTO, NotPossible, Person
+from playground.conversation._apps import MiniApp
+from playground.conversation._faults import HeldTheLock
+from playground.conversation._people import CHANNEL_POST, PHOTO, NotPossible, Person, Topic
 from playground.conversation._routers import built_in_only, with_routers
+from playground.conversation._time import MovableClock
 from playground.conversation._world import (
     ADMIN_ID,
     FRIDAY,
     MONDAY,
     SATURDAY,
-    MovableClock,
     World,
     open_world,
 )
-from playground.simulator._chats import CHANNEL, GROUP
+from playground.simulator._model import CHANNEL, FORUM, GROUP
 
 __all__ = [
     "ADMIN_ID",
     "CHANNEL",
     "CHANNEL_POST",
+    "FORUM",
     "FRIDAY",
     "GROUP",
     "MONDAY",
@@ -25,10 +28,13 @@ __all__ = [
     "SATURDAY",
     "Answer",
     "ChatView",
+    "HeldTheLock",
+    "MiniApp",
     "MovableClock",
     "NotPossible",
     "Person",
     "Shown",
+    "Topic",
     "World",
     "built_in_only",
     "open_world",

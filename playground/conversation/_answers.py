@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from playground.simulator import Call, Json
-from playground.simulator._chats import Room, is_from_bot
 from playground.simulator._files import KINDS
+from playground.simulator._model import Room, is_from_bot
 
 HOUSEKEEPING = {"getMe", "getUpdates", "setWebhook", "deleteWebhook", "getWebhookInfo"}
 HOUSEKEEPING |= {"setMyCommands", "getMyCommands"}
@@ -24,6 +24,11 @@ class Shown:
     @property
     def id(self) -> int:
         return int(self.json["message_id"])
+
+    @property
+    def thread_id(self) -> int:
+        """Of its topic, or 0 outside any."""
+        return int(self.json.get("is_topic_message", 0) and self.json["message_thread_id"])
 
     @property
     def from_bot(self) -> bool:
@@ -65,10 +70,17 @@ class ChatView:
     """A chat as it is now, after every edit and delete."""
 
     room: Room
+    thread_id: int | None = None  # a topic's; None shows the whole chat
+
+    @property
+    def draft(self) -> str | None:
+        """What the bot is writing, by sendMessageDraft."""
+        return self.room.draft.get("text", "") if self.room.draft else None
 
     @property
     def messages(self) -> list[Shown]:
-        return [Shown(message) for message in self.room.messages.values()]
+        everything = map(Shown, self.room.messages.values())
+        return [each for each in everything if self.thread_id in (None, each.thread_id)]
 
     @property
     def texts(self) -> list[str]:
@@ -76,7 +88,7 @@ class ChatView:
 
     @property
     def last(self) -> Shown:
-        assert self.room.messages, "The chat is empty"
+        assert self.messages, "The chat is empty"
         return self.messages[-1]
 
     @property

@@ -1,20 +1,26 @@
 """Simulated people: they write the updates that Telegram would, and see the bot's answers."""
 
+import re
 import struct
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, Protocol
 
 from aiogram import Dispatcher
 from aiogram.fsm.context import FSMContext
+from yarl import URL
 
 from playground.conversation._answers import Answer, ChatView, Shown
+from playground.conversation._apps import MiniApp, sign_launch_data
 from playground.simulator import BOT, Json, Simulator
-from playground.simulator._chats import CHANNEL, GROUP, is_present
 from playground.simulator._files import KINDS, content_of
-from playground.simulator._queries import content_of_result, with_pay_button
+from playground.simulator._methods.members import change_of
+from playground.simulator._methods.queries import content_of_result, refund_message, with_pay_button
+from playground.simulator._methods.sending import copy_of, forward_fields
+from playground.simulator._model import BOT_ID, CHANNEL, FORUM, GROUP, is_present, private_chat
 from playground.simulator._text import find_entities
 
 PHOTO = [
@@ -22,6 +28,24 @@ PHOTO = [
     for width, height in ((90, 68), (320, 240), (1280, 960))
 ]
 CHANNEL_POST = {"type": "channel", "chat": CHANNEL, "message_id": 1, "date": 1790000000}
+# Telegram puts these in `from` when a message is posted as the group itself, or as a channel.
+ANONYMOUS = {
+    "id": 1087968824,
+    "is_bot": True,
+    "first_name": "Group",
+    "username": "GroupAnonymousBot",
+}
+AS_CHANNEL = {"id": 136817688, "is_bot": True, "first_name": "Channel", "username": "Channel_Bot"}
+ADMINS = ("creator", "administrator")
+ACCESSIBLE_FOR = 48 * 3600  # seconds, after which a press no longer brings its message along
+
+
+class Topic(Json):
+    """A forum's topic. It goes wherever a chat does. The General topic is the forum itself."""
+
+    def __init__(self, forum: Json, thread_id: int) -> None:
+        super().__init__(forum)
+        self.thread_id = thread_id
 
 
 class NotPossible(AssertionError):
@@ -72,19 +96,30 @@ class Person:
 
     @property
     def chat(self) -> Json:
-        return {"id": self.id, "type": "private", "first_name": self.name}
+        return private_chat(self.user)
 
     # Updates, for `world.deliver`.
 
     def message(self, text: str = "", chat: Json | None = None, **fields: Any) -> Json:
-        """An update with a message. Beside a file, the text is its caption."""
-        message = {
-            "message_id": next(self.world.telegram.message_ids),
-            "date": int(self.world.telegram.now()),
-            "chat": chat or self.chat,
-            "from": self.user,
-        }
-        return {"message": message | _words(text, fields) | fields}
+        """An update with a message. Beside a file, the text is its caption.
+
+        `as_chat` posts it as a channel, or as the group itself, as an anonymous admin does.
+        """
+        telegram, as_chat = self.world.telegram, fields.pop("as_chat", None)
+        message: Json = {"message_id": next(telegram.message_ids), "date": int(telegram.now())}
+        message |= {"chat": dict(chat or self.chat), "from": self.user}
+        if isinstance(chat, Topic):
+            message |= telegram.topic_fields(chat["id"], chat.thread_id)
+        elif (replied := fields.get("reply_to_message")) and chat and chat["type"] == "supergroup":
+            message["message_thread_id"] = replied.get("message_thread_id", replied["message_id"])
+        if chat and as_chat:
+            placeholder = ANONYMOUS if as_chat["id"] == chat["id"] else AS_CHANNEL
+            message |= {"from": placeholder, "sender_chat": dict(as_chat)}
+        message |= _words(text, fields) | fields
+        if chat and chat["type"] == "channel":
+            del message["from"]
+            return {"channel_post": message | {"sender_chat": chat, "author_signature": self.name}}
+        return {"message": message}
 
     def button(self, data: str, chat: Json | None = None, under: Shown | None = None) -> Json:
         """An update with a press. If no button has this data, the message under it is made up."""
@@ -94,6 +129,8 @@ class Person:
         if not (under := under or self._find(chat, lambda m: _key(m.keys, "callback_data", data))):
             old = {"message_id": next(telegram.message_ids), "date": 1790000000}
             under = Shown({**old, "chat": chat or self.chat, "from": BOT, "text": "…"})
+        elif telegram.now() - under.json["date"] > ACCESSIBLE_FOR and "via_bot" not in under.json:
+            under = Shown({"chat": under.json["chat"], "message_id": under.id, "date": 0})
         if "via_bot" in under.json:
             inline_id = f"{under.json['chat']['id']}:{under.id}"
             return {"callback_query": query | {"inline_message_id": inline_id}}
@@ -102,14 +139,15 @@ class Person:
     # Writing.
 
     async def send(self, text: str = "", chat: Json | None = None, **fields: Any) -> Answer:
-        self._check_may_write(chat)
+        self._check_may_write(chat, fields.get("as_chat"))
         return await self.world.deliver(self.message(text, chat, **fields))
 
     async def reply(self, text: str, chat: Json | None = None, to: Shown | None = None) -> Answer:
         """To the bot's last message in the chat, unless `to` is another."""
         to = to or self._need(chat, lambda message: message.from_bot, "no message of the bot's")
         quoted = {name: value for name, value in to.json.items() if name != "reply_to_message"}
-        return await self.send(text, to.json["chat"], reply_to_message=quoted)
+        place = Topic(to.json["chat"], to.thread_id) if to.thread_id else to.json["chat"]
+        return await self.send(text, place, reply_to_message=quoted)
 
     async def edit(self, text: str, chat: Json | None = None, which: Shown | None = None) -> Answer:
         """Their last message in the chat, unless `which` is another."""
@@ -128,6 +166,80 @@ class Person:
         self, name: str, content: bytes, caption: str = "", chat: Json | None = None
     ) -> Answer:
         return await self.send(caption, chat, **self._upload("document", name, content))
+
+    async def send_voice(
+        self, content: bytes = b"OggS", chat: Json | None = None, duration: int = 3
+    ) -> Answer:
+        return await self.send(
+            "", chat, **self._upload("voice", "voice.ogg", content, duration=duration)
+        )
+
+    async def send_video(
+        self, caption: str = "", chat: Json | None = None, content: bytes = b"a film"
+    ) -> Answer:
+        return await self.send(caption, chat, **self._upload("video", "video.mp4", content))
+
+    async def send_sticker(self, emoji: str = "👍", chat: Json | None = None) -> Answer:
+        return await self.send("", chat, **self._upload("sticker", "sticker", None, emoji=emoji))
+
+    async def send_contact(self, phone: str = "+15550100", chat: Json | None = None) -> Answer:
+        """Their own."""
+        contact = {"phone_number": phone, "first_name": self.name, "user_id": self.id}
+        return await self.send("", chat, contact=contact)
+
+    async def send_location(
+        self, latitude: float = 51.5, longitude: float = 0.0, chat: Json | None = None
+    ) -> Answer:
+        return await self.send("", chat, location={"latitude": latitude, "longitude": longitude})
+
+    async def forward(self, message: Shown, chat: Json | None = None) -> Answer:
+        if message.json.get("has_protected_content") or message.kind == "service":
+            raise NotPossible("That message cannot be forwarded")
+        content = copy_of(message.json, {}) | forward_fields(message.json)
+        return await self.send(content.pop("text", ""), chat, **content)
+
+    async def open_link(self, link: str) -> Answer:
+        """A deep link to the bot, as in t.me/name?start=abc, and then its Start button."""
+        url = URL(link if "://" in link else f"https://{link}")
+        name = url.query.get("domain") if url.scheme == "tg" else url.path.strip("/")
+        if str(name).lower() != str(BOT["username"]).lower():
+            raise NotPossible(f"That link does not lead to @{BOT['username']}")
+        if not re.fullmatch(r"[A-Za-z0-9_-]{0,64}", payload := url.query.get("start", "")):
+            raise NotPossible("A deep link can carry 64 of A-Z, a-z, 0-9, _ and - at most")
+        return await self.send(f"/start {payload}".strip())
+
+    async def create_topic(self, name: str, chat: Json = FORUM) -> Topic:
+        if not chat.get("is_forum"):
+            raise NotPossible(f"{chat.get('title')} is not a forum")
+        self._check_may_write(chat)
+        update = self.message(
+            chat=dict(chat), forum_topic_created={"name": name, "icon_color": 7322096}
+        )
+        topic = Topic(chat, update["message"]["message_id"])
+        update["message"] |= self.world.telegram.topic_fields(chat["id"], topic.thread_id)
+        await self.world.deliver(update)
+        return topic
+
+    async def react(self, emoji: str, chat: Json | None = None, to: Shown | None = None) -> Answer:
+        """To the chat's last message, unless `to` is another. "" takes the reaction back."""
+        telegram, to = self.world.telegram, to or self._need(chat, bool, "no message")
+        place, people = to.json["chat"], telegram.note(to.json).setdefault("reactions_by", {})
+        old, new = people.get(self.id, []), [{"type": "emoji", "emoji": emoji}] * bool(emoji)
+        people[self.id] = new
+        telegram.touch(place["id"])
+        change = {
+            "chat": place,
+            "message_id": to.id,
+            "user": self.user,
+            "date": int(telegram.now()),
+        }
+        is_admin = telegram.member(place["id"], BOT_ID)["status"] == "administrator"
+        if old == new or not (
+            place["type"] == "private" or (is_admin and "group" in place["type"])
+        ):
+            return Answer([])
+        change |= {"old_reaction": old, "new_reaction": new}
+        return await self.world.deliver({"message_reaction": change})
 
     async def send_album(
         self, photos: int | Sequence[bytes] = 3, caption: str = "", chat: Json | None = None
@@ -164,10 +276,11 @@ class Person:
         if room.keyboard and room.keyboard.get("one_time_keyboard"):
             room.keyboard = None
         if key.get("request_contact"):
-            contact = {"phone_number": "+15550100", "first_name": self.name, "user_id": self.id}
-            return await self.send(chat=chat, contact=contact)
+            return await self.send_contact(chat=chat)
         if key.get("request_location"):
-            return await self.send(chat=chat, location={"latitude": 51.5, "longitude": 0.0})
+            return await self.send_location(chat=chat)
+        if key.get("web_app"):
+            raise NotPossible(f"The button {key['text']!r} opens a Mini App: use open_app")
         return await self.send(key["text"], chat)
 
     async def vote(self, option: str, chat: Json | None = None) -> Answer:
@@ -185,17 +298,22 @@ class Person:
 
     # Coming and going.
 
-    async def join(self, chat: Json = GROUP) -> Answer:
+    async def join(self, chat: Json = GROUP, silently: bool = False) -> Answer:
+        """`silently` leaves out the service message, as large groups do."""
         member = self._membership(chat)
         if is_present(member) or member["status"] == "kicked":
             state = "is already in" if is_present(member) else "is banned from"
             raise NotPossible(f"{self.name} {state} {chat.get('title')}")
-        return await self._move(chat, member, True, new_chat_members=[self.user])
+        notice: Json = dict.fromkeys(["new_chat_participant", "new_chat_member"], self.user)
+        notice["new_chat_members"] = [self.user]
+        return await self._move(chat, member, True, **{} if silently else notice)
 
     async def leave(self, chat: Json = GROUP) -> Answer:
         if not is_present(member := self._membership(chat)):
             raise NotPossible(f"{self.name} is not in {chat.get('title')}")
-        return await self._move(chat, member, False, left_chat_member=self.user)
+        return await self._move(
+            chat, member, False, left_chat_member=self.user, left_chat_participant=self.user
+        )
 
     async def ask_to_join(self, chat: Json = GROUP) -> Answer:
         request = {"chat": chat, "from": self.user, "user_chat_id": self.id}
@@ -213,7 +331,9 @@ class Person:
     async def ask_inline(self, query: str = "") -> Answer:
         """As if they typed the bot's @username and then `query`."""
         asked = {"id": str(next(self.world.telegram.message_ids)), "from": self.user}
-        answer = await self.world.deliver({"inline_query": asked | {"query": query, "offset": ""}})
+        answer = await self.world.deliver(
+            {"inline_query": asked | {"query": query, "offset": "", "chat_type": "sender"}}
+        )
         results = [r for each in answer.values("answerInlineQuery", "results") for r in each or []]
         self.world.telegram.offers[self.id] = query, results
         return answer
@@ -225,7 +345,7 @@ class Person:
         if not (result := _key(results, "title", title) or _key(results, "id", title)):
             raise NotPossible(f"The last inline query gave no result called {title!r}")
         self._check_may_write(chat)
-        message = self.message(chat=chat, via_bot=BOT, **content_of_result(result))["message"]
+        (message,) = self.message(chat=chat, via_bot=BOT, **content_of_result(result)).values()
         chosen = {"result_id": result["id"], "from": self.user, "query": query}
         if "reply_markup" in result:
             message["reply_markup"] = result["reply_markup"]
@@ -261,10 +381,52 @@ class Person:
         telegram.charges[f"charge-{number}"] = paid["message"]
         return Answer(answer.calls + (await self.world.deliver(paid)).calls)
 
+    async def get_refund(self) -> Answer:
+        """For their last payment, as when Telegram's support has granted one."""
+        charges = self.world.telegram.charges
+        mine = [each for each, paid in charges.items() if paid and paid["from"]["id"] == self.id]
+        if not mine:
+            raise NotPossible(f"{self.name} has no payment to get back")
+        return await self.world.deliver(refund_message(self.world.telegram, mine[-1]))
+
+    # Mini Apps.
+
+    def launch_data(self, **more: Any) -> str:
+        """What `Telegram.WebApp.initData` holds for them now."""
+        telegram = self.world.telegram
+        user = {name: value for name, value in self.user.items() if name != "is_bot"}
+        fields = {"user": user, "auth_date": int(telegram.now()), **more}
+        return sign_launch_data(telegram.token, fields)
+
+    def open_app(self, label: str | None = None, under: Shown | None = None) -> MiniApp:
+        """By the label of a button on either kind of keyboard, or else by the menu button."""
+        telegram = self.world.telegram
+        under = under or self._find(None, lambda message: label in message.buttons)
+        below = None if under or not label else _key(self.sees().keys, "text", label)
+        menu = telegram.menu_button(self.id)
+        key = _key(under.keys, "text", label or "") if under else below
+        if not (key := key or (menu if label in (None, menu.get("text")) else {})).get("web_app"):
+            raise NotPossible(f"{self.name} sees no button {label or 'menu'} that opens a Mini App")
+        # Telegram gives no launch data to an app that is opened from a reply keyboard.
+        init_data = "" if below else self.launch_data(query_id=f"app{next(telegram.message_ids)}")
+        return MiniApp(
+            key["web_app"]["url"], init_data, partial(self.send_from_app, label=key["text"])
+        )
+
+    async def send_from_app(self, data: str, label: str) -> Answer:
+        if not (_key(self.sees().keys, "text", label) or {}).get("web_app"):
+            raise NotPossible("sendData works only in an app opened from a reply keyboard")
+        if not 0 < len(data.encode()) <= 4096:
+            raise NotPossible("sendData takes 1 to 4,096 bytes")
+        return await self.send(web_app_data={"data": data, "button_text": label})
+
     # Looking.
 
     def sees(self, chat: Json | None = None) -> ChatView:
-        return ChatView(self.world.telegram.room((chat or self.chat)["id"]))
+        room = self.world.telegram.room((chat or self.chat)["id"])
+        if room.draft and room.draft["until"] < self.world.telegram.now():
+            room.draft = None
+        return ChatView(room, getattr(chat, "thread_id", None))
 
     async def wait_for(self, text: str, chat: Json | None = None, seconds: float = 30) -> Shown:
         """Wait until the chat has a message from the bot with `text` in it."""
@@ -286,25 +448,29 @@ class Person:
         return context
 
     def _find(self, chat: Json | None, fits: Callable[[Shown], object]) -> Shown | None:
-        newest_first = map(Shown, reversed(self.sees(chat).room.messages.values()))
-        return next(filter(fits, newest_first), None)
+        return next(filter(fits, reversed(self.sees(chat).messages)), None)
 
     def _need(self, chat: Json | None, fits: Callable[[Shown], object], lack: str) -> Shown:
         if not (found := self._find(chat, fits)):
             raise NotPossible(f"The chat has {lack}")
         return found
 
-    def _upload(self, kind: str, name: str, content: bytes | None) -> Json:
+    def _upload(self, kind: str, name: str, content: bytes | None, **given: Any) -> Json:
         content = sample_picture() if content is None else content
-        return content_of(self.world.telegram.files.add(kind, name, content))
+        return content_of(self.world.telegram.files.add(kind, name, content, given))
 
     def _membership(self, chat: Json) -> Json:
         self.world.telegram.users[self.id] = self.user
-        self.world.telegram.chats.setdefault(chat["id"], chat)
+        self.world.telegram.chats.setdefault(chat["id"], dict(chat))
         return self.world.telegram.member(chat["id"], self.id)
 
-    def _check_may_write(self, chat: Json | None) -> None:
+    def _check_may_write(self, chat: Json | None, as_chat: Json | None = None) -> None:
         room = self.sees(chat).room
+        if as_chat and as_chat["id"] in room.banned_chats:
+            raise NotPossible(f"{as_chat['title']} is banned there")
+        as_itself = chat and (chat["type"] == "channel" or (as_chat or {}).get("id") == chat["id"])
+        if chat and as_itself and self._membership(chat)["status"] not in ADMINS:
+            raise NotPossible(f"Only an admin can write as {chat.get('title')}")
         if room.blocked:
             raise NotPossible(f"{self.name} has blocked the bot")
         if chat and self.id in room.members:
@@ -318,12 +484,14 @@ class Person:
         new: Json = {"status": "member" if inside else "left"}
         if member["status"] == "restricted":  # leaving and coming back lifts no mute
             new = {k: v for k, v in member.items() if k != "user"} | {"is_member": inside}
-        change = self.world.telegram.change_of(chat, self.user, self.user, **new)
-        return await self.world.deliver(*change, self.message(chat=chat, **notice))
+        change = change_of(self.world.telegram, chat, self.user, self.user, **new)
+        is_announced = notice and chat["type"] != "channel"
+        message = [self.message(chat=dict(chat), **notice)] if is_announced else []
+        return await self.world.deliver(*change, *message)
 
     async def _set_bots_status(self, **new: object) -> Answer:
         return await self.world.deliver(
-            *self.world.telegram.change_of(self.chat, BOT, self.user, **new)
+            *change_of(self.world.telegram, self.chat, BOT, self.user, **new)
         )
 
 

@@ -8,21 +8,18 @@ import importlib
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from aiogram import Dispatcher, Router
+from aiohttp import web
 
+from config import project
 from playground._naming import is_a_librarys
 from storage.services import Services
+from transport.dispatcher import BotDispatcher
 from transport.service import DispatcherFactory
 
 BUILT_IN = "features"  # the name of the router in bot.py that holds the shipped ones
-SHIPPED = {f"handlers.{name}" for name in ("start", "admin", "unknown", "errors")}
-SHIPPED |= {f"middlewares.{name}" for name in ("ban", "counter", "depend", "language", "sender")}
-SHIPPED |= {f"middlewares.{name}" for name in ("log_context", "long_operation", "throttling")}
-SHIPPED |= {f"middlewares.{name}" for name in ("timing", "transaction")}
-SHIPPED |= {"middlewares.weekend", "handlers.checkin", "handlers.forwards", "handlers.greetings"}
-SHIPPED |= {"handlers.group_games", "handlers.photos", "handlers.report", "handlers.usernames"}
 
 lent: dict[Router, Callable[[], None]] = {}  # and how to put each back
 borrowers: set[int] = set()  # a token for each dispatcher that is running
@@ -85,13 +82,17 @@ def borrowed_dispatcher(create: DispatcherFactory, services: Services) -> Iterat
             lent.popitem()[1]()
 
 
-def with_routers(create_dispatcher: DispatcherFactory, *routers: Router) -> DispatcherFactory:
-    """Add routers as a line under "Your routers go here" in bot.py would."""
+def with_routers(
+    create_dispatcher: DispatcherFactory, *routers: Router | web.RouteTableDef
+) -> DispatcherFactory:
+    """Add routers and routes as a line under "Your routers go here" in bot.py would."""
 
     def create(services: Services) -> Dispatcher:
         dp = create_dispatcher(services)
         for router in routers:
-            if router not in dp.chain_tail:  # bot.py may have it already
+            if not isinstance(router, Router):
+                cast(BotDispatcher, dp).include_routes(router)
+            elif router not in dp.chain_tail:  # bot.py may have it already
                 take_back(router)
                 lend(router)
                 dp.include_router(router)
@@ -108,7 +109,8 @@ def built_in_only(create_dispatcher: DispatcherFactory) -> DispatcherFactory:
         dp = create_dispatcher(services)
         for ours in [router for router in dp.sub_routers if router.name == BUILT_IN]:
             keep_routers(dp, {BUILT_IN})
-            keep_routers(ours, SHIPPED)
+            keep_routers(ours, project.BUILT_IN)
+            getattr(dp, "routes", []).clear()
             hooks = dp.startup.handlers, dp.shutdown.handlers
             for handlers in hooks:
                 handlers[:] = [each for each in handlers if is_shipped(each.callback)]
@@ -131,9 +133,11 @@ def keep_routers(parent: Router, names: set[str]) -> None:
 
 def is_shipped(callback: object) -> bool:
     module = str(getattr(callback, "__module__", ""))
-    return module in SHIPPED or module.startswith(("aiogram.dispatcher.", "aiogram.fsm.middleware"))
+    return module in project.BUILT_IN or module.startswith(
+        ("aiogram.dispatcher.", "aiogram.fsm.middleware")
+    )
 
 
 def with_example(create_dispatcher: DispatcherFactory, name: str | None) -> DispatcherFactory:
-    routers = [importlib.import_module(f"examples.{name}").router] if name else []
-    return with_routers(create_dispatcher, *routers)
+    found = vars(importlib.import_module(f"examples.{name}")) if name else {}
+    return with_routers(create_dispatcher, *filter(None, map(found.get, ("router", "routes"))))

@@ -4,9 +4,10 @@ import os
 import sys
 from pathlib import Path
 
+from config import project
 from config.envfile import read_file
 from config.errors import SetupError
-from config.settings import _read
+from config.settings import read_raw
 
 # The real token, servers and data stay out. Any setting that is not listed is a fork's own.
 NOT_FOLLOWED = {
@@ -15,19 +16,19 @@ NOT_FOLLOWED = {
     *("drop_pending_updates", "log_level", "log_format", "low_memory", "handler_timeout"),
     *("stop_timeout", "webhook_reply"),
     *("admin_ids", "timezone", "default_language", "rate_limit"),
-    *("alisa_id", "bob_id", "weekend_days"),
+    *project.FIXED_IN_THE_PLAYGROUND,
 }
 
 
 def followed_settings(env_file: Path | None = None) -> dict[str, str]:
     """PARSE_MODE and a fork's own, from the environment and .env."""
     try:
-        found = _read(env_file)
+        found = read_raw(env_file)
     except SetupError as error:
         if env_file:
             raise
         print(f"Warning: .env is not followed. {error}", file=sys.stderr)
-        found = _read(Path(os.devnull))
+        found = read_raw(Path(os.devnull))
     return {name: value for name, value in found.items() if name not in NOT_FOLLOWED}
 
 

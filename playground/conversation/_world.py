@@ -5,28 +5,31 @@ import json
 import sys
 import tempfile
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from aiogram import Dispatcher
+from aiohttp import ClientSession
 from cachetools import FIFOCache
 from sqlalchemy import Connection, MetaData, inspect
 
-from config.clock import Clock
 from config.logs import create_redactor
-from config.settings import Settings, _validate
+from config.settings import Settings, validate
 from config.texts import translators
-from keyboards.menu import SHOWN, _commands, get_menu
+from keyboards.menu import SHOWN, commands_of, get_menu
 from playground._naming import MACHINERY, is_a_librarys, short_path
 from playground.conversation._answers import HOUSEKEEPING, Answer
-from playground.conversation._people import Person
+from playground.conversation._faults import Faults
+from playground.conversation._people import NotPossible, Person, Topic
 from playground.conversation._routers import BUILT_IN, borrowed_dispatcher
+from playground.conversation._time import MovableClock, run_jobs_until
 from playground.conversation._transcript import transcript
 from playground.simulator import BOT, Json, Simulator, open_simulator
-from playground.simulator._chats import CAST, GROUP, administrator
+from playground.simulator._model import CAST, FORUM, GROUP, administrator
 from playground.trace import Recorder, verdict
 from storage.migrations._tables import tables_in
 from storage.services import Services, open_services
@@ -35,20 +38,6 @@ from transport.service import DispatcherFactory, serve
 MONDAY = datetime(2026, 12, 14, 12, tzinfo=UTC)
 FRIDAY, SATURDAY = MONDAY + timedelta(days=4), MONDAY + timedelta(days=5)
 ADMIN_ID = CAST["Admin"]
-
-
-class MovableClock(Clock):
-    offset = timedelta()
-
-    def now(self) -> datetime:
-        return (datetime.now(UTC) + self.offset).astimezone(self.timezone)
-
-    def move_to(self, moment: datetime) -> None:
-        self.offset = moment - datetime.now(UTC)
-
-    def advance(self, **time: float) -> None:
-        """As in `advance(minutes=10)`."""
-        self.move_to(self.now() + timedelta(**time))
 
 
 def create_tables(connection: Connection, metadata: MetaData) -> None:
@@ -70,6 +59,7 @@ def is_a_forks(task: asyncio.Task[Any]) -> bool:
 class World:
     services: Services
     dp: Dispatcher
+    port: int | None = None  # of the bot's routes
 
     def __init__(
         self,
@@ -86,7 +76,7 @@ class World:
             **settings,
             "telegram_api_url": telegram.url,
         }
-        self.settings = _validate(Settings, self.values)
+        self.settings = validate(Settings, self.values)
         self.clock = MovableClock(self.settings)
         self.clock.move_to(MONDAY)
         telegram.now = lambda: self.clock.now().timestamp()
@@ -98,6 +88,8 @@ class World:
         for person in (self.alisa, self.bob):
             telegram.introduce(person.user)
         self.recorder = Recorder()
+        self.faults = Faults()
+        self._http: ClientSession | None = None
         self.outcomes: FIFOCache[int, str] = FIFOCache(100_000)  # by update id
         self.status: Json = {"state": "running", "reloads": 0}  # for the page
         self.on_change: Callable[[], None] = lambda: None
@@ -113,10 +105,24 @@ class World:
         )
         await self._create_examples_tables()
         self.dp.startup.register(self.recorder.attach)
-        self.services.metrics.listeners += [self.recorder.note_end, self._note_end]
+        self.services.metrics.listeners += [
+            self.recorder.note_end,
+            self._note_end,
+            self.faults.note_end,
+        ]
+        self.services.database.turns.listeners.append(self.faults.note_slow_turn)
+        self.clock.on_jump, self.clock.walk_to = (
+            self.services.jobs.schedule.changed.set,
+            self._walk_to,
+        )
+        self.services.metrics.trace = self.recorder.record_work
         queue = self.telegram.queue
         before = (queue.last_poll, queue.webhook_set_at)
-        self.task = asyncio.create_task(serve(self.dp, self.services))
+        self.task = asyncio.create_task(
+            serve(
+                self.dp, self.services, default_port=0, on_listening=partial(setattr, self, "port")
+            )
+        )
         self.running.callback(self._end_its_tasks, asyncio.all_tasks())
         if wait:
             await self.until(lambda: (queue.last_poll, queue.webhook_set_at) != before)
@@ -125,6 +131,9 @@ class World:
         """A file under examples/ has no migration. Once it is copied, it needs one."""
         observers = (each for router in self.dp.chain_tail for each in router.observers.values())
         names = {str(getattr(h.callback, "__module__", "")) for o in observers for h in o.handlers}
+        names |= {
+            r.handler.__module__ for r in getattr(self.dp, "routes", ()) if hasattr(r, "handler")
+        }
         if examples := [sys.modules[name] for name in names if name.startswith("examples.")]:
             async with self.services.database.writers.begin() as connection:
                 await connection.run_sync(create_tables, tables_in(examples))
@@ -136,6 +145,8 @@ class World:
 
     def _note_end(self, update_id: int, outcome: str, _error: BaseException | None) -> None:
         self.outcomes[update_id] = outcome
+        if update_id < 0:
+            self.on_change()
 
     async def stop(self) -> None:
         try:
@@ -143,7 +154,7 @@ class World:
                 with suppress(asyncio.CancelledError):
                     await self.task
         finally:
-            self.task = None
+            self.task = self.clock.walk_to = None
             await self.running.aclose()
 
     async def restart(self) -> None:
@@ -156,6 +167,7 @@ class World:
         pause = 0.002
         async with asyncio.timeout(seconds):
             while not condition():
+                self.faults.check()
                 if self.task and self.task.done():
                     self.task.result()
                 await asyncio.sleep(pause := min(pause * 1.1, 0.02))
@@ -171,20 +183,58 @@ class World:
 
     async def deliver(self, *updates: Json) -> Answer:
         """Send updates through Telegram, and wait until the bot has finished with them."""
-        telegram, since = self.telegram, self.telegram.queue.next_id
-        first_call = telegram.forgotten + len(telegram.calls)
-        ids = {queued["update_id"] for queued in map(telegram.push, updates) if queued}
+        since, answer = self.telegram.queue.next_id, self._calls_from_now()
+        ids = {queued["update_id"] for queued in map(self.telegram.push, updates) if queued}
         for update_id in ids:
             self.outcomes.pop(update_id, None)
+        await self._until_finished(ids, since)
+        return answer()
 
+    async def _until_finished(self, ids: set[int], since: int) -> None:
         def all_finished() -> bool:
-            ids.update(each["update_id"] for each in telegram.caused if each["update_id"] >= since)
-            return all(each in self.outcomes for each in ids) and not telegram.queue.holds(ids)
+            caused = (each["update_id"] for each in self.telegram.caused)
+            ids.update(each for each in caused if each >= since)
+            return all(each in self.outcomes for each in ids) and not self.telegram.queue.holds(ids)
 
         await self.until(all_finished)
-        calls = telegram.calls[max(first_call - telegram.forgotten, 0) :]
-        made = (call for call in calls if call.result is not None)
-        return Answer([call for call in made if call.method not in HOUSEKEEPING])
+
+    async def _walk_to(self, moment: datetime) -> Answer:
+        answer = self._calls_from_now()
+        await run_jobs_until(moment, self.clock, self.services.jobs.schedule)
+        return answer()
+
+    def _calls_from_now(self) -> Callable[[], Answer]:
+        telegram = self.telegram
+        first_call = telegram.forgotten + len(telegram.calls)
+
+        def answer() -> Answer:
+            self.faults.check()
+            calls = telegram.calls[max(first_call - telegram.forgotten, 0) :]
+            made = (call for call in calls if call.result is not None)
+            return Answer([call for call in made if call.method not in HOUSEKEEPING])
+
+        return answer
+
+    def expect_error(self, kind: type[BaseException] = Exception) -> AbstractContextManager[None]:
+        """A handler, job or route must fail with this in the block, and the test goes on."""
+        return self.faults.expecting(kind)
+
+    @property
+    def http(self) -> ClientSession:
+        """An aiohttp client for the bot's own routes, as in `await world.http.get("/app")`."""
+        if not self.port:
+            raise NotPossible("The bot has no routes. Add them with dp.include_routes.")
+        if not self._http or self._http.closed:
+            self._http = ClientSession(f"http://127.0.0.1:{self.port}")
+            self.running.push_async_callback(self._http.close)
+        return self._http
+
+    def topic(self, name: str, chat: Json = FORUM) -> Topic:
+        """The newest topic with that name, whoever created it."""
+        for thread_id, opening in reversed(self.telegram.room(chat["id"]).topics.items()):
+            if opening["forum_topic_created"]["name"] == name:
+                return Topic(chat, thread_id)
+        raise NotPossible(f"{chat.get('title')} has no topic {name!r}")
 
     def set_rights(self, who: Person | None = None, chat: Json = GROUP, **rights: bool) -> None:
         """Make a person, or else the bot, an admin with all rights but those given as False.
@@ -200,7 +250,7 @@ class World:
     def commands(self) -> dict[str, list[str]]:
         """What to try in each kind of chat: its menu, after the commands of a fork's routers."""
         routers = (router for router in self.dp.sub_routers if router.name != BUILT_IN)
-        own = [name for router in routers for name, _menu in _commands(router)]
+        own = [name for router in routers for name, _menu in commands_of(router)]
         menus = {each: get_menu(self.dp, each, translators()["en"]) for each in SHOWN}
         return {
             audience: list(dict.fromkeys([*own, *(item.command for item in menu)]))
@@ -222,7 +272,7 @@ class World:
     def explain(self) -> str:
         """The conversation so far, and what took or stopped its last update."""
         lines = [transcript(self.telegram)]
-        if report := self.report(self.telegram.queue.next_id - 1):
+        if (report := self.report(self.telegram.queue.next_id - 1)) and report["trace"]:
             lines.append(f"\nThe last update: {report['verdict']}")
             if failure := report["trace"]["failure"]:
                 lines.append("{message}\n{place}  {line}".format(**failure))

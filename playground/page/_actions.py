@@ -9,7 +9,17 @@ from typing import Any, Literal
 
 from pydantic import Base64Bytes, BaseModel, Field
 
-from playground.conversation import CHANNEL_POST, GROUP, Answer, NotPossible, Person, Shown, World
+from playground.conversation import (
+    CHANNEL,
+    CHANNEL_POST,
+    FORUM,
+    GROUP,
+    Answer,
+    NotPossible,
+    Person,
+    Shown,
+    World,
+)
 from playground.simulator import Json
 from playground.simulator._files import File
 from playground.simulator._refusals import utf16_length
@@ -17,7 +27,7 @@ from playground.simulator._refusals import utf16_length
 MAX_TEXT, MAX_CAPTION = 4096, 1024
 MAX_UPLOAD = 5_000_000  # bytes, for all the files of one message
 TOO_LARGE = f"The files of one message can be {MAX_UPLOAD // 10**6} MB at most."
-CONSTANTS = {"GROUP": GROUP, "CHANNEL_POST": CHANNEL_POST}
+CONSTANTS = {"GROUP": GROUP, "FORUM": FORUM, "CHANNEL": CHANNEL, "CHANNEL_POST": CHANNEL_POST}
 
 
 class Upload(BaseModel):
@@ -27,15 +37,18 @@ class Upload(BaseModel):
 
 class Action(BaseModel):
     who: Literal["alisa", "bob", "stranger", "admin"]
-    where: Literal["private", "group"]
+    where: Literal["private", "group", "forum", "channel"]
     language: str = Field(max_length=16)
     kind: Literal[
         "text", "photo", "album", "forward", "files", "reply", "edit", "button", "press", "inline",
-        "choose", "vote", "join", "leave", "block", "unblock",
+        "choose", "vote", "join", "leave", "block", "unblock", "voice", "video", "sticker",
+        "contact", "location", "topic", "react", "app", "app_data",
     ]  # fmt: skip
     text: str = ""  # for `button`, its data; for `press`, its label
     message_id: int | None = None  # the message that is replied to, edited or pressed
     files: list[Upload] = Field([], max_length=10)
+    topic: str = ""  # in the forum; none is General
+    label: str = ""  # for `app_data`, the button that opened the app
 
 
 class Move(BaseModel):
@@ -47,11 +60,24 @@ def person_for(world: World, who: str, language: str) -> Person:
     return replace(person, language=language)
 
 
+def chat_argument(action: Action) -> Json | None:
+    """How a step names the action's chat."""
+    if action.where == "forum" and action.topic:
+        return {"topic": action.topic}
+    return None if action.where == "private" else {"name": action.where.upper()}
+
+
+def chat_named(argument: Json | None, world: World) -> Json | None:
+    if argument and "topic" in argument:
+        return world.topic(argument["topic"])
+    return argument and CONSTANTS[argument["name"]]
+
+
 def check(action: Action) -> None:
     limit = MAX_CAPTION if action.kind in ("photo", "album", "files") else MAX_TEXT
     if (length := utf16_length(action.text)) > limit:
         raise NotPossible(f"Too long: {length} characters, and Telegram takes {limit}.")
-    if action.kind in ("text", "forward", "reply", "edit") and not action.text.strip():
+    if action.kind in ("text", "forward", "reply", "edit", "topic") and not action.text.strip():
         raise NotPossible("Telegram does not send an empty message.")
     if sum(len(file.content) for file in action.files) > MAX_UPLOAD:
         raise NotPossible(TOO_LARGE)
@@ -61,12 +87,12 @@ def check(action: Action) -> None:
 
 def step_for(action: Action, world: World) -> Json:
     check(action)
-    chat = GROUP if action.where == "group" else None
-    messages = person_for(world, action.who, action.language).sees(chat).messages
+    chat = chat_argument(action)
+    messages = person_for(world, action.who, action.language).sees(chat_named(chat, world)).messages
     ids, text = [message.id for message in messages], action.text
     if action.message_id is not None and action.message_id not in ids:
         raise NotPossible("That message is gone.")
-    where: Json = {"chat": {"name": "GROUP"}} if chat else {}
+    where: Json = {"chat": chat} if chat else {}
     place = ids.index(action.message_id) - len(ids) if action.message_id else None
     target = {"message": place, **where}
     caption = {"caption": text} if text else {}
@@ -84,6 +110,16 @@ def step_for(action: Action, world: World) -> Json:
             call, options = "press", where if is_newest else {"under": target}
         case "photo" | "album":
             call, args, options = f"send_{action.kind}", [], caption | where
+        case "voice" | "video" | "sticker" | "contact" | "location":
+            call, args, options = f"send_{action.kind}", [], where
+        case "topic":
+            call, options = "create_topic", {}
+        case "react":
+            call, options = "react", {"to": target} if place else where
+        case "app_data":
+            call, args, options = "send_from_app", [text, action.label], {}
+        case "join" | "leave" as call:
+            args, options = [], where if action.where != "group" else {}
         case "files":
             call, args, options = sending_of(action.files)
             options |= caption | where
@@ -111,14 +147,14 @@ def sending_of(files: list[Upload]) -> tuple[str, list[Any], Json]:
 
 async def perform(step: Json, world: World) -> Answer | Shown | None:
     if step["call"] == "advance":
-        world.clock.advance(**step["options"])
+        await world.clock.advance(**step["options"])
         return None
     person = person_for(world, step["who"], step["language"])
 
     def value_of(argument: Any) -> Any:
         match argument:
-            case {"name": name}:
-                return CONSTANTS[name]
+            case {"name": _} | {"topic": _}:
+                return chat_named(argument, world)
             case {"bytes": content}:
                 return base64.b64decode(content)
             case {"message": place}:
@@ -128,5 +164,6 @@ async def perform(step: Json, world: World) -> Answer | Shown | None:
         return argument
 
     options = {name: value_of(value) for name, value in step["options"].items()}
-    result: Answer | Shown = await getattr(person, step["call"])(*value_of(step["args"]), **options)
-    return result
+    answer = world._calls_from_now()
+    result = await getattr(person, step["call"])(*value_of(step["args"]), **options)
+    return result if isinstance(result, Answer | Shown) else answer()

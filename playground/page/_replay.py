@@ -80,7 +80,7 @@ async def replay_step(step: Json, world: World) -> Json:
             return {"missing": True}
         return {}
     person = person_for(world, step["who"], step["language"])
-    chat = GROUP if "chat" in step["options"] else None
+    chat = GROUP if step["options"].get("chat") == {"name": "GROUP"} else None
     keyboard = person.sees(chat).keyboard
     with noticing_chance() as drawn:
         answer = await perform(step, world)

@@ -11,11 +11,10 @@ from collections.abc import Iterator
 from datetime import date
 from typing import Any
 
-from playground._reload import ReloadingWorld
 from playground.conversation import NotPossible, World
 from playground.conversation._settings import NOT_FOLLOWED, settings_for_tests
 from playground.page._replay import replay
-from playground.page._source import INDENT, Code, call, statement
+from playground.page._source import INDENT, Code, call, literal, statement
 from playground.simulator import Json
 
 Played = list[tuple[Json, tuple[Json, ...]]]
@@ -34,7 +33,7 @@ async def write_test(world: World, steps: list[Json], example: str | None) -> st
     settings |= settings_for_tests() | options
     runs = []
     for _ in range(REPLAYS):
-        if isinstance(world, ReloadingWorld):
+        if hasattr(world, "replay"):  # its bot is in another process
             runs.append(await world.replay(settings, steps))
         else:
             runs.append(await replay(world.create_dispatcher, settings, steps))
@@ -49,7 +48,11 @@ async def write_test(world: World, steps: list[Json], example: str | None) -> st
         lines.append(
             f"{INDENT}# The next step could not be repeated on a new bot, so this ends here."
         )
-    used = [name for name in ("CHANNEL_POST", "GROUP") if f"'name': '{name}'" in str(repeated)]
+    used = [
+        name
+        for name in ("CHANNEL", "CHANNEL_POST", "FORUM", "GROUP")
+        if f"'name': '{name}'" in str(repeated)
+    ]
     imports = [f"from examples.{example} import router"] if example else []
     imports += [f"from playground.conversation import {', '.join(used)}"] if used else []
     head = [*imports, "", ""] if imports else []
@@ -81,7 +84,7 @@ def body(repeated: Played) -> Iterator[str]:
     for is_move, group in itertools.groupby(repeated, lambda p: p[0]["call"] == "advance"):
         if is_move:
             days = sum(step["options"]["days"] for step, _ in group)
-            yield from ["", *call("world.clock.advance", [], {"days": days})]
+            yield from ["", *call("await world.clock.advance", [], {"days": days})]
             continue
         for step, seen in group:
             person = f"world.{step['who']}"
@@ -94,7 +97,7 @@ def body(repeated: Played) -> Iterator[str]:
             if languages.get(person, "en") != step["language"]:
                 languages[person] = step["language"]
                 yield from statement(f"{person}.language =", step["language"])
-            checks = list(assertions(seen))
+            checks = [] if step["call"] == "create_topic" else list(assertions(seen))
             yield from call(
                 f"{'answer = ' * bool(checks)}await {person}.{step['call']}", args, options
             )
@@ -105,10 +108,14 @@ def as_python(argument: Any, person: str) -> Any:
     match argument:
         case {"name": name}:
             return Code(name)
+        case {"topic": name}:
+            return Code(f"world.topic({literal(name)})")
         case {"bytes": content}:
             return base64.b64decode(content)
         case {"message": place}:
-            return Code(f"{person}.sees({'GROUP' * ('chat' in argument)}).messages[{place}]")
+            return Code(
+                f"{person}.sees({as_python(argument.get('chat', ''), person)}).messages[{place}]"
+            )
         case list():
             return [as_python(each, person) for each in argument]
     return argument

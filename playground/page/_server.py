@@ -14,7 +14,7 @@ from aiohttp.typedefs import Handler
 from pydantic import ValidationError
 
 from config.texts import languages
-from playground.conversation import GROUP, Answer, NotPossible, Shown, World
+from playground.conversation import CHANNEL_POST, GROUP, PHOTO, Answer, NotPossible, Shown, World
 from playground.conversation._answers import HOUSEKEEPING
 from playground.page import _view
 from playground.page._actions import (
@@ -22,13 +22,15 @@ from playground.page._actions import (
     TOO_LARGE,
     Action,
     Move,
+    chat_argument,
+    chat_named,
     perform,
     person_for,
     step_for,
 )
-from playground.page._released import _ReleasedPage
+from playground.page._apps import APP_HOST, frame_address, pass_to_bot
 from playground.page._saving import write_test
-from playground.simulator import Call, Json
+from playground.simulator import BOT, Call, Json
 from playground.trace import Recorder
 
 STATIC = Path(__file__).parent / "static"
@@ -36,14 +38,15 @@ HISTORY = 100
 UPLOAD_SECONDS = 0.8  # a real upload takes time, which is what a chat action is for
 LATE = 5  # seconds within which a message that follows an update is awaited in a saved test
 HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; "
+    f"frame-src http://{APP_HOST}:*",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
 FILE_HEADERS = HEADERS | {"Content-Security-Policy": "default-src 'none'; sandbox"}
 
 
-class Page(_ReleasedPage):
+class Page:
     def __init__(self, world: World, recorder: Recorder, host: str) -> None:
         self.world, self.recorder, self.host = world, recorder, host
         self.history: deque[Json] = deque(maxlen=HISTORY)
@@ -64,10 +67,11 @@ class Page(_ReleasedPage):
         app.router.add_get("/healthz", self.health)
         app.router.add_get("/state", self.state)
         app.router.add_get("/view", self._show_chat)
-        app.router.add_get(r"/trace/{id:\d{1,18}}", self._show_trace)
+        app.router.add_get(r"/trace/{id:-?\d{1,18}}", self._show_trace)
         app.router.add_get("/file/{id}", self._send_file)
         app.router.add_post("/day", self.move_day)
         app.router.add_post("/act", self.act)
+        app.router.add_post("/app", self._open_app)
         app.router.add_post("/again", self._act_again)
         app.router.add_post("/test", self._save_test)
         app.router.add_static("/static", STATIC)
@@ -79,12 +83,17 @@ class Page(_ReleasedPage):
     ) -> web.StreamResponse:
         own_origin = f"{request.scheme}://{request.host}"
         embedded = request.headers.get("Sec-Fetch-Mode") != "navigate"
+        is_api = "token" in request.match_info  # under `python -m playground`, a bot's own calls
         if (
-            not self.is_own_name(request)
+            not (is_api or self.is_own_name(request))
             or request.headers.get("Origin", own_origin) != own_origin
             or (embedded and request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site"))
         ):
             raise web.HTTPForbidden(text="The playground answers only its own page.")
+        if request.url.host == APP_HOST:
+            return await pass_to_bot(request, self.world.port)
+        if is_api:
+            return await handler(request)
         if request.method == "POST" and request.content_type != "application/json":
             raise web.HTTPUnsupportedMediaType(text="Send JSON.")
         try:
@@ -101,7 +110,7 @@ class Page(_ReleasedPage):
         """Another site can point its name at this machine, but cannot have a bare address."""
         with suppress(ValueError):
             name = request.url.host or ""
-            return name in ("localhost", self.host) or bool(ipaddress.ip_address(name))
+            return name in ("localhost", APP_HOST, self.host) or bool(ipaddress.ip_address(name))
         return False
 
     async def index(self, _request: web.Request) -> web.FileResponse:
@@ -115,7 +124,12 @@ class Page(_ReleasedPage):
         return {"label": _view.day_label(self.world.clock.now()), "weekend": is_off()}
 
     def _facts(self) -> Json:
-        fixed = {"languages": languages(), "stranger": self.world.stranger.id, "limit": HISTORY}
+        fixed: Json = {
+            "languages": languages(),
+            "stranger": self.world.stranger.id,
+            "limit": HISTORY,
+        }
+        fixed["username"] = BOT["username"]
         return fixed | {"menus": self.world.commands(), "day": self.day()}
 
     async def state(self, _request: web.Request) -> web.Response:
@@ -130,18 +144,20 @@ class Page(_ReleasedPage):
         """Answers once there is something newer than the version that the page has `seen`."""
         who, where = request.query.get("who", ""), request.query.get("where", "private")
         chats = _view.chat_ids(self.world)
-        if who not in _view.PEOPLE or where not in ("private", "group", "channel"):
+        if who not in _view.PEOPLE or where not in ("private", "group", "forum", "channel"):
             raise web.HTTPBadRequest(text="There is no such person or chat.")
         if request.query.get("seen") == str(self._version):
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._changed.wait(), 5 if self._actions else 25)
         chat_id, person = chats.get(where, chats[who]), getattr(self.world, who)
         self._actions = {k: v for k, v in self._actions.items() if time.monotonic() - v[1] < 5}
-        turns = [turn for turn in self.history if turn["chat"] == chat_id]
-        view = self._facts() | _view.describe_chat(self.world, chat_id)
+        topic = request.query.get("topic", "") if where == "forum" else ""
+        turns = [turn for turn in self.history if (turn["chat"], turn["topic"]) == (chat_id, topic)]
+        view = self._facts() | _view.describe_chat(self.world, chat_id, topic)
         view |= {
             "version": self._version,
-            "you": {"id": person.id, **_view.standing_of(self.world, person)},
+            "you": {"id": person.id, **_view.standing_of(self.world, person, chat_id)},
+            "background": _view.describe_background(self.world),
             "turns": [{k: v for k, v in t.items() if k not in ("trace", "replies")} for t in turns],
             "news": {name: self._news.get(each, 0) for name, each in chats.items()},
             "action": self._actions.get(chat_id, [None])[0],
@@ -169,7 +185,8 @@ class Page(_ReleasedPage):
     async def move_day(self, request: web.Request) -> web.Response:
         move = Move.model_validate_json(await request.read())
         self._steps.append({"call": "advance", "options": {"days": move.days}})
-        await perform(self._steps[-1], self.world)
+        with suppress(AssertionError):  # a job that goes on and on
+            await perform(self._steps[-1], self.world)
         self._acted_at = time.monotonic()
         self._announce()
         return web.json_response(self.day())
@@ -192,7 +209,7 @@ class Page(_ReleasedPage):
         names = {chat_id: name for name, chat_id in _view.chat_ids(self.world).items()}
         for message in messages:
             name = names.get(message.json["chat"]["id"], "channel")
-            if message.text and name != "channel":
+            if message.text and name not in ("channel", "forum"):
                 who = {"who": "alisa" if name == "group" else name, "language": "en"}
                 chat = {"chat": {"name": "GROUP"}} if name == "group" else {}
                 self._steps.append(
@@ -202,6 +219,22 @@ class Page(_ReleasedPage):
     async def act(self, request: web.Request) -> web.StreamResponse:
         """Two lines of JSON: the turn once it is accepted, and again when the bot has finished."""
         return await self._take_turn(request, Action.model_validate_json(await request.read()))
+
+    async def _open_app(self, request: web.Request) -> web.Response:
+        action = Action.model_validate_json(await request.read())
+        person = person_for(self.world, action.who, action.language)
+        under = next((m for m in person.sees().messages if m.id == action.message_id), None)
+        app = person.open_app(action.text or None, under)
+        return web.json_response({"address": frame_address(request, app)})
+
+    def write_update(self, action: Action) -> Json:
+        """Released in 1.0. The page itself no longer calls it."""
+        person = person_for(self.world, action.who, action.language)
+        chat = GROUP if action.where == "group" else None
+        if action.kind == "button":
+            return person.button(action.text, chat)
+        more: Json = {"photo": {"photo": PHOTO}, "forward": {"forward_origin": CHANNEL_POST}}
+        return person.message(action.text, chat, **more.get(action.kind, {}))
 
     async def _act_again(self, request: web.Request) -> web.StreamResponse:
         if not self.history:
@@ -216,7 +249,7 @@ class Page(_ReleasedPage):
         person = person_for(self.world, action.who, action.language)
         turn: Json = action.model_dump(exclude={"files"}) | {"id": telegram.queue.next_id}
         turn |= {"place": next(telegram.message_ids), "day": self.day()["label"], "replies": []}
-        turn["chat"] = GROUP["id"] if action.where == "group" else person.id
+        turn["chat"] = (chat_named(chat_argument(action), self.world) or person.chat)["id"]
         playing = asyncio.create_task(self._play(turn, step))
         await asyncio.sleep(0)  # an act that Telegram would not allow fails at once
         if playing.done():

@@ -4,10 +4,10 @@ import base64
 from collections.abc import Sequence
 from datetime import datetime
 
-from playground.conversation import CHANNEL, GROUP, Answer, Person, Shown, World
+from playground.conversation import CHANNEL, FORUM, GROUP, Answer, Person, Shown, World
 from playground.simulator import Call, Json
-from playground.simulator._chats import is_present
 from playground.simulator._files import KINDS
+from playground.simulator._model import is_present
 
 PEOPLE = ("alisa", "bob", "stranger", "admin")
 MAX_SHOWN = 200  # messages
@@ -19,22 +19,41 @@ def day_label(moment: datetime) -> str:
 
 def chat_ids(world: World) -> dict[str, int]:
     private = {who: getattr(world, who).id for who in PEOPLE}
-    return private | {"group": GROUP["id"], "channel": CHANNEL["id"]}
+    return private | {"group": GROUP["id"], "forum": FORUM["id"], "channel": CHANNEL["id"]}
 
 
-def standing_of(world: World, person: Person) -> Json:
-    member = world.telegram.member(GROUP["id"], person.id)
+def standing_of(world: World, person: Person, chat_id: int) -> Json:
+    member = world.telegram.member(chat_id if chat_id < 0 else GROUP["id"], person.id)
     return {"inGroup": is_present(member), "blocked": person.sees().room.blocked}
 
 
-def describe_chat(world: World, chat_id: int) -> Json:
-    room = world.telegram.room(chat_id)
-    messages = [
-        describe_message(world, Shown(m)) for m in list(room.messages.values())[-MAX_SHOWN:]
-    ]
+def describe_chat(world: World, chat_id: int, topic: str) -> Json:
+    chat = world.bob.sees({"id": chat_id})
+    room = chat.room
+    topics = {each["forum_topic_created"]["name"]: key for key, each in room.topics.items()}
+    shown = [m for m in chat.messages if not topics or m.thread_id == topics.get(topic, 0)]
+    messages = [describe_message(world, each) for each in shown[-MAX_SHOWN:]]
     for message in messages:
         message["pinned"] = message["id"] in room.pinned
-    return {"messages": messages, "keyboard": (room.keyboard or {}).get("keyboard")}
+    menu = world.telegram.menu_button(chat_id) if chat_id > 0 else {}
+    return {
+        "messages": messages,
+        "keyboard": (room.keyboard or {}).get("keyboard"),
+        "topics": list(topics),
+        "draft": room.draft,
+        "menuButton": menu.get("text"),
+    }
+
+
+def describe_background(world: World) -> list[Json]:
+    """The latest jobs and requests to routes. Each has a trace, as an update has."""
+    ids = [each for each in list(world.outcomes)[-100:] if each < 0][-8:]
+    reports = ((each, world.report(each)) for each in ids)
+    return [
+        {"id": each, "place": each, "verdict": report["verdict"], "name": steps[0]["name"]}
+        for each, report in reports
+        if report and (steps := report["trace"]["steps"])
+    ]
 
 
 def describe_message(world: World, shown: Shown) -> Json:
@@ -42,11 +61,13 @@ def describe_message(world: World, shown: Shown) -> Json:
     author, origin = message.get("from", {}), message.get("forward_origin", {})
     source = origin.get("sender_user") or origin.get("chat") or origin.get("sender_chat") or {}
     replied = Shown(message["reply_to_message"]) if "reply_to_message" in message else None
+    replied = None if replied and "forum_topic_created" in replied.json else replied
+    reactions = [r["emoji"] for each in notes.get("reactions_by", {}).values() for r in each]
     described = {
         "id": shown.id,
         "kind": shown.kind,
         "authorId": author.get("id"),
-        "author": author.get("first_name"),
+        "author": message.get("sender_chat", {}).get("title") or author.get("first_name"),
         "fromBot": shown.from_bot,
         "day": day_label(datetime.fromtimestamp(message["date"], world.clock.timezone)),
         "text": message.get("text") or message.get("caption"),
@@ -57,7 +78,7 @@ def describe_message(world: World, shown: Shown) -> Json:
         "viaBot": "via_bot" in message,
         "forwardedFrom": source.get("title") or source.get("first_name"),
         "replyTo": replied and (replied.text[:80] or f"({replied.kind})"),
-        "reactions": notes.get("reactions"),
+        "reactions": [*notes.get("reactions", []), *reactions],
         "notModelled": notes.get("not_modelled"),
         "service": service_text(message) if shown.kind == "service" else None,
     }
@@ -75,6 +96,7 @@ def describe_message(world: World, shown: Shown) -> Json:
         described["file"] = {
             "id": file_id,
             "name": name,
+            "duration": None if isinstance(content, list) else content.get("duration"),
             "isPicture": bool(file and file.picture_type),
         }
     elif shown.kind not in ("text", "service"):
@@ -87,9 +109,17 @@ def service_text(message: Json) -> str | None:
     if payment := message.get("successful_payment") or message.get("refunded_payment"):
         verb = "paid" if "successful_payment" in message else "got back"
         return f"{name} {verb} {payment['total_amount']} {payment['currency']}"
+    if topic := message.get("forum_topic_created"):
+        return f"{name} created the topic “{topic['name']}”"
+    if sent := message.get("web_app_data"):
+        return f"{name} sent data from the app “{sent['button_text']}”"
     if "new_chat_members" in message:
         return f"{name} joined the group"
     return f"{name} left the group" if "left_chat_member" in message else None
+
+
+def failure_in(report: Json) -> Json | None:
+    return report["trace"]["failure"] if report["trace"] else None
 
 
 def describe_outcome(world: World, answer: Answer, ids: Sequence[int]) -> Json:
@@ -97,7 +127,7 @@ def describe_outcome(world: World, answer: Answer, ids: Sequence[int]) -> Json:
     reports = {each: report for each in ids if (report := world.report(each))}
     telling = sorted(
         reports,
-        key=lambda i: (not reports[i]["trace"]["failure"], "took it" not in reports[i]["verdict"]),
+        key=lambda i: (not failure_in(reports[i]), "took it" not in reports[i]["verdict"]),
     )
     outcome: Json = {"verdict": "No router asks for updates of this type.", "trace": None}
     if any(each not in world.outcomes for each in ids):
@@ -110,7 +140,7 @@ def describe_outcome(world: World, answer: Answer, ids: Sequence[int]) -> Json:
         "end": next(world.telegram.message_ids),
         "replies": [describe(call) for call in answer.calls],
         "silent": not answer,
-        "failed": bool(outcome["trace"] and outcome["trace"]["failure"]),
+        "failed": bool(failure_in(outcome)),
         "alert": answer.alert,
         "notice": answer.notice,
         "results": [

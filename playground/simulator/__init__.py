@@ -4,9 +4,9 @@ Its refusals are those in the source of the Bot API server and of TDLib. Where t
 show what Telegram does, the simulator accepts the call.
 """
 
-from playground.simulator._chats import BOT
+from playground.simulator._methods.sending import DICE
+from playground.simulator._model import BOT
 from playground.simulator._refusals import Json, Refusal, bad_request, flood_wait
-from playground.simulator._sending import DICE
 from playground.simulator._server import (
     TOKEN,
     Call,

@@ -49,11 +49,13 @@ class Files:
         if kind in ("document", "video", "animation", "audio"):
             described["file_name"] = name
             described["mime_type"] = mimetypes.guess_type(name)[0] or "application/octet-stream"
+        if kind == "voice":
+            described["mime_type"] = "audio/ogg"
         if kind == "sticker":
             described |= {"type": "regular", "is_animated": False, "is_video": False}
         if kind == "video_note":
             described["length"] = 240
-        told = ("duration", "performer", "title", "length", "width", "height")
+        told = ("duration", "performer", "title", "length", "width", "height", "emoji")
         described |= {key: given[key] for key in told if given and key in given}
         file = self.by_id[file_id] = File(kind, name, content, described)
         return file

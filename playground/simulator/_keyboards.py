@@ -1,27 +1,128 @@
-"""Keyboards as Telegram accepts them."""
+"""Keyboards as Telegram accepts them, and the links on their buttons."""
+
+import re
 
 from playground.simulator._refusals import Json, bad_request
 
-LOOKS = {"text", "style", "icon_custom_emoji_id"}  # any other field of a button is its action
+# The first that a button has is its action. [Client.cpp: get_inline_keyboard_button_type]
+ACTIONS = (
+    *("url", "callback_data", "callback_game", "pay", "switch_inline_query"),
+    *("switch_inline_query_chosen_chat", "switch_inline_query_current_chat", "login_url"),
+    *("web_app", "copy_text", "disabled"),
+)
+REQUESTS = {"request_contact": "phone number", "request_location": "location"}
+REQUESTS |= {"request_poll": "poll", "request_users": "users", "request_user": "users"}
+REQUESTS |= {"request_chat": "chats", "request_managed_bot": "managed bots"}
+LINK = re.compile(r"(?s)(?:(?P<scheme>[^:/?#@\[\]]*)://)?(?:[^/?#]*@)?(?P<address>[^/?#]*)")
+IN_A_ROW, IN_ALL = 12, 300  # any more buttons are dropped [ReplyMarkup.cpp: get_reply_markup]
 
 
-def inline_keyboard(params: Json) -> Json | None:
-    """A button with no label is dropped in silence, as are the thirteenth of a row and on."""
+def link_problem(link: str, https_only: bool) -> str | None:
+    """[LinkManager.cpp: check_link_impl; HttpUrl.cpp: parse_url]"""
+    parts = LINK.match(re.sub(r"(?i)^(tg|ton|tonsite):(?!//)", r"\1://", link))
+    assert parts
+    scheme = (parts["scheme"] or "http").lower()
+    is_ipv6 = parts["address"].startswith("[")
+    host, _, port = parts["address"].rpartition("]")[2].partition(":")
+    if scheme not in ("http", "https", "tg", "ton", "tonsite"):
+        return "Unsupported URL protocol"
+    if ":" in parts["address"].rpartition("]")[2] and not (
+        port.isdigit() and 0 < int(port) < 2**16
+    ):
+        return "Wrong port number specified in the URL"
+    if not (host or is_ipv6):
+        return "URL host is empty"
+    if re.search(r"[^\w.!$,~*'();&+=%\x80-\U0010ffff-]", host):
+        return "Wrong URL host"
+    if https_only and scheme != "https":
+        return "Only HTTPS links are allowed"
+    return "Wrong HTTP URL" if scheme[:4] == "http" and not (is_ipv6 or "." in host) else None
+
+
+def check_link(link: str, where: str, https_only: bool = True) -> None:
+    if problem := link_problem(link, https_only):
+        raise bad_request(f"{where} URL '{link}' is invalid: {problem}")
+
+
+def action_of(button: Json) -> str | None:
+    given = (name for name in ACTIONS if button.get(name) is not None)
+    return next((name for name in given if button[name] != "" or name.startswith("switch")), None)
+
+
+def shown_rows(rows: list[list[Json]], kind: str) -> list[list[Json]]:
+    """A button with no label is dropped in silence. [Client.cpp: get_button_style]"""
+    shown, room = [], IN_ALL
+    for row in rows:
+        for button in row:
+            if "text" not in button:
+                raise bad_request(f"can't parse {kind}: Can't find field \"text\"")
+            if button.get("style", "").lower() not in (
+                "",
+                "default",
+                "primary",
+                "danger",
+                "success",
+            ):
+                raise bad_request(f"can't parse {kind}: Invalid button style specified")
+        shown.append([button for button in row if button["text"]][: min(IN_A_ROW, room)])
+        room -= len(shown[-1])
+    return [row for row in shown if row]
+
+
+def inline_keyboard(params: Json, chat_type: str = "private") -> Json | None:
+    """[ReplyMarkup.cpp: get_inline_keyboard_button]"""
     rows = (params.get("reply_markup") or {}).get("inline_keyboard") or []
     for button in (button for row in rows for button in row):
+        if "text" in button and not action_of(button):
+            reason = "Text buttons are not allowed in the inline keyboard"
+            raise bad_request(f"can't parse InlineKeyboardButton: {reason}")
         if len(str(button.get("callback_data", "")).encode(errors="replace")) > 64:
             raise bad_request("BUTTON_DATA_INVALID")
-        problem = "can't parse inline keyboard button"
-        if "text" not in button:
-            raise bad_request(f'{problem}: Can\'t find field "text"')
-        actions = (name for name in button.keys() - LOOKS if button[name] not in (None, False))
-        if not any(button[name] != "" or name.startswith("switch") for name in actions):
-            raise bad_request(f"{problem}: Text buttons are unallowed in the inline keyboard")
-    shown = [[b for b in row if b["text"] or "icon_custom_emoji_id" in b][:12] for row in rows]
-    return {"inline_keyboard": [row for row in shown if row]} if any(shown) else None
+    for button in (each for row in shown_rows(rows, "InlineKeyboardButton") for each in row):
+        action = str(action_of(button))
+        if action == "url":
+            check_link(button["url"], "inline keyboard button", https_only=False)
+        elif action in ("login_url", "web_app"):
+            kind = "login" if action == "login_url" else "Web App"
+            check_link(button[action]["url"], f"inline keyboard button {kind}")
+        elif action.startswith("switch") and chat_type == "channel":
+            raise bad_request(
+                f"can't use {action.removesuffix('_chosen_chat')} button in a channel chat, "
+                "because users will not be able to use the button without knowing "
+                "bot's username"
+            )
+    return {"inline_keyboard": shown} if (shown := shown_rows(rows, "")) else None
 
 
 def is_reply_markup(params: Json) -> bool:
-    """A keyboard under the input field, its removal, or a forced reply."""
+    """A keyboard under the input field, its removal, or a forced reply.
+
+    [Client.cpp: get_reply_markup]
+    """
     markup = params.get("reply_markup") or {}
-    return bool(markup) and "inline_keyboard" not in markup
+    others = markup.get("remove_keyboard") or markup.get("force_reply")
+    return bool(markup.get("keyboard") or (others and not markup.get("inline_keyboard")))
+
+
+def check_reply_markup(markup: Json, chat_type: str) -> None:
+    """[ReplyMarkup.cpp: get_reply_markup, get_keyboard_button]"""
+    if chat_type == "channel":
+        raise bad_request("inline keyboard expected")
+    rows = markup.get("keyboard") or []
+    rows = [[{"text": key} if isinstance(key, str) else key for key in row] for row in rows]
+    for button in (each for row in shown_rows(rows, "KeyboardButton") for each in row):
+        asked = (what for name, what in REQUESTS.items() if button.get(name) not in (None, False))
+        if chat_type != "private" and (what := next(asked, None)):
+            raise bad_request(f"{what} can be requested in private chats only")
+        if app := button.get("web_app"):
+            if chat_type != "private":
+                raise bad_request("web App buttons can be used in private chats only")
+            check_link(app["url"], "keyboard button Web App")
+
+
+def forwarded_keyboard(message: Json) -> Json:
+    """It survives only if none of its buttons needs the bot. [ReplyMarkup.cpp: dup_reply_markup]"""
+    rows = message.get("reply_markup", {}).get("inline_keyboard", [])
+    actions = {action_of(button) for row in rows for button in row}
+    is_kept = rows and actions <= {"url", "login_url", "copy_text"}
+    return {"reply_markup": message["reply_markup"]} if is_kept else {}

@@ -14,20 +14,22 @@ from typing import Any, get_args
 from aiogram.types import Message
 from aiohttp import web
 
-from playground.simulator._chats import BOT
-from playground.simulator._editing import Editing
-from playground.simulator._files import KINDS
-from playground.simulator._members import Members
-from playground.simulator._queries import Queries
+from playground.simulator._floods import Floods
+from playground.simulator._methods import load_methods
+from playground.simulator._methods.sending import post
+from playground.simulator._model import Telegram
 from playground.simulator._queue import UpdateQueue
 from playground.simulator._refusals import Json, Refusal, bad_request
+from playground.simulator._released import add_released_names
 from playground.simulator._stand_ins import stand_in
 from transport._requests import method_classes
 from transport.servers import listen
 
 TOKEN = "42:simulated-token-that-Telegram-never-issued"
+MAX_UPLOAD = 50_000_000  # bytes
 MAX_CALLS = 50_000  # past this, the older half is forgotten
 MAX_UPLOADED = 100_000_000  # bytes of uploads that the record of calls keeps
+_IS_LIMITED = re.compile(r"(?i)(send|copy|forward|edit)(?!ChatAction|.*Draft)")
 
 Failure = Refusal | Callable[[web.Request], web.StreamResponse]
 
@@ -51,12 +53,13 @@ class Fault:
     chat_id: int | None
 
 
-class Simulator(Editing, Queries, Members):
+class Simulator(Telegram):
     def __init__(self) -> None:
         super().__init__()
         self.url = ""
         self.token = TOKEN
-        self.privacy_mode = False
+        self.flood_limits = False
+        self._floods = Floods()
         self.queue = UpdateQueue(self.run_reply)
         self.calls: list[Call] = []
         self.forgotten = 0  # how many calls came before those
@@ -64,58 +67,9 @@ class Simulator(Editing, Queries, Members):
         self.faults: list[Fault] = []
         self.latency: Callable[[Call], float] = lambda _call: 0
         self.not_modelled: set[str] = set()  # the methods that got a stand-in result
-        self.menus: dict[tuple[str, str], list[Json]] = {}  # by scope and language
         self._uploads: list[tuple[Call, int]] = []
         self.methods: dict[str, Callable[[Json], Awaitable[Any]]] = {
-            "getme": self.get_me,
-            "getupdates": self.queue.get_updates,
-            "setwebhook": self.queue.set_webhook,
-            "deletewebhook": self.queue.delete_webhook,
-            "getwebhookinfo": self.queue.get_webhook_info,
-            "setmycommands": self.set_my_commands,
-            "getmycommands": self._get_my_commands,
-            "deletemycommands": self.set_my_commands,
-            "sendmessage": self.send_message,
-            "senddice": self.send_dice,
-            **{f"send{k.replace('_', '')}": partial(self.send_file, kind=k) for k in KINDS},
-            "sendmediagroup": self.send_media_group,
-            "sendlocation": self.send_location,
-            "sendcontact": self.send_contact,
-            "sendpoll": self.send_poll,
-            "sendchataction": self.act_in_chat,
-            "copymessage": self.copy_message,
-            "copymessages": partial(self.pass_on_messages, forward=False),
-            "forwardmessage": self.forward_message,
-            "forwardmessages": partial(self.pass_on_messages, forward=True),
-            "editmessagetext": self.edit_text,
-            "editmessagecaption": self.edit_caption,
-            "editmessagemedia": self.edit_media,
-            "editmessagereplymarkup": self.edit_markup,
-            "deletemessage": self.delete_message,
-            "deletemessages": self.delete_messages,
-            "pinchatmessage": self.pin,
-            "unpinchatmessage": self.unpin,
-            "unpinallchatmessages": self.unpin_all,
-            "setmessagereaction": self.react,
-            "getfile": self.files.get_file,
-            "getchat": self.get_chat,
-            "getchatmember": self.get_member,
-            "getchatmembercount": self.count_members,
-            "getchatadministrators": self.get_administrators,
-            "getuserprofilephotos": self.get_profile_photos,
-            "restrictchatmember": self.restrict,
-            "banchatmember": self.ban,
-            "unbanchatmember": self.unban,
-            "approvechatjoinrequest": partial(self.answer_join_request, approve=True),
-            "declinechatjoinrequest": partial(self.answer_join_request, approve=False),
-            "leavechat": self.leave,
-            "answercallbackquery": self.answer_callback_query,
-            "answerinlinequery": self.answer_inline_query,
-            "answerprecheckoutquery": self.answer_checkout,
-            "answershippingquery": self.answer_checkout,
-            "sendinvoice": self.send_invoice,
-            "createinvoicelink": self.create_invoice_link,
-            "refundstarpayment": self.refund,
+            name: partial(function, self) for name, function in load_methods().items()
         }
 
     def fail(
@@ -142,7 +96,9 @@ class Simulator(Editing, Queries, Members):
         if request.match_info["token"] != self.token:
             return web.json_response(Refusal(401, "Unauthorized").body(), status=401)
         try:
-            call = Call(request.match_info["method"], await read_params(request))
+            known = method_classes().get((name := request.match_info["method"]).lower())
+            name = str(known.__api_method__) if known else name  # Telegram ignores the case
+            call = Call(name, await read_params(request.clone(client_max_size=MAX_UPLOAD)))
         except (ValueError, TypeError, ConnectionError):  # the client can leave in mid-upload
             return web.json_response(bad_request("can't parse the request").body(), status=400)
         failure = await self.run(call)
@@ -177,6 +133,12 @@ class Simulator(Editing, Queries, Members):
             if not failure:
                 if seconds := self.latency(call):
                     await asyncio.sleep(seconds)
+                if (
+                    self.flood_limits
+                    and _IS_LIMITED.match(call.method)
+                    and "chat_id" in call.params
+                ):
+                    self._floods.admit(call.params["chat_id"], self.now())
                 method = self.methods.get(call.method.lower())
                 call.result = await method(call.params) if method else self._stand_in(call)
         except Refusal as refusal:
@@ -203,31 +165,12 @@ class Simulator(Editing, Queries, Members):
         name = re.sub("[A-Z]", lambda m: f"_{m[0].lower()}", known.__api_method__).partition("_")[2]
         field = Message.model_fields.get(name)
         content = {name: stand_in(field.annotation, call.params, name)} if field else {}
-        message = self.post(call.params, **content)
+        message = post(self, call.params, **content)
         self.note(message)["not_modelled"] = known.__api_method__
         return message
 
-    async def get_me(self, _params: Json) -> Json:
-        return {**BOT, "can_read_all_group_messages": not self.privacy_mode}
 
-    async def set_my_commands(self, params: Json) -> bool:
-        for item in params.get("commands", []):
-            if not re.fullmatch(r"/?[a-z0-9_]{1,32}", item["command"]):
-                raise bad_request("BOT_COMMAND_INVALID")
-            if not 1 <= len(item["description"]) <= 256:
-                raise bad_request("BOT_COMMAND_DESCRIPTION_INVALID")
-        self.menus[_menu_key(params)] = [
-            item | {"command": item["command"].lstrip("/")} for item in params.get("commands", [])
-        ]
-        return True
-
-    async def _get_my_commands(self, params: Json) -> list[Json]:
-        return self.menus.get(_menu_key(params), [])
-
-
-def _menu_key(params: Json) -> tuple[str, str]:
-    scope = params.get("scope", {"type": "default"})
-    return f"{scope['type']}{scope.get('chat_id', '')}", params.get("language_code", "")
+add_released_names(Simulator)
 
 
 @cache
@@ -260,12 +203,16 @@ async def read_params(request: web.Request) -> Json:
     return params
 
 
+def add_api_routes(app: web.Application, simulator: Simulator) -> None:
+    app.router.add_get("/file/bot{token}/files/{file_id}", simulator._download)
+    app.router.add_route("*", "/bot{token}/{method}", simulator.handle)
+
+
 @asynccontextmanager
 async def open_simulator() -> AsyncIterator[Simulator]:
     simulator = Simulator()
-    app = web.Application(client_max_size=50_000_000)
-    app.router.add_get("/file/bot{token}/files/{file_id}", simulator._download)
-    app.router.add_route("*", "/bot{token}/{method}", simulator.handle)
+    app = web.Application()
+    add_api_routes(app, simulator)
     async with listen(app, "127.0.0.1", 0) as port:
         simulator.url = f"http://127.0.0.1:{port}"
         try:

@@ -11,7 +11,7 @@ from typing import TypeVar
 from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
+from alembic.script import Script, ScriptDirectory
 from sqlalchemy import Connection
 
 from config.errors import SetupError
@@ -60,7 +60,12 @@ def _apply_migrations(connection: Connection) -> None:
     config, scripts = alembic_config(connection), ScriptDirectory(FOLDER)
     heads = MigrationContext.configure(connection).get_current_heads()
     applied = {script.revision for script in scripts.iterate_revisions(heads, "base")}
-    for script in reversed([s for s in scripts.walk_revisions() if s.revision not in applied]):
+    missing = [script for script in scripts.walk_revisions() if script.revision not in applied]
+
+    def age(script: Script) -> tuple[int, str]:
+        return len(list(scripts.iterate_revisions(script.revision, "base"))), script.revision
+
+    for script in sorted(missing, key=age):  # the same order everywhere, and parents first
         try:
             command.upgrade(config, script.revision)
         except Exception as error:
@@ -90,7 +95,7 @@ async def run_on_schema(url: str, work: Callable[[Connection], T], patience: int
     return await run_on_schema(url, work, patience - 1)
 
 
-def _require_new_sqlite() -> None:
+def require_new_sqlite() -> None:
     if sqlite3.sqlite_version_info < (3, 35):  # the inbox needs RETURNING
         raise SetupError(
             f"DATABASE_URL: this Python has SQLite {sqlite3.sqlite_version}, and 3.35 or newer "
@@ -110,7 +115,7 @@ def require_writable(path: Path) -> None:
 
 async def migrate(url: str) -> None:
     if path := sqlite_path(url):
-        _require_new_sqlite()
+        require_new_sqlite()
         require_writable(path)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

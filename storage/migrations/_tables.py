@@ -43,7 +43,7 @@ def own_modules() -> Iterator[ModuleType]:
 
 
 def declared_tables() -> MetaData:
-    for path in [ROOT / "bot.py", *sorted((ROOT / "handlers").rglob("*.py"))]:
+    for path in [ROOT / "bot.py", *ROOT.glob("storage/*tables.py"), *ROOT.glob("handlers/**/*.py")]:
         name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         importlib.import_module(name.removesuffix(".__init__"))
     return tables_in(own_modules())

@@ -133,3 +133,14 @@ async def test_another_replica_sees_a_slow_handlers_state_and_takes_it_up_after_
     await until(lambda: len(delivered(telegram)) == 4)
     assert delivered(telegram) == ["began in None", "stopped", "began in None", "began in None"]
     assert await rows(pair[1], "SELECT count(payload) FROM updates") == [(1,)]
+
+
+async def test_a_loop_over_other_chats_can_be_stopped(start, telegram, mode):
+    async def broadcast(message, bot):
+        while "stop" not in delivered(telegram):
+            await bot.send_message(111, "news")
+
+    world = await start(bank.router, router_for(broadcast), mode=mode)
+    telegram.latency = lambda call: 0.02
+    await world.deliver(world.bob.message("/test"), world.bob.message("/say stop"))
+    assert world.ended("done") == 2

@@ -139,3 +139,14 @@ async def test_a_cancel_button_reaches_a_handler_that_is_still_working(start, mo
     assert (await world.bob.press("cancel")).notice == "busy"
     await world.until(lambda: world.ended("done") == 2)
     assert (await world.bob.fsm().get_state(), await world.bob.fsm().get_data()) == (None, {})
+
+
+async def test_a_task_that_clears_the_state_during_the_commit_has_the_last_word(start, kept_in):
+    async def handler(message, state):
+        await state.set_state("busy")
+        tasks.append(asyncio.create_task(state.clear()))
+
+    tasks, world = [], await start(router_for(handler), **kept_in)
+    await world.bob.send("/test")
+    await tasks[0]
+    assert await world.bob.fsm().get_state() is None

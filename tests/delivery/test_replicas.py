@@ -7,7 +7,7 @@ from aiogram import Router
 from aiogram.filters import Command
 
 from config.errors import SetupError
-from examples import reminders
+from examples import broadcast
 from playground.conversation._world import create_tables
 from storage.database import Database
 from storage.migrations import migrate
@@ -142,7 +142,7 @@ async def test_a_broadcast_goes_on_after_a_kill_and_does_not_double_on_two_repli
     await migrate(url := url.replace("postgres:", "postgresql:"))
     database = Database(url)
     async with database.writers.begin() as connection:
-        await connection.run_sync(create_tables, reminders.Base.metadata)
+        await connection.run_sync(create_tables, broadcast.Base.metadata)
     await database.close()
     await sql(url, "INSERT INTO users SELECT generate_series(1, 35), false")
     telegram.chats.update({user: {"id": user, "type": "private"} for user in range(1, 36)})
@@ -150,7 +150,7 @@ async def test_a_broadcast_goes_on_after_a_kill_and_does_not_double_on_two_repli
     shared = {
         "DATABASE_URL": url,
         "ADMIN_IDS": "1",
-        "routers": ["examples.reminders"],
+        "routers": ["examples.broadcast"],
         "tune": BRISK,
     }
     first = spawn(**shared)
@@ -166,4 +166,4 @@ async def test_a_broadcast_goes_on_after_a_kill_and_does_not_double_on_two_repli
     first.kill()
     assert len(set(reached())) == len(reached()) < 35
     await until(lambda: len(set(reached())) == 35)
-    assert len(reached()) <= 36  # the one that was in flight
+    assert len(reached()) <= 35 + broadcast.AT_ONCE

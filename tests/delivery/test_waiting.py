@@ -8,10 +8,11 @@ from contextlib import nullcontext
 import pytest
 from aiogram import F, Router
 from aiogram.types import BufferedInputFile, FSInputFile
-from sqlalchemy import text
+from sqlalchemy import delete, select, text
 
 from playground.conversation import GROUP, Person
 from playground.simulator import Refusal, flood_wait
+from storage import tables
 from tests.delivery import bank
 from tests.helpers import delivered, echo, router_for, rows, text_update, tr
 from transport import _trouble, session, webhook
@@ -382,3 +383,30 @@ async def test_a_handler_that_holds_sqlites_lock_is_named_with_the_cure(start, l
     await world.bob.send("/test")
     assert "test_waiting.hog has held SQLite's write lock" in logs.text
     assert "session.commit()" in logs.text and "database away" not in logs.text
+
+
+@pytest.mark.parametrize("seconds", [0, 3600])
+async def test_a_wait_lets_nobody_past_a_locked_row(start, telegram, database_url, quick, seconds):
+    async def buy(message, session):
+        if await session.scalar(select(tables.bans).with_for_update()):
+            await message.answer("yours")
+            await session.execute(delete(tables.bans))
+
+    world = await start(router_for(buy), database_url=database_url)
+    await rows(world, "INSERT INTO bans VALUES (5)")
+    telegram.fail("sendMessage", flood_wait(seconds), times=1)
+    answer = await world.deliver(world.bob.message("/test"), world.alisa.message("/test"))
+    assert answer.texts == ["yours"]
+
+
+async def test_a_stream_that_has_ended_keeps_no_lock_through_a_wait(start, telegram):
+    async def handler(message, session):
+        assert [each async for each in await session.stream_scalars(select(1))] == [1]
+        await session.execute(bank.ADD, {"user": 1})
+        await message.answer("waiting")
+
+    world = await start(bank.router, router_for(handler))
+    telegram.fail("sendMessage", flood_wait(3600), times=1)
+    telegram.push(text_update(1, "/test"))
+    await world.until(lambda: telegram.made("sendMessage"))
+    assert await world.bob.send("/add") and world.ended() == 1

@@ -1,4 +1,8 @@
+import pytest
+
 from examples.feedback import router
+from playground.conversation import PHOTO
+from playground.simulator import bad_request
 
 
 async def test_a_message_goes_to_the_admin_and_the_reply_comes_back(start, mode):
@@ -21,3 +25,21 @@ async def test_an_album_stays_one_album(start):
     album = world.admin.sees().messages
     assert [item.kind for item in album] == ["photo"] * 3
     assert len({item.json["media_group_id"] for item in album}) == 1
+
+
+async def test_words_after_an_album_arrive_after_it(start, mode):
+    world = await start(router, mode=mode)
+    album = [world.bob.message(photo=PHOTO, media_group_id="1") for _ in range(2)]
+    await world.deliver(*album, world.bob.message("See the two above"))
+    assert [each.kind for each in world.admin.sees().messages] == ["photo", "photo", "text"]
+
+
+@pytest.mark.parametrize("items", [1, 2])
+async def test_the_admin_hears_of_a_reply_that_is_refused(start, items):
+    world = await start(router)
+    await world.bob.send("Help")
+    more = {"photo": PHOTO, "reply_to_message": world.admin.sees().last.json}
+    more |= {"media_group_id": "1"} if items > 1 else {}
+    world.telegram.fail("copyMessages", bad_request("VOICE_MESSAGES_FORBIDDEN"))
+    answer = await world.deliver(*(world.admin.message(**more) for _ in range(items)))
+    assert answer.texts == ["Not delivered: Bad Request: VOICE_MESSAGES_FORBIDDEN"]

@@ -1,7 +1,8 @@
 import pytest
 
 from examples.moderator import router
-from playground.conversation import GROUP, NotPossible
+from playground.conversation import CHANNEL, FORUM, GROUP, NotPossible
+from playground.simulator import bad_request
 
 
 async def test_banned_words_go_however_many_and_even_if_edited_in(start, mode):
@@ -37,3 +38,39 @@ async def test_only_the_chats_admins_can_mute_and_it_lasts_an_hour(start):
         await world.bob.send("Let me speak", GROUP)
     world.clock.advance(minutes=61)
     await world.bob.send("Sorry", GROUP)
+
+
+@pytest.mark.parametrize("silently", [False, True])
+async def test_a_newcomer_is_greeted_once_and_again_after_leaving(start, mode, silently):
+    world = await start(router, mode=mode)
+    world.clock.advance(days=5)  # a weekend, which must not stop the button
+    assert len((await world.stranger.join(silently=silently)).texts) == 1
+    await world.stranger.leave()
+    assert len((await world.stranger.join(silently=silently)).texts) == 1
+    assert "can write" in (await world.stranger.press("I am human", GROUP)).notice
+    await world.stranger.send("Hello", GROUP)
+
+
+async def test_nobody_is_muted_if_the_greeting_is_refused(start):
+    world = await start(router)
+    world.telegram.fail("sendMessage", bad_request("TOPIC_CLOSED"))
+    assert "restrictChatMember" not in (await world.stranger.join()).methods
+
+
+async def test_the_button_does_not_lift_an_admins_mute(start):
+    world = await start(router)
+    await world.stranger.join()
+    (joined,) = [m for m in world.bob.sees(GROUP).messages if m.kind == "service"]
+    await world.admin.reply("/mute", to=joined)
+    assert "admin" in (await world.stranger.press("I am human", GROUP)).notice
+    with pytest.raises(NotPossible, match="muted"):
+        await world.stranger.send("Hello", GROUP)
+
+
+async def test_mute_spares_a_topics_creator_and_the_user_behind_channels(start):
+    world = await start(router)
+    topic = await world.bob.create_topic("Tea", FORUM)
+    assert (await world.admin.send("/mute", topic)).methods == ["sendMessage"]
+    await world.bob.send("Spam", GROUP, as_chat=CHANNEL)
+    assert "channel" in (await world.admin.reply("/mute", to=world.bob.sees(GROUP).last)).text
+    assert not world.telegram.made("restrictChatMember")

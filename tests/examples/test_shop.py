@@ -1,3 +1,5 @@
+from aiogram.exceptions import TelegramForbiddenError
+
 from examples.shop import router
 from playground.simulator import Refusal
 from tests.helpers import rows
@@ -18,7 +20,8 @@ async def test_a_payment_is_stored_once_even_if_the_thanks_cannot_be_sent(start,
     await world.bob.choose("Mug")
     world.telegram.fail("sendMessage", Refusal(502, "Bad Gateway"), times=3)
     world.telegram.fail("sendMessage", Refusal(403, "Forbidden: bot was blocked by the user"))
-    assert (await world.bob.pay()).texts == []
+    with world.expect_error(TelegramForbiddenError):
+        assert (await world.bob.pay()).texts == []
     assert await rows(world, "SELECT product_code FROM orders") == [("mug",)]
 
 
@@ -29,3 +32,18 @@ async def test_an_old_price_is_refused_at_the_checkout(start):
     await rows(world, "UPDATE products SET stars = 200")
     assert "offer has ended" in (await world.bob.pay()).notice
     assert await rows(world, "SELECT * FROM orders") == []
+
+
+async def test_the_search_ignores_case_in_any_alphabet(start, database_url):
+    world = await start(router, database_url=database_url)
+    await rows(world, "INSERT INTO products VALUES ('cup', 'Чашка', 5)")
+    assert (await world.bob.ask_inline("чаш")).results == ["Чашка"]
+
+
+async def test_a_refund_shows_in_the_order(start):
+    world = await start(router)
+    await world.bob.ask_inline("mug")
+    await world.bob.choose("Mug")
+    await world.bob.pay()
+    await world.bob.get_refund()
+    assert await rows(world, "SELECT is_refunded FROM orders") == [(True,)]

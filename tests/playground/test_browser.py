@@ -183,7 +183,7 @@ async def test_the_feedback_example(visit):
     await go_to(page, "Admin")
     await use_tool(page, "Forwarded from Alisa", "Reply")
     await say(page, "Coming")
-    await expect(last_reply(page)).to_contain_text("blocked the bot")
+    await expect(last_reply(page)).to_contain_text("blocked by the user")
 
 
 async def test_the_shop_example(visit):

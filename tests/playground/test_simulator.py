@@ -159,7 +159,7 @@ async def test_members_and_rights(bot, telegram):
     ) == 4
     assert await refused(bot.get_chat_member(group, 5)) == "member not found"
     assert await refused(bot.ban_chat_member(group, 900)) == "can't remove chat owner"
-    assert "only for supergroups" in await refused(bot.restrict_chat_member(777, 777, muted))
+    assert "only in supergroups" in await refused(bot.restrict_chat_member(777, 777, muted))
     for act, status in (
         (bot.restrict_chat_member(group, 777, muted), "restricted"),
         (bot.ban_chat_member(group, 777), "kicked"),
@@ -242,8 +242,8 @@ async def test_python_telegram_bot_is_served_too(telegram):
 
 
 async def test_its_memory_is_bounded(telegram, monkeypatch):
-    monkeypatch.setattr("playground.simulator._chats.MAX_CHATS", 20)
-    monkeypatch.setattr("playground.simulator._chats.MAX_MESSAGES", 5)
+    monkeypatch.setattr("playground.simulator._model.MAX_CHATS", 20)
+    monkeypatch.setattr("playground.simulator._model.MAX_MESSAGES", 5)
     monkeypatch.setattr("playground.simulator._server.MAX_CALLS", 10)
     for number in range(1, 100):
         telegram.push(text_update(number, "Hi"))

@@ -10,7 +10,7 @@ from aiogram import methods, types
 from aiogram.exceptions import TelegramNetworkError
 from aiohttp import web
 
-from config.settings import Settings, _validate
+from config.settings import Settings, validate
 from tests.helpers import TEST_SETTINGS, router_for
 from tests.servers import free_port
 from transport._requests import encode, freeze, thaw
@@ -19,7 +19,7 @@ from transport.session import create_bot
 
 def bot_for(telegram, **values):
     simulated = {"bot_token": telegram.token, "telegram_api_url": telegram.url}
-    return create_bot(_validate(Settings, TEST_SETTINGS | simulated | values))
+    return create_bot(validate(Settings, TEST_SETTINGS | simulated | values))
 
 
 async def test_calls_carry_the_same_values_as_aiograms_own(telegram):

@@ -198,3 +198,51 @@ async def test_a_second_transaction_on_sqlite_is_an_error_and_no_deadlock(start,
 
     assert (await (await start(router_for(handler))).bob.send("/test")).text == tr("apology")
     assert "would wait for ever" in logs.text
+
+
+async def test_a_second_transaction_in_a_task_of_its_own_is_an_error_too(start, logs, monkeypatch):
+    async def handler(message, db, database):
+        async def helper():
+            async with database.transaction() as other:
+                await other.execute(text("DELETE FROM bans"))
+
+        await db.execute(text("DELETE FROM bans"))
+        await asyncio.gather(helper())
+
+    monkeypatch.setattr("storage._turns.OWN_LOCK_PATIENCE", 0.05)
+    assert (await (await start(router_for(handler))).bob.send("/test")).text == tr("apology")
+    assert "would wait for ever" in logs.text
+
+
+@pytest.mark.parametrize("style", ["orm", "core"])
+async def test_a_caught_duplicate_needs_no_rollback(run, style):
+    async def handler(message, session, state):
+        try:
+            session.add(User(id=1)) if style == "orm" else await session.execute(
+                insert(User).values(id=1)
+            )
+            await session.commit()
+        except IntegrityError:
+            await state.set_state("known")
+            return message.answer("already registered")
+
+    world = await run(handler)
+    assert (await world.bob.send("/test")).texts == ["already registered"]
+    assert await world.bob.fsm().get_state() == "known"
+
+
+async def test_a_middleware_that_swallows_an_error_stores_no_half_done_work(run):
+    async def handler(message, session):
+        await session.execute(insert(User).values(id=2))
+        raise ValueError
+
+    async def swallow(handler, message, data):
+        try:
+            return await handler(message, data)
+        except ValueError:
+            data["session"].add(User(id=3))
+
+    (router := router_for(handler)).message.middleware(swallow)
+    world = await run(router)
+    await world.bob.send("/test")
+    assert await stored(world) == [(1, 0), (3, 0)]

@@ -45,6 +45,12 @@ class Fork:
         self.edit(
             "bot.py", "(mine.router)\n", f"(mine.router)\n    dp.include_router({name}.router)\n"
         )
+        if "RouteTableDef" in (self / "handlers" / f"{name}.py").read_text("utf-8"):
+            self.edit(
+                "bot.py",
+                "(mine.router)\n",
+                f"(mine.router)\n    dp.include_routes({name}.routes)\n",
+            )
 
 
 @pytest.fixture

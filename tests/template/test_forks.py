@@ -56,8 +56,8 @@ def test_adopting_an_example_is_a_copy_a_line_and_a_migration(fork, name):
     fork.edit(f"tests/test_{name}.py", "from examples", "from handlers")
     if "__tablename__" in (fork / "handlers" / f"{name}.py").read_text("utf-8"):
         fork.run("make migration NAME='Add its tables'")
-    both = f"tests/test_{name}.py tests/setup/test_storage.py -k 'test_{name} or exactly_the'"
-    fork.run(f"pytest -q -x {both} tests/examples/test_{name}.py; ruff check; ruff format --check")
+    both = f"tests/test_{name}.py tests/test_starters.py -k 'not webhook and not postgres'"
+    fork.run(f"pytest -q -x {both}; ruff check; ruff format --check")
 
 
 def test_nothing_that_a_fork_wires_in_breaks_an_inherited_test(fork):
@@ -74,7 +74,7 @@ def test_nothing_that_a_fork_wires_in_breaks_an_inherited_test(fork):
         "    assert (await world.bob.send('/start')).messages[0].entities == [('bold', '7')]\n"
     )
     assert "Every step got its answer" in fork.run("python bot.py demo --once")
-    fork.run("pytest -q -n 3 -k 'not webhook and not postgres'")
+    fork.run("pytest -q -n 2 -m 'not slow' -k 'not webhook' --ignore tests/delivery")
 
 
 def test_a_fork_that_kept_the_first_releases_wiring_and_handlers_runs(fork):
@@ -84,3 +84,15 @@ def test_a_fork_that_kept_the_first_releases_wiring_and_handlers_runs(fork):
     subprocess.run(["tar", "-x"], cwd=fork.root, input=release.stdout, check=True)
     assert "Every step got its answer" in fork.run("python bot.py demo --once")
     fork.run("pytest -q -x tests/tutorial/test_{checkin,group_games,report}.py -m 'not slow'")
+
+
+def test_a_fork_that_copied_the_released_examples_keeps_working(fork):
+    paths = ["examples/reminders.py", "tests/examples/test_reminders.py", "tests/conftest.py"]
+    if (
+        release := subprocess.run(
+            ["git", "archive", "829c4d4", *paths], cwd=ROOT, capture_output=True
+        )
+    ).returncode:
+        pytest.skip("needs the project's git history")
+    subprocess.run(["tar", "-x"], cwd=fork.root, input=release.stdout, check=True)
+    fork.run("pytest -q -x tests/examples/test_reminders.py -k 'not postgres'")

@@ -1,4 +1,4 @@
-"""`make fresh`. .ci/fresh also runs the new bot's whole CI."""
+"""`make fresh`. .ci/fresh also runs the new bot's tests and lint."""
 
 import re
 
@@ -12,6 +12,7 @@ TRACES = re.compile(
     r"|\bthrows\b|basketball|/dice|/top\b|/report\b|reference.(telegram.)?bot|make fresh"
     r"|benchmark|_released|tests/(tutorial|template)|guide\.md|performance\.md"
 )
+MACHINERY = ("transport/", "entry/", "playground/", "storage/", "answers/")
 
 
 @pytest.fixture
@@ -36,14 +37,17 @@ def test_uncommitted_changes_get_one_line(clone, change):
 async def test_it_leaves_a_bot_with_nothing_of_the_tutorial(clone):
     url, name = f"sqlite:///{clone / 'data' / 'bot.db'}", "a-bot-with-the-longest-name-that-is-allo"
     await migrate(url)
+    await sql(url, "INSERT INTO scores VALUES (1, 2, 'Ann', 3, 4)")
     (clone / ".env").write_text("ALISA_ID=5\nWEEKEND_DAYS=none\n")
     mine = {path: path.read_bytes() for path in (clone / ".env", clone / "data" / "bot.db")}
     output = clone.run(f"make fresh NAME={name}")
     assert "data/bot.db" in output and re.findall(r"(?m)^(\d)\. ", output) == ["1", "2", "3"]
     assert {path: path.read_bytes() for path in mine} == mine
     files = clone.run("git add -A; git ls-files").split()
-    assert not [file for file in files if TRACES.search(file) or file.startswith("template")]
-    texts = {f: (clone / f).read_text("utf-8") for f in files if not f.startswith("playground/")}
+    assert not [file for file in files if TRACES.search(file) and not file.startswith(MACHINERY)]
+    touched = clone.run("git diff --cached --name-only --no-renames --diff-filter=M").split()
+    assert not [file for file in touched if file.startswith(MACHINERY)]
+    texts = {f: (clone / f).read_text("utf-8") for f in files if not f.startswith(MACHINERY)}
     assert {f: found[0] for f, text in texts.items() if (found := TRACES.search(text))} == {}
     assert texts["README.md"].startswith(f"# {name}\n") and f'"{name}"' in texts["pyproject.toml"]
 
@@ -54,8 +58,16 @@ async def test_it_leaves_a_bot_with_nothing_of_the_tutorial(clone):
     clone.run(
         f"for url in {url} {new}; do python -c '{code}; asyncio.run(m(sys.argv[1]))' $url; done"
     )
+    assert await sql(url, "SELECT name FROM scores") == [("Ann",)]
     tables = await sql(new, "SELECT name FROM sqlite_master WHERE type = 'table' ORDER BY 1")
-    assert [row[0] for row in tables] == ["alembic_version", "bans", "fsm", "leases", "updates"]
+    assert [row[0] for row in tables] == [
+        "alembic_version",
+        "bans",
+        "bot_jobs",
+        "fsm",
+        "leases",
+        "updates",
+    ]
 
 
 def test_a_feature_that_was_added_before_stays(clone):

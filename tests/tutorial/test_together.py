@@ -10,7 +10,7 @@ import pytest
 from hypothesis import strategies as st
 
 from config.errors import SetupError
-from config.settings import Settings, _validate
+from config.settings import Settings, validate
 from playground.conversation import GROUP, PHOTO, Person
 from playground.tour import play
 from tests.helpers import (
@@ -128,9 +128,9 @@ def test_the_days_off_are_read_as_people_write_them(text, days):
     values = TEST_SETTINGS | {"bot_token": "1:a", "weekend_days": text}
     if days is None:
         with pytest.raises(SetupError, match=r"^WEEKEND_DAYS .*English"):
-            _validate(Settings, values)
+            validate(Settings, values)
     else:
-        assert _validate(Settings, values).weekend_days == days
+        assert validate(Settings, values).weekend_days == days
 
 
 async def test_stats_count_todays_check_ins(world):

@@ -1,19 +1,20 @@
 // The chat: who you are, what you send, and what the simulator's chats show.
+import { showApp } from "./app.js";
 import { $, button, element, failureNode, sync } from "./dom.js";
-import { keyRows, messageNode } from "./message.js";
+import { draftNode, keyRows, messageNode } from "./message.js";
 import { showTrace } from "./trace.js";
 
 const ACTIONS = { typing: "typing…", upload_document: "sending a file…" };
-const CHATS = { alisa: "Alisa", bob: "Bob", stranger: "Stranger", admin: "Admin", group: "Team", channel: "News" };
-const INLINE = "@reference_bot ";
+const CHATS = { alisa: "Alisa", bob: "Bob", stranger: "Stranger", admin: "Admin", group: "Team", forum: "Forum", channel: "News" };
 const MAX_UPLOAD = 5e6;
 const STOPPED = "The playground has stopped: run make dev again.";
 
 // A refresh keeps who and where you are, and which news you have seen.
-const saved = { who: "alisa", where: "private", language: "en", read: {}, ...JSON.parse(sessionStorage.place ?? "{}") };
+const saved = { who: "alisa", where: "private", topic: "", language: "en", read: {}, ...JSON.parse(sessionStorage.place ?? "{}") };
 let view, watching, intent, chosen, repeatedAt = 0;
 
 const here = () => (saved.where === "private" ? saved.who : saved.where);
+const inline = () => `@${view.username} `;
 const keep = () => (sessionStorage.place = JSON.stringify(saved));
 const report = (error) => ($("problem").textContent = error instanceof TypeError ? STOPPED : error.message);
 
@@ -44,10 +45,16 @@ async function takeTurn(path, body, accepted = () => {}) {
   }
 }
 
-function act(kind, text = "", more = {}, accepted) {
-  const { who, where, language } = saved;
-  if (where === "channel") return report(new Error("Only the bot writes in the channel."));
-  return takeTurn("/act", { who, where, language, kind, text, ...more }, accepted);
+function actionOf(kind, text, more) {
+  const { who, where, language, topic } = saved;
+  return { who, where, language, topic, kind, text, ...more };
+}
+
+const act = (kind, text = "", more = {}, accepted) => takeTurn("/act", actionOf(kind, text, more), accepted);
+
+async function openApp(label, id) {
+  const { address } = await (await post("/app", actionOf("app", label, { message_id: id }))).json();
+  showApp(address, (data) => act("app_data", data, { label }));
 }
 
 function setIntent(next) {
@@ -66,6 +73,7 @@ function write(text) {
 const fitInput = () => ($("text").rows = Math.min($("text").value.split("\n").length, 6));
 
 function press(key, id) {
+  if (key.web_app) return openApp(key.text, id).catch(report);
   if (key.vote) return act("vote", key.vote);
   const query = key.switch_inline_query_current_chat ?? key.switch_inline_query;
   if (query === undefined) return act("press", key.text ?? key, { message_id: id });
@@ -85,10 +93,10 @@ function timeline() {
     const name = CHATS[turn.who];
     const done = {
       press: `pressed “${turn.text}”`, button: `pressed “${turn.text}”`, inline: `asked inline: “${turn.text}”`,
-      edit: "edited a message", block: "blocked the bot", unblock: "unblocked the bot",
+      react: "reacted to a message", edit: "edited a message", block: "blocked the bot", unblock: "unblocked the bot",
     }[turn.kind];
     const own = view.messages.some((m) => !m.fromBot && turn.place < m.id && m.id < (turn.end ?? Infinity));
-    const gone = turn.end && !own && "sent a message that was deleted";
+    const gone = turn.end && !own && !["topic", "join", "leave"].includes(turn.kind) && "sent a message that was deleted";
     if (!own && (done || gone)) {
       items.push({ place: turn.place, day: turn.day, turn: turn.place, note: `${name} ${done ?? gone}` });
     }
@@ -103,17 +111,19 @@ function timeline() {
   });
 }
 
-function itemNode({ date, note, failed, parts, turn }) {
+function itemNode({ date, note, failed, parts, turn, draft }) {
+  if (draft) return draftNode(draft);
   const explain = turn && (() => choose(turn));
   if (date) return element("p", "event date", date);
   if (note) return element("p", `event ${failed ? "failed" : ""}`, button("plain", explain, note));
   const [{ id, authorId }] = parts;
   return messageNode(parts, {
     mine: authorId === view.you.id,
-    inGroup: saved.where === "group",
+    inGroup: saved.where !== "private",
     explain,
     press: (key) => press(key, id),
     reply: () => setIntent({ kind: "reply", id, label: `Reply to: ${parts[0].text ?? parts[0].kind}` }),
+    react: () => act("react", "👍", { message_id: id }),
     edit: (part) => {
       setIntent({ kind: "edit", id: part.id, label: "Edit the message" });
       write(part.text);
@@ -123,12 +133,12 @@ function itemNode({ date, note, failed, parts, turn }) {
 
 function choose(place) {
   chosen = place;
-  showTrace(view.turns.find((turn) => turn.place === place) ?? view.turns.at(-1)).catch(report);
+  showTrace([...view.turns, ...view.background].find((turn) => turn.place === place) ?? view.turns.at(-1)).catch(report);
 }
 
 function suggestions() {
-  if (saved.where === "channel") return [];
-  const group = saved.where === "group";
+  if (saved.where === "channel") return [view.you.inGroup ? ["Unsubscribe", "leave"] : ["Subscribe", "join"]];
+  const group = saved.where !== "private";
   const commands = view.menus[group ? "group" : saved.who === "admin" ? "admin" : "private"]
     .map((name) => (["ban", "unban"].includes(name) ? `/${name} ${view.stranger}` : `/${name}`));
   const standing = group
@@ -137,7 +147,7 @@ function suggestions() {
   return [
     ...[...commands, "Hello!", "Ask @carol"].map((text) => [text, "text", text]),
     ["Send a photo", "photo"], ["Send an album", "album"], ["Forward a post", "forward", "Big news!"],
-    ["Ask inline", "inline"], standing,
+    ["Voice", "voice"], ["Sticker", "sticker"], ["Location", "location"], ["Ask inline", "inline"], standing,
   ];
 }
 
@@ -153,17 +163,31 @@ function showBot({ state, reloads, failure }) {
   ].filter(Boolean), (item) => (item.failure ? failureNode(failure) : element("p", "", item.text, item.offer && offer)));
 }
 
+// The forum's topics, the latest jobs and requests, and the menu button.
+function showTabs() {
+  const topics = saved.where === "forum" ? ["", ...view.topics].map((name) => ({ name, on: name === saved.topic })) : [];
+  sync($("topics"), topics.length ? [...topics, { add: true }] : [], ({ name, on, add }) => {
+    if (add) return button("", () => setIntent({ kind: "topic", label: "Name the new topic" }), "New topic");
+    const tab = button("", () => moveTo({ where: "forum", topic: name }), `# ${name || "General"}`);
+    tab.setAttribute("aria-pressed", on);
+    return tab;
+  });
+  sync($("background"), view.background.toReversed(), ({ id, name }) => button("", () => choose(id), name));
+  Object.assign($("menu-button"), { hidden: !view.menuButton, textContent: view.menuButton ?? "" });
+}
+
 function show() {
   saved.read[here()] = view.news[here()];
   keep();
   const tabs = Object.keys(CHATS).map((name) => ({ name, on: name === here(), news: view.news[name] > (saved.read[name] ?? 0) }));
   sync($("chats"), tabs, ({ name, on, news }) => {
-    const go = name in { group: 1, channel: 1 } ? { where: name } : { where: "private", who: name };
+    const go = name in { group: 1, forum: 1, channel: 1 } ? { where: name } : { where: "private", who: name };
     const tab = button(news ? "news" : "", () => moveTo(go), CHATS[name], news && element("span", "dot", " ● new"));
     tab.setAttribute("aria-pressed", on);
     return tab;
   });
-  const titles = { group: "Team, a group with the bot", channel: "News, a channel" };
+  showTabs();
+  const titles = { group: "Team, a group with the bot", forum: "Forum, a group with topics", channel: "News, a channel" };
   $("title").textContent = titles[saved.where] ?? `${CHATS[saved.who]} and the bot`;
   const action = view.action ? (ACTIONS[view.action] ?? `${view.action}…`) : "";
   if ($("action").textContent !== action) $("action").textContent = action;
@@ -171,12 +195,12 @@ function show() {
   $("day").classList.toggle("weekend", view.day.weekend);
   sync($("language"), view.languages, (code) => new Option(code, code, false, code === saved.language));
   sync($("suggestions"), suggestions(), ([label, kind, text]) =>
-    button(kind === "text" ? "" : "act", () => (kind === "inline" ? write(INLINE) : act(kind, text)), label));
+    button(kind === "text" ? "" : "act", () => (kind === "inline" ? write(inline()) : act(kind, text)), label));
   sync($("keyboard"), view.keyboard ?? [], (row) => keyRows([row], press)[0]);
   showBot(view.bot);
   const list = $("messages");
   const [last, atEnd] = [list.lastChild, list.scrollHeight - list.scrollTop - list.clientHeight < 40];
-  sync(list, timeline(), itemNode);
+  sync(list, [...timeline(), ...(view.draft ? [{ draft: view.draft }] : [])], itemNode);
   if (atEnd || list.lastChild !== last) list.scrollTop = list.scrollHeight;
   choose(chosen);
 }
@@ -187,7 +211,7 @@ async function watch() {
   const { signal } = (watching = new AbortController());
   for (let seen = ""; !signal.aborted; ) {
     try {
-      const query = new URLSearchParams({ who: saved.who, where: saved.where, seen });
+      const query = new URLSearchParams({ who: saved.who, where: saved.where, topic: saved.topic, seen });
       view = await (await fetch(`/view?${query}`, { signal })).json();
     } catch (error) {
       if (signal.aborted) return;
@@ -203,7 +227,7 @@ async function watch() {
 }
 
 function moveTo(place) {
-  Object.assign(saved, place);
+  Object.assign(saved, place.where && { topic: "" }, place);
   keep();
   [$("who").value, $("where").value, chosen] = [saved.who, saved.where, undefined];
   $("results").replaceChildren();
@@ -231,7 +255,7 @@ $("composer").onsubmit = (event) => {
   const text = $("text").value;
   const clear = () => (write(""), setIntent());
   if (intent) act(intent.kind, text, { message_id: intent.id, files: intent.files }, clear);
-  else if (text.startsWith(INLINE)) act("inline", text.slice(INLINE.length), {}, clear);
+  else if (text.startsWith(inline())) act("inline", text.slice(inline().length), {}, clear);
   else act("text", text, {}, clear);
 };
 $("text").onkeydown = (event) => {
@@ -258,6 +282,7 @@ $("copy").onclick = async () => {
   await (navigator.clipboard?.writeText($("code").textContent) ?? document.execCommand("copy"));
   $("copy").textContent = "Copied";
 };
+$("menu-button").onclick = () => openApp("").catch(report);
 $("text").oninput = fitInput;
 $("attach").onclick = () => $("files").click();
 $("who").onchange = $("where").onchange = () => moveTo({ who: $("who").value, where: $("where").value });

@@ -49,6 +49,10 @@ function fileNode({ file, kind }) {
   if (file.isPicture && kind !== "document") {
     return Object.assign(element("img", "picture"), { src: address, alt: kind });
   }
+  if (kind === "voice") {
+    const length = `${Math.floor(file.duration / 60)}:${String(file.duration % 60).padStart(2, "0")}`;
+    return Object.assign(element("a", "file", `🎤 Voice message, ${length}`), { href: address, download: file.name });
+  }
   if (kind === "photo") return element("span", "photo", file.name);
   return Object.assign(element("a", "file", `📄 ${file.name}`), { href: address, download: file.name });
 }
@@ -77,8 +81,11 @@ export function keyRows(rows, press) {
   return rows.map((row) => element("div", "keys", ...row.map(key)));
 }
 
+export const draftNode = ({ text, entities }) =>
+  element("div", "row draft", element("div", "bubble", text ? formatted(text, entities ?? []) : "Thinking…"));
+
 // `parts` is one message, or the items of an album.
-export function messageNode(parts, { mine, inGroup, press, reply, edit, explain }) {
+export function messageNode(parts, { mine, inGroup, press, reply, react, edit, explain }) {
   const [first] = parts;
   if (first.service) return element("p", "event", button("plain", explain, first.service));
   const worded = parts.find((part) => part.text) ?? first;
@@ -98,6 +105,7 @@ export function messageNode(parts, { mine, inGroup, press, reply, edit, explain 
     "div", "tools",
     explain && button("plain", explain, "Trace"),
     button("plain", reply, "Reply"),
+    button("plain", react, "👍"),
     mine && worded.text && button("plain", () => edit(worded), "Edit"),
   );
   if (explain) bubble.onclick = (event) => event.target.closest("button, a") || explain();

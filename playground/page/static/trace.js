@@ -117,7 +117,7 @@ export async function showTrace(turn, id = turn?.shown ?? turn?.id) {
     return tab;
   }));
   draw();
-  $("trace-title").textContent = report?.trace ? `${report.trace.name} ${id}` : "";
+  $("trace-title").textContent = report?.trace ? `${report.trace.name} ${id > 0 ? id : ""}` : "";
 }
 
 $("unfold").onchange = draw;

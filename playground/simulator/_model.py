@@ -1,6 +1,10 @@
-"""What Telegram remembers: chats, their messages and members, and queries that await an answer."""
+"""What Telegram remembers: chats, their messages and members, files, and open queries.
+
+The Bot API's methods are functions over this, in _methods/. People change it through `push`.
+"""
 
 import itertools
+import random
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
@@ -8,23 +12,28 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from playground.simulator._files import Files
+from config.project import SIMULATED_NAME, SIMULATED_USERNAME
+from playground.simulator._files import KINDS, Files
 from playground.simulator._queue import UpdateQueue
 from playground.simulator._refusals import Json, bad_request, forbidden
 
-_NAME = "Reference bot"
 BOT_ID = 42
-BOT = {"id": BOT_ID, "is_bot": True, "first_name": _NAME, "username": "reference_bot"}
+BOT = {"id": BOT_ID, "is_bot": True, "first_name": SIMULATED_NAME, "username": SIMULATED_USERNAME}
 GROUP: Json = {"id": -1001000000001, "type": "supergroup", "title": "Team"}
 CHANNEL: Json = {"id": -1001000000002, "type": "channel", "title": "News"}
-# These have started the bot. Admin owns the group, and Stranger has yet to join it.
+CHANNEL["username"] = "news_channel"
+FORUM: Json = {"id": -1001000000004, "type": "supergroup", "title": "Forum", "is_forum": True}
+FORUM["username"] = "open_forum"
+# These have started the bot. Admin owns the three chats, and Stranger has yet to join any.
 CAST = {"Alisa": 111, "Bob": 777, "Admin": 900, "Stranger": 5000000001}
+WRITTEN = {*KINDS, "text", "dice", "location", "venue", "contact", "poll"}  # and not service ones
 MAX_CHATS = 100_000  # of each of chats, users and open queries; the oldest are forgotten
 MAX_MESSAGES = 20_000  # in all chats together
 ADMIN_RIGHTS = (
     *("can_manage_chat", "can_delete_messages", "can_manage_video_chats", "can_restrict_members"),
     *("can_promote_members", "can_change_info", "can_invite_users", "can_post_stories"),
     *("can_edit_stories", "can_delete_stories", "can_pin_messages", "can_send_welcome_messages"),
+    *("can_manage_topics", "can_manage_tags", "can_post_messages", "can_edit_messages"),
 )
 PERMISSIONS = (
     *("can_send_messages", "can_send_audios", "can_send_documents", "can_send_photos"),
@@ -59,7 +68,16 @@ def administrator(user: Json, **rights: bool) -> Json:
 
 
 def is_from_bot(message: Json) -> bool:
-    return bool(message.get("from", {}).get("id") == BOT_ID)
+    """A channel's post names no author, but those of our people are signed."""
+    is_post = message.get("chat", {}).get("type") == "channel" and "author_signature" not in message
+    return bool(message.get("from", {"id": is_post and BOT_ID}).get("id") == BOT_ID)
+
+
+def private_chat(user: Json) -> Json:
+    names: Json = {
+        name: user[name] for name in ("first_name", "last_name", "username") if name in user
+    }
+    return {"id": user["id"], "type": "private", **names}
 
 
 def is_present(member: Json) -> bool:
@@ -74,12 +92,17 @@ class Room:
     members: dict[int, Json] = field(default_factory=dict)
     pinned: list[int] = field(default_factory=list)
     keyboard: Json | None = None  # the one under the input field
+    topics: dict[int, Json] = field(default_factory=dict)  # the message that opened each
+    draft: Json | None = None
+    banned_chats: set[int] = field(default_factory=set)
+    invite_link: str | None = None
     blocked: bool = False
     changes: int = 0
 
 
-class Chats:
+class Telegram:
     queue: UpdateQueue
+    token: str
 
     def __init__(self) -> None:
         self.chats = Recent()
@@ -88,25 +111,34 @@ class Chats:
         self.files = Files()
         self.message_ids = itertools.count(1)
         self.topics = Recent()
+        self.privacy_mode = False  # if it is on, the bot starts as an ordinary member of groups
+        self.rolls: list[int] = []  # the next values of dice; after them, random ones
+        self.random = random.Random()
+        self.menus: dict[tuple[str, str], list[Json]] = {}  # commands, by scope and language
+        self.menu_buttons: dict[int | None, Json] = {}  # by chat, and under None for all
+        self.invoice_links = Recent()  # and the invoice behind each
+        self.offers = Recent()  # each user's last inline query, and its results
+        self.charges = Recent()  # each payment's message by its charge id, or None once refunded
         self.upgraded: dict[int, int] = {}
         self.deleted = Recent()
-        self.open_queries = Recent()  # and what each asks, once it is known
+        self.open_queries = Recent()  # and when each was asked
+        self.answered = Recent()  # presses
         self.notes = Recent()  # what Telegram knows of a message and does not tell the bot
         self.now: Callable[[], float] = time.time
         self.on_change: Callable[[int], None] = lambda _chat_id: None
         self.kept: deque[tuple[Room, int]] = deque()
         self.pushed: deque[tuple[float, Json]] = deque(maxlen=200)  # for a failed test's report
         self.caused: deque[Json] = deque(maxlen=200)  # updates that follow from a call or an act
-        self.chats.update({GROUP["id"]: GROUP, CHANNEL["id"]: CHANNEL})
+        self.chats.update({GROUP["id"]: GROUP, CHANNEL["id"]: CHANNEL, FORUM["id"]: FORUM})
         for name, user_id in CAST.items():
             self.introduce({"id": user_id, "is_bot": False, "first_name": name})
 
     def introduce(self, user: Json) -> None:
         self.users[user["id"]], name = user, user["first_name"]
-        self.chats[user["id"]] = {"id": user["id"], "type": "private", "first_name": name}
+        self.chats[user["id"]] = private_chat(user)
         member = {"status": "creator", "is_anonymous": False} if name == "Admin" else {}
-        if name != "Stranger":
-            self.room(GROUP["id"]).members.setdefault(user["id"], member or {"status": "member"})
+        for chat in [] if name == "Stranger" else [GROUP, FORUM, *[CHANNEL] * bool(member)]:
+            self.room(chat["id"]).members.setdefault(user["id"], member or {"status": "member"})
 
     def room(self, chat_id: int) -> Room:
         if chat_id not in self.rooms:
@@ -145,9 +177,35 @@ class Chats:
         for kind, event in update.items():
             with suppress(KeyError, TypeError, AttributeError):  # a test may push nonsense
                 self.learn_event(kind, event)
+        if self.privacy_mode and self._is_hidden(update):
+            return None
         if queued := self.queue.push(update):
             self.pushed.append((time.monotonic(), queued))
         return queued
+
+    def _is_hidden(self, update: Json) -> bool:
+        """In privacy mode, a bot that is no admin hears only what is meant for it [the FAQ]."""
+        message = update.get("message") or update.get("edited_message") or {}
+        chat, words = message.get("chat", {}), message.get("text", "").lower().split()
+        if "group" not in chat.get("type", "") or WRITTEN.isdisjoint(message):
+            return False
+        if self.member(chat["id"], BOT_ID)["status"] == "administrator" or "via_bot" in message:
+            return False
+        if words and words[0].startswith("/"):  # a bare one goes to the last bot that wrote there
+            has_written = any(map(is_from_bot, self.room(chat["id"]).messages.values()))
+            to = words[0].partition("@")[2]
+            if to == SIMULATED_USERNAME.lower() or (not to and has_written):
+                return False
+        return not is_from_bot(message.get("reply_to_message", {}))
+
+    def topic_fields(self, chat_id: int, thread_id: int) -> Json:
+        """What replies to nothing gets the topic's first message as the one that it replies to.
+
+        [Client.cpp: get_implicit_reply_to_message_id]
+        """
+        opening = self.room(chat_id).topics.get(thread_id)
+        fields = {"message_thread_id": thread_id, "is_topic_message": True}
+        return fields | ({"reply_to_message": opening} if opening else {})
 
     def cause(self, update: Json) -> None:
         if queued := self.push(update):
@@ -158,7 +216,8 @@ class Chats:
         if user:
             self.users[user["id"]] = user
         if kind.endswith("_query"):
-            self.open_queries[event["id"]] = event
+            self.open_queries[event["id"]] = self.now()
+            self.answered.discard(event["id"])
         under = event.get("message") or {}
         chat: Json = event.get("chat") or under.get("chat") or {}
         if chat:
@@ -169,9 +228,15 @@ class Chats:
         if kind.endswith(("message", "post")):
             self.keep(event)
             self.files.learn(event)
+            if "forum_topic_created" in event:
+                self.room(chat["id"]).topics[event["message_id"]] = event
             if event.get("is_topic_message"):
                 self.topics.add((chat["id"], event.get("message_thread_id")))
-            if user and chat["type"] != "private" and "left_chat_member" not in event:
+            if (
+                user
+                and chat["type"] != "private"
+                and not {"left_chat_member", "sender_chat"} & {*event}
+            ):
                 self.room(chat["id"]).members.setdefault(user["id"], {"status": "member"})
         elif kind.endswith("chat_member"):
             member = event["new_chat_member"]
@@ -188,7 +253,8 @@ class Chats:
         if member and 0 < member.get("until_date", 0) <= self.now():
             member = {"status": "member" if is_present(member) else "left"}
         if not member and user_id == BOT_ID and chat_id < 0:
-            return administrator(BOT)
+            is_private = self.privacy_mode and self.chats.get(chat_id, {}).get("type") != "channel"
+            return {"status": "member", "user": BOT} if is_private else administrator(BOT)
         if user_id not in self.users:
             raise bad_request("member not found")
         usual = "member" if chat_id > 0 and user_id in (chat_id, BOT_ID) else "left"
@@ -226,10 +292,20 @@ class Chats:
         return chat
 
     def chat_of(self, params: Json) -> Json:
-        chat, topic = self.find_chat(params.get("chat_id")), params.get("message_thread_id")
-        if topic and (chat["id"], topic) not in self.topics:
-            raise bad_request("message thread not found")
+        self.thread_of(chat := self.find_chat(params.get("chat_id")), params)
         return chat
+
+    def thread_of(self, chat: Json, params: Json) -> int | None:
+        """A group that is no forum ignores the topic. [Client.cpp: check_message_topic]"""
+        topic: int | None = params.get("message_thread_id")
+        if not topic or (chat["id"], topic) in self.topics:
+            return topic
+        if chat.get("is_forum") or chat["type"] == "private":
+            raise bad_request("message thread not found")
+        return None
+
+    def menu_button(self, chat_id: int | None) -> Json:
+        return self.menu_buttons.get(chat_id) or self.menu_buttons.get(None) or {"type": "commands"}
 
     def lookup(self, chat_id: int, message_id: Any) -> Json | None:
         return None if message_id in self.deleted else self.room(chat_id).messages.get(message_id)

@@ -1,4 +1,4 @@
-"""Runs the repeating jobs of storage/jobs.py, each under a lease of its own."""
+"""Runs the jobs of `jobs.every`. A lease for each keeps it to one process at a time."""
 
 import asyncio
 import logging
@@ -8,6 +8,7 @@ from typing import Any
 from aiogram.dispatcher.event.handler import CallableObject
 
 from storage import _lease
+from storage._schedule import name_of, new_id
 from storage._work import Work
 from storage.database import DatabaseAway
 from storage.jobs import Job
@@ -17,8 +18,8 @@ from transport._lifetime import attempt, repeat, repeating
 logger = logging.getLogger(__name__)
 
 
-class JobRunner:
-    def __init__(self, services: Services, data: Callable[[], dict[str, Any]]) -> None:
+class RepeatingJobs:
+    def __init__(self, services: Services, data: Callable[..., dict[str, Any]]) -> None:
         self.services, self.data = services, data
         self.ending = asyncio.Event()
         self.tasks: list[asyncio.Task[None]] = []
@@ -37,9 +38,7 @@ class JobRunner:
             await asyncio.wait(self.tasks, timeout=0.5)
 
     async def keep(self, job: Job, seconds: float) -> None:
-        name = (
-            f"{getattr(job, '__module__', '')}.{getattr(job, '__qualname__', type(job).__name__)}"
-        )
+        name = name_of(job).replace(":", ".")
         database = self.services.database
         lease = _lease.Lease(database, f"{self.services.settings.bot_id}:{name}")
 
@@ -48,8 +47,7 @@ class JobRunner:
             work.begin(database.transaction)
             try:
                 async with work.db as db:
-                    data = self.data() | {"db": db, "session": db.session}
-                    await CallableObject(job).call(**data)
+                    await CallableObject(job).call(**self.data(db))
             finally:
                 work.db.close()
 
@@ -64,8 +62,12 @@ class JobRunner:
                         raise
                 except DatabaseAway:
                     raise
-                except Exception:
+                except Exception as error:
                     logger.exception("The job %s failed", name)
+                    self.services.metrics.jobs.labels("failed").inc()
+                    self.services.metrics.announce(new_id(), "failed", error)
+                else:
+                    self.services.metrics.jobs.labels("done").inc()
 
         play_if_ours.__name__ = f"The job {name}"
         try:

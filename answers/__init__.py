@@ -1,0 +1,10 @@
+"""Answers that are longer than one message, or that arrive piece by piece.
+
+await answer_long(message, text)
+await answer_long(message, pieces, markup="markdown")  # any async generator of strings
+"""
+
+from answers._sending import answer_long
+from answers._splitting import Part, split
+
+__all__ = ["Part", "answer_long", "split"]

@@ -1,0 +1,74 @@
+"""The simulated Telegram and its page, for a bot that runs elsewhere, in any language."""
+
+import asyncio
+import tempfile
+import time
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+from yarl import URL
+
+from playground.conversation import NotPossible, World
+from playground.conversation._answers import HOUSEKEEPING
+from playground.conversation._settings import followed_settings, settings_for_tests
+from playground.page import Page
+from playground.simulator import Json, Simulator
+from playground.simulator._server import add_api_routes
+from transport.servers import listen
+
+FETCH_WITHIN = 5  # seconds
+QUIET = 0.4  # seconds without a call, after which the bot seems to have finished
+
+
+class OutsideWorld(World):
+    """Only the calls that the bot makes can be seen, so there is no trace."""
+
+    def commands(self) -> dict[str, list[str]]:
+        def menu(*scopes: str) -> list[str]:
+            found = (self.telegram.menus.get((scope, "")) for scope in (*scopes, "default"))
+            return [item["command"] for item in next(filter(None, found), [{"command": "start"}])]
+
+        private = "all_private_chats"
+        admin = menu(f"chat{self.admin.id}", private)
+        return {"private": menu(private), "group": menu("all_group_chats"), "admin": admin}
+
+    def report(self, update_id: int) -> Json | None:
+        verdict = "No bot has fetched it. Is yours pointed at this address?"
+        if self.outcomes.get(update_id) == "done":
+            verdict = "The bot has fetched it. It runs elsewhere, so there is no trace."
+        return {"verdict": verdict, "trace": None}
+
+    async def replay(self, settings: Json, steps: list[Json]) -> list[Json]:
+        raise NotPossible("A test can be saved only for this project's own bot: use make dev.")
+
+    async def _until_finished(self, ids: set[int], since: int) -> None:
+        with suppress(TimeoutError):
+            await self.until(lambda: not self.telegram.queue.holds(ids), FETCH_WITHIN)
+            await asyncio.sleep(QUIET)
+            await self.until(self._is_quiet, FETCH_WITHIN)
+        for each in ids:
+            self.outcomes[each] = "waiting" if self.telegram.queue.holds([each]) else "done"
+
+    def _is_quiet(self) -> bool:
+        calls = (call for call in self.telegram.calls[-20:] if call.method not in HOUSEKEEPING)
+        return all(call.at < time.monotonic() - QUIET for call in calls)
+
+
+async def serve_alone(host: str, port: int) -> None:
+    telegram = Simulator()
+    settings = settings_for_tests() | followed_settings()  # a fork may have required ones
+    try:
+        telegram.url = "http://127.0.0.1"  # until the port is known
+        world = OutsideWorld(None, telegram, Path(tempfile.gettempdir()), **settings)  # type: ignore[arg-type]
+        world.clock.move_to(datetime.now(UTC))  # that bot goes by the real time
+        app = Page(world, world.recorder, host).create_app()
+        add_api_routes(app, telegram)
+        async with listen(app, host, port) as bound:
+            shown = "127.0.0.1" if host in ("0.0.0.0", "::") else host
+            telegram.url = str(URL.build(scheme="http", host=shown, port=bound))
+            print(f"TELEGRAM_API_URL={telegram.url}\nBOT_TOKEN={telegram.token}")
+            print(f"Start your bot with these, and chat with it at {telegram.url}/", flush=True)
+            await asyncio.Event().wait()
+    finally:
+        await telegram.queue.close()

@@ -1,0 +1,25 @@
+// The frame in which a Mini App runs, and its main button. web-app.js is the other end.
+import { $ } from "./dom.js";
+
+let sendData;
+
+export function showApp(address, onData) {
+  sendData = onData;
+  $("main-button").hidden = true;
+  $("app-frame").src = address;
+  $("app").showModal();
+}
+
+addEventListener("message", ({ source, data }) => {
+  if (source !== $("app-frame").contentWindow || typeof data !== "string" || data[0] !== "{") return;
+  const { eventType, eventData } = JSON.parse(data);
+  if (eventType === "web_app_setup_main_button") {
+    const { text, is_visible, is_active } = eventData;
+    Object.assign($("main-button"), { textContent: text, hidden: !is_visible, disabled: is_active === false });
+  }
+  if (eventType === "web_app_data_send") sendData(eventData.data);
+  if (eventType === "web_app_data_send" || eventType === "web_app_close") $("app").close();
+});
+$("main-button").onclick = () =>
+  $("app-frame").contentWindow.postMessage(JSON.stringify({ eventType: "main_button_pressed" }), "*");
+$("app").onclose = () => $("app-frame").removeAttribute("src");

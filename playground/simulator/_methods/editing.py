@@ -1,0 +1,161 @@
+"""The methods that change a message: edit, delete, pin and react."""
+
+from playground.simulator._files import KINDS
+from playground.simulator._keyboards import inline_keyboard, is_reply_markup
+from playground.simulator._methods import method
+from playground.simulator._methods.sending import CAPTIONED, CONTENT, media, message_ids_in
+from playground.simulator._model import Telegram, is_from_bot
+from playground.simulator._refusals import Json, bad_request
+from playground.simulator._text import text_fields
+
+NOT_MODIFIED = (
+    "message is not modified: specified new message content and reply markup are exactly the same "
+    "as a current content and reply markup of the message"
+)
+DAY = 24 * 3600
+
+
+def editable(tg: Telegram, params: Json) -> Json | None:
+    """None for a message that was sent through inline mode and that the simulator lacks."""
+    if is_reply_markup(params):
+        raise bad_request("inline keyboard expected")
+    if inline_id := params.get("inline_message_id"):
+        chat_id, _, message_id = inline_id.partition(":")
+        return tg.lookup(int(chat_id), int(message_id)) if message_id.isdigit() else None
+    if not params.keys() & {"chat_id", "message_id"}:  # [Client.cpp: get_inline_message_id]
+        raise bad_request("message identifier is not specified")
+    tg.find_chat(params.get("chat_id"))
+    message = tg.find_message(params, "edit")
+    is_own = is_from_bot(message) or message["chat"]["type"] == "channel"
+    if not is_own or "forward_origin" in message or "markup" in tg.noted(message):
+        raise bad_request("message can't be edited")
+    return message
+
+
+def replace(tg: Telegram, message: Json, params: Json, old: set[str], new: Json) -> Json | bool:
+    """An edit that gives no keyboard removes the one that was there."""
+    edited = {k: v for k, v in message.items() if k not in {*old, "reply_markup"}} | new
+    if keyboard := inline_keyboard(params, message["chat"]["type"]):
+        edited["reply_markup"] = keyboard
+    if edited == message:
+        raise bad_request(NOT_MODIFIED)
+    edited = tg.keep(edited | {"edit_date": int(tg.now())})
+    return True if params.get("inline_message_id") else edited
+
+
+@method
+async def edit_message_text(tg: Telegram, params: Json) -> Json | bool:
+    text = text_fields(params)
+    if not (message := editable(tg, params)):
+        return True
+    if "text" not in message:
+        raise refusal_for(message, "there is no text in the message to edit")
+    return replace(tg, message, params, {"text", "entities"}, text)
+
+
+@method
+async def edit_message_caption(tg: Telegram, params: Json) -> Json | bool:
+    caption = text_fields(params, "caption")
+    if not (message := editable(tg, params)):
+        return True
+    if CAPTIONED.isdisjoint(message):
+        raise refusal_for(message, "there is no caption in the message to edit")
+    return replace(tg, message, params, {"caption", "caption_entities"}, caption)
+
+
+@method
+async def edit_message_media(tg: Telegram, params: Json) -> Json | bool:
+    if not (message := editable(tg, params)):
+        return True
+    if "voice" in message or (CAPTIONED.isdisjoint(message) and "text" not in message):
+        raise bad_request("message media can't be edited")  # [edit_message_media]
+    item = params["media"]
+    content = media(tg, item["type"], item.get("media"), params, item)
+    return replace(tg, message, params, {*KINDS, *CONTENT}, content)
+
+
+@method
+async def edit_message_reply_markup(tg: Telegram, params: Json) -> Json | bool:
+    message = editable(tg, params)
+    return replace(tg, message, params, set(), {}) if message else True
+
+
+def check_deletable(tg: Telegram, message: Json) -> None:
+    chat, age = message["chat"], tg.now() - message["date"]
+    if chat["type"] == "private":
+        allowed = "dice" not in message or age >= DAY
+    else:
+        allowed = is_from_bot(message) or tg.bot_may(chat["id"], "can_delete_messages")
+    if not allowed or age >= 2 * DAY:
+        tail = " for everyone" if chat["type"] in ("private", "group") else ""
+        raise bad_request(f"message can't be deleted{tail}")
+
+
+def erase(tg: Telegram, message: Json) -> None:
+    del tg.room(message["chat"]["id"]).messages[message["message_id"]]
+    tg.touch(message["chat"]["id"])
+
+
+@method
+async def delete_message(tg: Telegram, params: Json) -> bool:
+    check_deletable(tg, message := tg.find_message(params, "delete"))
+    erase(tg, message)
+    return True
+
+
+@method
+async def delete_messages(tg: Telegram, params: Json) -> bool:
+    chat, ids = tg.find_chat(params.get("chat_id"), writing=False), message_ids_in(params)
+    found = [message for each in set(ids) if (message := tg.lookup(chat["id"], each))]
+    for message in found:
+        check_deletable(tg, message)
+    for message in found:
+        erase(tg, message)
+    return True
+
+
+def pins_of(tg: Telegram, params: Json) -> list[int]:
+    chat = tg.find_chat(params.get("chat_id"))
+    if chat["type"] != "private" and not tg.bot_may(chat["id"], "can_pin_messages"):
+        raise bad_request("not enough rights to manage pinned messages in the chat")
+    tg.touch(chat["id"])
+    return tg.room(chat["id"]).pinned
+
+
+@method
+async def pin_chat_message(tg: Telegram, params: Json) -> bool:
+    message_id = (message := tg.find_message(params, "pin"))["message_id"]
+    if CONTENT.isdisjoint(message) and "not_modelled" not in tg.noted(message):
+        raise bad_request("service messages can't be pinned")  # [can_pin_message]
+    pinned = pins_of(tg, params)
+    pinned[:] = sorted({*pinned[-99:], message_id})
+    return True
+
+
+@method
+async def unpin_chat_message(tg: Telegram, params: Json) -> bool:
+    pinned = pins_of(tg, params)
+    newest = {"message_id": pinned[-1] if pinned else None}
+    message_id = tg.find_message(newest | params, "unpin")["message_id"]
+    pinned[:] = [each for each in pinned if each != message_id]
+    return True
+
+
+@method
+async def unpin_all_chat_messages(tg: Telegram, params: Json) -> bool:
+    pins_of(tg, params).clear()
+    return True
+
+
+@method
+async def set_message_reaction(tg: Telegram, params: Json) -> bool:
+    message = tg.find_message(params, "react")
+    tg.note(message)["reactions"] = [r.get("emoji", "★") for r in params.get("reaction", [])]
+    tg.touch(message["chat"]["id"])
+    return True
+
+
+def refusal_for(message: Json, reason: str) -> Exception:
+    """Of a sticker, a die or an invoice, only the keyboard can change."""
+    has_words = "text" in message or not CAPTIONED.isdisjoint(message)
+    return bad_request(reason if has_words else "message can't be edited")

@@ -1,0 +1,133 @@
+"""The methods that answer a query, and payments."""
+
+import re
+
+from playground.simulator._keyboards import inline_keyboard
+from playground.simulator._methods import method
+from playground.simulator._methods.sending import post
+from playground.simulator._model import Telegram
+from playground.simulator._refusals import Json, bad_request, require, utf16_length
+from playground.simulator._text import text_fields
+
+QUERY_SECONDS = 150  # by the clock, so a test can let a press grow old
+
+
+def close_query(tg: Telegram, query_id: object) -> None:
+    tg.open_queries.remove(check_query(tg, query_id))
+
+
+def check_query(tg: Telegram, query_id: object) -> object:
+    if (
+        query_id not in tg.open_queries
+        or tg.now() - (tg.open_queries[query_id] or tg.now()) > QUERY_SECONDS
+    ):
+        raise bad_request("query is too old and response timeout expired or query ID is invalid")
+    return query_id
+
+
+@method
+async def answer_callback_query(tg: Telegram, params: Json) -> bool:
+    if utf16_length(params.get("text", "")) > 200:
+        raise bad_request("MESSAGE_TOO_LONG")
+    # The source does not say what becomes of a second answer, so it is taken and not shown.
+    query_id = check_query(tg, params.get("callback_query_id"))
+    if query_id in tg.answered:
+        params.pop("text", None)
+        params.pop("show_alert", None)
+    tg.answered.add(query_id)
+    return True
+
+
+@method
+async def answer_inline_query(tg: Telegram, params: Json) -> bool:
+    results = params.get("results", [])
+    if len(results) > 50:
+        raise bad_request("too many inline query results specified")
+    if len({result["id"] for result in results}) < len(results):
+        raise bad_request("RESULT_ID_DUPLICATE")
+    for result in results:
+        inline_keyboard(result)
+        content_of_result(result)
+    start = params.get("button", {}).get("start_parameter", "a")
+    if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", start):  # [answer_inline_query]
+        raise bad_request("unallowed characters in start_parameter are used")
+    close_query(tg, params.get("inline_query_id"))
+    return True
+
+
+@method
+async def answer_pre_checkout_query(tg: Telegram, params: Json) -> bool:
+    if not params.get("ok"):
+        require(params, "error_message")
+    close_query(tg, params.get("pre_checkout_query_id") or params.get("shipping_query_id"))
+    return True
+
+
+@method
+async def answer_shipping_query(tg: Telegram, params: Json) -> bool:
+    if params.get("ok"):  # [Client.cpp: get_shipping_options]
+        require(params, "shipping_options")
+    return await answer_pre_checkout_query(tg, params)
+
+
+@method
+async def send_invoice(tg: Telegram, params: Json) -> Json:
+    message = post(tg, params, invoice=invoice_of(params))
+    tg.note(message)["payload"] = params["payload"]
+    return tg.keep(with_pay_button(message))
+
+
+@method
+async def create_invoice_link(tg: Telegram, params: Json) -> str:
+    link = f"https://t.me/$invoice{next(tg.files.numbers)}"
+    tg.invoice_links[link] = invoice_of(params), params["payload"]
+    return link
+
+
+@method
+async def refund_star_payment(tg: Telegram, params: Json) -> bool:
+    require(params, "telegram_payment_charge_id")
+    if tg.charges.get(charge := params["telegram_payment_charge_id"]):
+        tg.cause(refund_message(tg, charge))
+    return True
+
+
+def refund_message(tg: Telegram, charge: str) -> Json:
+    paid, tg.charges[charge] = tg.charges[charge], None
+    kept = {name: paid[name] for name in ("chat", "from")}
+    header = {"message_id": next(tg.message_ids), "date": int(tg.now())}
+    return {"message": kept | header | {"refunded_payment": paid["successful_payment"]}}
+
+
+def invoice_of(params: Json) -> Json:
+    """[Client.cpp: get_labeled_price_parts; InputInvoice.cpp: process_input_message_invoice]"""
+    require(params, "title", "description", "payload", "currency", "prices")
+    if not params["prices"]:
+        raise bad_request("there must be at least one price part")
+    if not all(price.get("label") for price in params["prices"]):
+        raise bad_request("can't parse LabeledPrice: LabeledPrice label must be non-empty")
+    invoice = {name: params[name] for name in ("title", "description", "currency")}
+    total = sum(price["amount"] for price in params["prices"])
+    tips = params.get("suggested_tip_amounts", [])
+    if total <= 0:
+        raise bad_request("total price must be positive")
+    if any(tip > params.get("max_tip_amount", 0) for tip in tips):
+        raise bad_request("suggested tip amount can't be bigger than max_tip_amount")
+    if len(tips) > 4:
+        raise bad_request("there can be at most 4 suggested tip amounts")
+    return invoice | {"total_amount": total, "start_parameter": params.get("start_parameter", "")}
+
+
+def with_pay_button(message: Json) -> Json:
+    return {"reply_markup": {"inline_keyboard": [[{"text": "Pay", "pay": True}]]}} | message
+
+
+def content_of_result(result: Json) -> Json:
+    """What a message holds when someone chooses this inline result."""
+    content = result.get("input_message_content") or {}
+    if "payload" in content:
+        return {"invoice": invoice_of(content)}
+    if "message_text" in content:
+        return text_fields(content | {"text": content["message_text"]})
+    caption = text_fields(result, "caption").get("caption")
+    return {"text": caption or result.get("title") or f"({result['type']})"}

@@ -1,0 +1,320 @@
+"""The methods that put a new message into a chat."""
+
+import itertools
+from functools import partial
+
+from playground.simulator._files import KINDS, content_of
+from playground.simulator._keyboards import (
+    check_reply_markup,
+    forwarded_keyboard,
+    inline_keyboard,
+    is_reply_markup,
+)
+from playground.simulator._methods import METHODS, method
+from playground.simulator._model import BOT, BOT_ID, WRITTEN, Telegram
+from playground.simulator._refusals import Json, bad_request, require
+from playground.simulator._text import read_text, text_fields
+
+DICE = {"🎲": 6, "🎯": 6, "🎳": 6, "🏀": 5, "⚽": 5, "🎰": 64}
+CAPTIONED = set(KINDS) - {"sticker", "video_note"}
+CONTENT = WRITTEN | {"entities", "caption", "caption_entities", "invoice"}
+# The permission that each content needs, and how a refusal names it.
+NEEDS = {"photo": "photos", "video": "videos", "audio": "audios", "voice": "voice_notes"}
+NEEDS |= dict.fromkeys(["animation", "sticker", "dice"], "other_messages")
+NEEDS |= {"video_note": "video_notes", "document": "documents", "poll": "polls"}
+NEEDS |= dict.fromkeys(["contact", "location", "invoice"], "messages")
+PLURALS = {"text": "text messages", "dice": "dice", "audio": "music", "invoice": "invoice messages"}
+CHAT_ACTIONS = {"cancel", "typing", "choose_sticker", "find_location", "pick_up_location"}
+CHAT_ACTIONS |= {"upload_photo", "upload_document"}
+CHAT_ACTIONS |= {
+    f"{verb}_{kind}"
+    for verb in ("record", "upload")
+    for kind in ("video", "voice", "audio", "video_note")
+}
+DRAFT_SECONDS = 30
+
+
+def post(tg: Telegram, params: Json, **content: object) -> Json:
+    """What every method that sends has in common."""
+    chat = tg.chat_of(params)
+    room, topic = tg.room(chat["id"]), tg.thread_of(chat, params)
+    check_may_send(tg, chat, next((kind for kind in NEEDS if kind in content), "text"))
+    author = {"sender_chat": chat} if chat["type"] == "channel" else {"from": BOT}
+    message: Json = {"date": int(tg.now()), "chat": chat, **author, **content}
+    if is_reply_markup(params):
+        check_reply_markup(params["reply_markup"], chat["type"])
+    elif keyboard := inline_keyboard(params, chat["type"]):
+        message["reply_markup"] = keyboard
+    replied = replied_to(tg, chat, params)
+    if replied and replied.get("is_topic_message"):  # a reply stays in its topic
+        topic = topic or replied["message_thread_id"]
+    message |= tg.topic_fields(chat["id"], topic) if topic else {}
+    message |= {"reply_to_message": replied} if replied else {}
+    message |= {"has_protected_content": True} if params.get("protect_content") else {}
+    message["message_id"], room.draft = next(tg.message_ids), None
+    if is_reply_markup(params):
+        tg.note(message)["markup"] = markup = params["reply_markup"]
+        if markup.get("keyboard") or markup.get("remove_keyboard"):
+            room.keyboard = markup if markup.get("keyboard") else None
+    return tg.keep(message)
+
+
+def check_may_send(tg: Telegram, chat: Json, kind: str) -> None:
+    """[MessageContent.cpp: can_send_message_content]"""
+    me = tg.room(chat["id"]).members.get(BOT_ID, {})
+    if chat["type"] == "channel" and not tg.bot_may(chat["id"], "can_post_messages"):
+        raise bad_request("need administrator rights in the channel chat")
+    if me.get("status") == "restricted" and not me[f"can_send_{NEEDS.get(kind, 'messages')}"]:
+        what = PLURALS.get(kind, f"{kind}s".replace("_", " "))
+        raise bad_request(f"not enough rights to send {what} to the chat")
+
+
+def replied_to(tg: Telegram, chat: Json, params: Json) -> Json | None:
+    """[Client.cpp: get_reply_parameters, check_reply_parameters]"""
+    reply = params.get("reply_parameters") or {
+        "message_id": params.get("reply_to_message_id"),
+        "allow_sending_without_reply": params.get("allow_sending_without_reply"),
+    }
+    if not reply.get("message_id"):
+        return None
+    source = tg.find_chat(reply.get("chat_id", chat["id"]), writing=False)
+    message = tg.lookup(source["id"], reply["message_id"])
+    if not (message or reply.get("allow_sending_without_reply")):
+        raise bad_request("message to be replied not found")
+    if not message or source["id"] != chat["id"]:
+        return None
+    return {name: value for name, value in message.items() if name != "reply_to_message"}
+
+
+@method
+async def send_message(tg: Telegram, params: Json) -> Json:
+    return post(tg, params, **text_fields(params))
+
+
+@method
+async def send_message_draft(tg: Telegram, params: Json) -> bool:
+    """The server passes any draft on. These two rules are the documentation's."""
+    chat, (text, entities) = tg.chat_of(params), read_text(params)
+    if chat["type"] != "private":
+        raise bad_request("drafts can be sent in private chats only")
+    if not params.get("draft_id"):
+        raise bad_request("draft_id must be non-zero")
+    until = tg.now() + DRAFT_SECONDS
+    tg.room(chat["id"]).draft = {"text": text, "entities": entities, "until": until}
+    tg.touch(chat["id"])
+    return True
+
+
+@method
+async def send_dice(tg: Telegram, params: Json) -> Json:
+    emoji = params.get("emoji", "🎲").rstrip("\ufe0f")
+    if emoji not in DICE:
+        raise bad_request("invalid dice emoji specified")
+    value = tg.rolls[0] if tg.rolls else tg.random.randint(1, DICE[emoji])
+    message = post(tg, params, dice={"emoji": emoji, "value": value})
+    del tg.rolls[:1]
+    return message
+
+
+async def send_file(tg: Telegram, params: Json, kind: str = "") -> Json:
+    kind = kind or next((each for each in KINDS if each in params), "document")
+    tg.chat_of(params)
+    if params.get("length", 0) > 640:  # [MessageContent.cpp: create_input_message_content]
+        raise bad_request("wrong video note length")
+    return post(tg, params, **media(tg, kind, params.get(kind), params, params))
+
+
+for file_kind in KINDS:  # sendPhoto, sendVoice and the rest differ only in their kind
+    METHODS[name := f"send{file_kind.replace('_', '')}"] = partial(send_file, kind=file_kind)
+    METHODS[name].__module__ = __name__
+
+
+def media(tg: Telegram, kind: str, reference: object, params: Json, given: Json) -> Json:
+    caption = text_fields(given, "caption") if kind in CAPTIONED else {}
+    return content_of(tg.files.resolve(kind, reference, params, given)) | caption
+
+
+@method
+async def send_media_group(tg: Telegram, params: Json) -> list[Json]:
+    """It ignores a keyboard. [Client.cpp: process_send_media_group_query]"""
+    items, params = params.get("media") or [], params | {"reply_markup": None}
+    kinds = {item.get("type") for item in items}
+    if "animation" in kinds:
+        reason = 'type "animation" can\'t be used in sendMediaGroup'
+        raise bad_request(f"can't parse InputMedia: {reason}")
+    if not 0 < len(items) <= 10:
+        too_many = "too many messages to send as an album"
+        raise bad_request(too_many if items else "there are no messages to send")
+    if len(kinds) > 1 and (alone := kinds & {"document", "audio"}):
+        raise bad_request(f"{min(alone)} can't be mixed with other media types")
+    contents = [media(tg, item["type"], item.get("media"), params, item) for item in items]
+    album = {"media_group_id": f"album-{next(tg.files.numbers)}"} if items[1:] else {}
+    return [post(tg, params, **content, **album) for content in contents]
+
+
+@method
+async def send_location(tg: Telegram, params: Json) -> Json:
+    """[Client.cpp: get_location; Location.cpp: process_input_message_location]"""
+    period = params.get("live_period", 0)
+    for name, limit in (("latitude", 90), ("longitude", 180)):
+        if name not in params:
+            raise bad_request(f"{name} is empty")
+        if not abs(float(params[name])) <= limit:
+            raise bad_request(f"invalid {'live ' * bool(period)}location specified")
+    if period and not (60 <= period <= 86400 or period == 2**31 - 1):
+        raise bad_request("wrong live location period specified")
+    names = params.keys() & {"latitude", "longitude", "live_period"}
+    return post(tg, params, location={name: params[name] for name in names})
+
+
+@method
+async def send_contact(tg: Telegram, params: Json) -> Json:
+    require(params, "phone_number", "first_name")
+    names = params.keys() & {"phone_number", "first_name", "last_name", "vcard"}
+    return post(tg, params, contact={name: str(params[name]) for name in names})
+
+
+@method
+async def send_poll(tg: Telegram, params: Json) -> Json:
+    require(params, "question", "options")
+    texts = [each["text"] if isinstance(each, dict) else each for each in params["options"]]
+    asked = {"text": params["question"], "parse_mode": params.get("question_parse_mode")}
+    check_poll(tg.chat_of(params), params, question := read_text(asked)[0], texts)
+    options = [
+        {"persistent_id": str(place), "text": text, "voter_count": 0}
+        for place, text in enumerate(texts)
+    ]
+    poll = {"id": str(next(tg.message_ids)), "total_voter_count": 0, "type": "regular"}
+    poll |= dict.fromkeys(["is_closed", "allows_multiple_answers", "members_only"], False)
+    poll |= {"is_anonymous": True, "allows_revoting": params.get("type") != "quiz"}
+    given = {name: params[name] for name in params.keys() & poll.keys()}
+    return post(tg, params, poll=poll | given | {"question": question, "options": options})
+
+
+def check_poll(chat: Json, params: Json, question: str, options: list[str]) -> None:
+    """[Client.cpp: process_send_poll_query; MessageContent.cpp; get_poll_options]"""
+    is_quiz, is_channel = params.get("type") == "quiz", chat["type"] == "channel"
+    one = [params["correct_option_id"]] if "correct_option_id" in params else []
+    correct = params.get("correct_option_ids") or one
+    problems = {
+        "unsupported poll type specified": params.get("type", "") not in ("", "regular", "quiz"),
+        "poll question length must not exceed 300": len(question) > 300,
+        "poll must have at least one answer option": not options,
+        "poll can't have more than 12 options": len(options) > 12,
+        "poll options length must not exceed 100": any(len(each) > 100 for each in options),
+        "correct quiz option list must be non-empty": is_quiz and not correct,
+        "correct quiz option list must be increasing": is_quiz and not is_increasing(correct),
+        "wrong quiz correct_option_id": is_quiz and not {*correct} <= {*range(len(options))},
+        "non-anonymous polls can't be sent to channel chats": (
+            is_channel and params.get("is_anonymous") is False
+        ),
+        "poll voters can be restricted only in channel chats": (
+            not is_channel and (params.get("members_only") or params.get("country_codes"))
+        ),
+    }
+    for problem in filter(problems.get, problems):
+        raise bad_request(problem)
+
+
+def is_increasing(numbers: list[int]) -> bool:
+    return all(earlier < later for earlier, later in itertools.pairwise(numbers))
+
+
+@method
+async def send_chat_action(tg: Telegram, params: Json) -> bool:
+    """[Client.cpp: process_send_chat_action_query, get_chat_action]"""
+    if str(params.get("action")).lower() not in CHAT_ACTIONS:
+        raise bad_request("wrong parameter action in request")
+    return bool(tg.find_chat(params.get("chat_id")))
+
+
+@method
+async def copy_message(tg: Telegram, params: Json) -> Json:
+    require(params, "from_chat_id")
+    original = tg.find_message(params, "copy", "from_chat_id")
+    if WRITTEN.isdisjoint(original):
+        raise bad_request("the message can't be copied")
+    return {"message_id": post(tg, params, **copy_of(original, params))["message_id"]}
+
+
+@method
+async def forward_message(tg: Telegram, params: Json) -> Json:
+    """[MessagesManager.cpp: get_forwarded_messages]"""
+    require(params, "from_chat_id")
+    original = tg.find_message(params, "forward", "from_chat_id")
+    if CONTENT.isdisjoint(original) or original.get("has_protected_content"):
+        raise bad_request("the message can't be forwarded")
+    return post(tg, params, **copy_of(original, {}), **forward_fields(original))
+
+
+@method
+async def copy_messages(tg: Telegram, params: Json) -> list[Json]:
+    return await pass_on_messages(tg, params, forward=False)
+
+
+@method
+async def forward_messages(tg: Telegram, params: Json) -> list[Json]:
+    return await pass_on_messages(tg, params, forward=True)
+
+
+async def pass_on_messages(tg: Telegram, params: Json, forward: bool) -> list[Json]:
+    """Those that cannot be found are skipped, and an album stays one.
+
+    [MessagesManager.cpp: get_forwarded_messages, forward_messages]
+    """
+    require(params, "from_chat_id")
+    if not (ids := message_ids_in(params)):
+        raise bad_request("message identifiers are not specified")
+    if not is_increasing(ids):
+        raise bad_request("message identifiers must be in a strictly increasing order")
+    chat_id = tg.find_chat(params["from_chat_id"], writing=False)["id"]
+    if not (found := [message for each in ids if (message := tg.lookup(chat_id, each))]):
+        raise bad_request("there are no messages to forward")
+    batch, sent = next(tg.files.numbers), []
+    for original in (each for each in found if not WRITTEN.isdisjoint(each)):
+        content = copy_of(original, {"caption": ""} if params.get("remove_caption") else {})
+        content |= forward_fields(original) if forward else {}
+        if album := original.get("media_group_id"):
+            content["media_group_id"] = f"{album}-{batch}"
+        sent.append({"message_id": post(tg, params, **content)["message_id"]})
+    return sent
+
+
+def message_ids_in(params: Json) -> list[int]:
+    """[Client.cpp: get_message_ids]"""
+    if (ids := params.get("message_ids")) is None:
+        raise bad_request("message identifiers are not specified")
+    if len(ids) > 100:
+        raise bad_request("too many message identifiers specified")
+    if any(int(each) <= 0 for each in ids):
+        raise bad_request("invalid message identifier specified")
+    return list(map(int, ids))
+
+
+def copy_of(message: Json, params: Json) -> Json:
+    content = {name: message[name] for name in message.keys() & CONTENT}
+    if "caption" in params and not CAPTIONED.isdisjoint(content):
+        content = {name: value for name, value in content.items() if "caption" not in name}
+        content |= text_fields(params, "caption")
+    return content
+
+
+def forward_fields(message: Json) -> Json:
+    """The server still sends the older fields too. [Client.cpp: JsonMessage::store]"""
+    origin = origin_of(message)
+    older = {"sender_user": "from", "chat": "from_chat", "sender_chat": "from_chat"}
+    older |= {"message_id": "from_message_id", "date": "date"}
+    fields = {f"forward_{older[name]}": origin[name] for name in origin.keys() & older}
+    return fields | {"forward_origin": origin} | forwarded_keyboard(message)
+
+
+def origin_of(message: Json) -> Json:
+    if "forward_origin" in message:
+        return dict(message["forward_origin"])
+    if message["chat"]["type"] == "channel":
+        source = {"type": "channel", "chat": message["chat"], "message_id": message["message_id"]}
+    elif "sender_chat" in message:
+        source = {"type": "chat", "sender_chat": message["sender_chat"]}
+    else:
+        source = {"type": "user", "sender_user": message["from"]}
+    return source | {"date": message["date"]}

@@ -1,0 +1,153 @@
+"""The table of jobs that are not due yet. A job that falls due is moved to the inbox.
+
+That move is one commit, so each due time runs once. From there the job is handled as an update
+is, under the same rules. Its id in the inbox is negative, which none of Telegram's is.
+"""
+
+import asyncio
+import json
+import logging
+import pkgutil
+import random
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from cronsim import CronSim, CronSimError
+from sqlalchemy import delete, insert, select, update
+
+from config.clock import Clock
+from config.errors import SetupError
+from storage._turns import own_transaction
+from storage._work import current_work
+from storage.database import Database, Transaction
+from storage.tables import jobs, updates
+
+logger = logging.getLogger(__name__)
+
+Job = Callable[..., Awaitable[Any]]
+Row = dict[str, Any]
+BATCH = 100
+
+
+def name_of(job: Job) -> str:
+    return f"{getattr(job, '__module__', '')}:{getattr(job, '__qualname__', type(job).__name__)}"
+
+
+def find_job(name: str) -> Job | None:
+    try:
+        job: Job = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError):
+        return None
+    return job
+
+
+def new_id() -> int:
+    """For a job or a request. It fits a JavaScript number, for the playground's page."""
+    return -random.SystemRandom().randrange(1, 2**53)
+
+
+class Schedule:
+    def __init__(self, database: Database, clock: Clock, bot_id: int) -> None:
+        self.database, self.clock, self.bot_id = database, clock, bot_id
+        self.ours = jobs.c.bot_id == bot_id
+        self.crons: dict[str, tuple[str, Job]] = {}  # by key: the expression and the function
+        self.stored_crons: set[str] = set()
+        self.unknown: set[str] = set()  # the names in the table that this code cannot run
+        self.changed = asyncio.Event()
+
+    def now(self) -> float:
+        return self.clock.now().timestamp()
+
+    # Times that repeat.
+
+    def add_cron(self, expression: str, job: Job) -> None:
+        try:
+            self.next_time(expression)
+        except CronSimError as error:
+            raise SetupError(
+                f"jobs.cron({expression!r}, {name_of(job)}) cannot be used: {error}. "
+                'Write minute, hour, day, month and weekday, as in "0 9 * * mon-fri".'
+            ) from None
+        self.crons[f"cron:{name_of(job)} {expression} {self.clock.timezone}"] = expression, job
+
+    def next_time(self, expression: str) -> float:
+        """In the hour that autumn repeats, the first match can lie in the past."""
+        now = self.clock.now()
+        for moment in CronSim(expression, now):
+            if moment.timestamp() > now.timestamp():
+                return moment.timestamp()
+        raise CronSimError("that time never comes")
+
+    async def store_crons(self) -> None:
+        """A new one waits for its first time. A changed expression replaces the old one."""
+        if self.stored_crons == (keys := set(self.crons)):
+            return
+        rows = [
+            {"bot_id": self.bot_id, "key": key, "name": key, "due_at": self.next_time(expression)}
+            for key, (expression, _) in sorted(self.crons.items())
+        ]
+        async with self.database.transaction(urgent=True) as db:
+            await db.execute(self.database.insert(jobs).on_conflict_do_nothing(), rows)
+            for function in {key.partition(" ")[0] for key in keys}:
+                same = jobs.c.key.startswith(f"{function} ", autoescape=True)
+                await db.execute(delete(jobs).where(self.ours, same, jobs.c.key.not_in(keys)))
+        self.stored_crons = keys
+
+    # Jobs that run once.
+
+    async def change(self, key: str, row: Row | None, replaces: bool = True) -> None:
+        """Store or delete a job with the caller's commit. That takes no lock until then."""
+        if db := own_transaction() or current_work().db:
+            db.defer(self.store_changes, (key, row, replaces))
+        else:
+            async with self.database.transaction() as db:
+                db.defer(self.store_changes, (key, row, replaces))
+
+    async def store_changes(
+        self, db: Transaction, changes: list[tuple[str, Row | None, bool]]
+    ) -> None:
+        latest = {key: row for key, row, replaces in changes if replaces}
+        if latest:
+            await db.execute(delete(jobs).where(self.ours, jobs.c.key.in_(latest)))
+        latest = {key: row for key, row, replaces in changes if not replaces} | latest
+        usual = {"bot_id": self.bot_id, "tries": 0}
+        if rows := [usual | row | {"key": key} for key, row in sorted(latest.items()) if row]:
+            await db.execute(self.database.insert(jobs).on_conflict_do_nothing(), rows)
+            self.changed.set()
+
+    # Falling due.
+
+    def find(self, name: str) -> Job | None:
+        return self.crons[name][1] if name in self.crons else find_job(name)
+
+    async def earliest(self, limit: int = 1) -> list[Any]:
+        """It reads only the start of an index, however many jobs are waiting."""
+        query = select(jobs).where(self.ours, jobs.c.name.not_in(self.unknown))
+        async with self.database.reading() as connection:
+            rows = list(await connection.execute(query.order_by(jobs.c.due_at).limit(limit)))
+        if lost := {row.name for row in rows if not self.find(row.name)}:
+            self.unknown |= lost
+            for name in lost:
+                logger.warning("The job %s is kept, but not run: this code does not have it", name)
+            return await self.earliest(limit)
+        return rows
+
+    async def move_due_to_inbox(self) -> dict[int, str]:
+        """Return the id and payload of each job that this process has moved, earliest first."""
+        moved, now = {}, self.now()
+        due = [row for row in await self.earliest(BATCH) if row.due_at <= now]
+        async with self.database.transaction(urgent=True) as db:
+            for row in sorted(due, key=lambda each: (each.due_at, each.key)):
+                as_read = self.ours & (jobs.c.key == row.key) & (jobs.c.due_at == row.due_at)
+                take: Any = delete(jobs)
+                if row.key in self.crons:
+                    take = update(jobs).values(due_at=self.next_time(self.crons[row.key][0]))
+                if taken := (await db.execute(take.where(as_read).returning(jobs))).first():
+                    fields = ("key", "name", "arguments", "tries")
+                    job, job_id = {name: getattr(taken, name) for name in fields}, new_id()
+                    moved[job_id] = json.dumps({"update_id": job_id, "job": job})
+            usual = {"bot_id": self.bot_id, "received_at": time.time(), "finished": False}
+            if rows := [usual | {"update_id": i, "payload": text} for i, text in moved.items()]:
+                await db.execute(insert(updates), rows)
+        return moved

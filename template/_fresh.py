@@ -1,0 +1,125 @@
+"""`make fresh`: deletes the tutorial, and edits the owner's files to go with that.
+
+It never touches the machinery, so that `make update` has little to merge.
+"""
+
+import re
+import shutil
+from pathlib import Path
+
+from template._origin import Origin, Refused, git
+from template._project import Project
+
+ROOT = Path(__file__).resolve().parents[1]
+FEATURES = "checkin forwards greetings group_games photos report usernames"
+TUTORIAL_FILES = """
+    filters/find_usernames.py filters/sender.py keyboards/checkin.py middlewares/album.py
+    middlewares/weekend.py storage/checkins.py storage/scores.py storage/_tutorial_tables.py
+    tour.py benchmarks template/_fresh.py template/_project.py template/README.md template/*.txt
+    tests/tutorial tests/template tests/schemas tests/screenshot.py .ci/fresh .ci/tools
+    docs/guide.md docs/performance.md docs/*.svg docs/playground.png
+"""
+TUTORIAL_TOPICS = (
+    r"[Cc]heck-?in|[Ww]eekend|WEEKEND|ALISA_ID|`throws`|/dice|/report|whole_album|of the tutorial"
+    r"|make fresh|make test-template|tests/schemas|release 1\.0|\.ci/tools|benchmarks/"
+)
+NEXT_STEPS = """\
+This is {name} now. To undo it, run: git reset --hard && git clean -fd
+
+A database from before still opens. It keeps the tables checkins, scores and throws if they have
+rows. To start empty, delete data/bot.db yourself. Nothing in .env or data/ was touched.
+
+1. Keep the result: git add -A && git commit -m "Start {name}"
+2. Open the playground: make dev
+3. Add your first command: docs/recipes.md
+
+Later, take the template's fixes with: make update FROM=<its git URL>"""
+
+
+def remove_features(project: Project) -> None:
+    project.delete(TUTORIAL_FILES)
+    for feature in FEATURES.split():
+        project.delete(f"handlers/{feature}.py locales/*/{feature}.ftl")
+        project.replace("bot.py", rf"^ +{feature}\.create_router\(.*\n")
+    project.cut_code("bot.py", "album weekend")
+    project.replace(
+        "bot.py", r"^(from handlers import admin, errors)\nfrom handlers import", r"\1,"
+    )
+    project.cut_code("config/project.py", "handlers.checkin handlers.photos alisa_id")
+    project.cut_code("filters/content.py", "has_text has_photo is_forward is_group_upgrade")
+    project.cut_code("handlers/unknown.py", "_ignore_command")
+    migration = ROOT / "storage/migrations/versions/0d7e5a19c3f4_drop_the_tutorials_tables.py"
+    project.texts[migration] = project.read(ROOT / "template" / "drop_tutorial_tables.py.txt")
+    project.cut_code("config/settings.py", "alisa_id bob_id weekend_days")
+    project.cut_code("config/clock.py", "weekend_days is_weekend workday_before")
+    project.cut_code("config/values.py", "DAYS parse_days")
+    project.replace(".env.example", r"^#.*\n# (ALISA_ID|BOB_ID|WEEKEND_DAYS)=.*\n")
+    project.replace("locales/*/*.ftl", r"^(weekend|help-private|help-group) =.*\n")
+
+
+def remove_tooling(project: Project) -> None:
+    project.cut_prose("docs/*.md", TUTORIAL_TOPICS)
+    project.replace("Makefile", r"^(fresh|test-template|bench|screenshot):.*\n(\t.*\n)+\n")
+    project.replace("Makefile", r"^\.PHONY: fresh.*\n")
+    project.replace(
+        ".ci/run .github/workflows/ci.yml", r"^.*(test-template|fresh|shared|tools).*\n"
+    )
+    project.replace(".ci/run .github/workflows/ci.yml", "make test ", "make test-all ")
+    project.replace("Makefile", r"^OWN_TESTS_ONLY :=$", "OWN_TESTS_ONLY := yes")
+    project.replace("pyproject.toml .dockerignore", r' ?"tour.py",|^!tour.py\n')
+    project.replace("pyproject.toml", r'^\[\[tool.importlinter.*\nname = "Features.*\n(.+\n)+\n?')
+    project.replace("pyproject.toml", r'^(norecursedirs| +"(types-)?psutil").*\n')
+    project.replace("pyproject.toml", ", and a rival in the benchmark")
+    project.replace("requirements-dev.txt", r"^(types-)?psutil==.*\n( .*\n)*")
+    project.replace("tests/fixtures.py", r'"tutorial", ')
+    project.replace("tests/processes.py tests/servers.py", " and the benchmark")
+    tests = [path for path in project.find("tests/**/*.py") if path.parent not in project.doomed]
+    code = "".join(map(project.read, tests))
+    project.doomed += [p for p in project.find("tests/inputs/*.json") if f'"{p.stem}"' not in code]
+
+
+def rename(project: Project, name: str) -> None:
+    files = "pyproject.toml requirements*.txt docs/*.md .ci/* tests/installed.py"
+    project.replace(files, "reference-bot", name)
+    project.replace("pyproject.toml", "^description = .*", 'description = "A Telegram bot"')
+    project.replace("config/project.py", "The reference Telegram bot.|Reference bot", name)
+    project.replace("config/project.py", "^VERSION = .*", 'VERSION = "0.1.0"')
+    project.replace("config/project.py tests/*/*.py", "(?i)reference_bot", "simulated_bot")
+    readme = project.read(ROOT / "template" / "README.md")
+    project.texts[ROOT / "README.md"] = readme.replace("my-bot", name)
+
+
+def objection(name: str) -> str | None:
+    if len(name) > 40 or not re.fullmatch(r"[a-z][a-z0-9]*([-_][a-z0-9]+)*", name):
+        return "NAME takes up to 40 small letters, digits and dashes, as in: make fresh NAME=my-bot"
+    locked = re.findall(r"(?m)^([\w-]+)==", (ROOT / "requirements-dev.txt").read_text("utf-8"))
+    if name.replace("_", "-") in {*locked, "pip", "python", "python3", "setuptools", "hatchling"}:
+        return f"NAME cannot be {name}, which is a package that the bot needs. Choose another."
+    if (ROOT / ".git").exists():
+        if not shutil.which("git"):
+            return "Install git, which is needed to see that no work would be lost."
+        if git(ROOT, "status", "--porcelain"):
+            return "There are uncommitted changes (see git status). Commit or stash them first."
+    return None
+
+
+def main(name: str) -> str | None:
+    try:
+        if problem := objection(name):
+            return problem
+        origin = Origin.read(ROOT) or Origin()
+    except Refused as error:
+        return str(error)
+    if (ROOT / ".git").exists():
+        origin.commit = origin.commit or git(ROOT, "rev-parse", "HEAD", check=False) or None
+    project = Project(ROOT)
+    try:
+        remove_features(project)
+        remove_tooling(project)
+        rename(project, name)
+    except (SyntaxError, UnicodeError) as error:
+        return f"Nothing was changed, because one of the files cannot be read: {error}"
+    project.save()
+    Origin(origin.source, origin.commit, name).write(ROOT)
+    print(NEXT_STEPS.format(name=name))
+    return None

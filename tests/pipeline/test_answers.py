@@ -1,0 +1,112 @@
+"""Long and streamed answers."""
+
+import asyncio
+import itertools
+
+import pytest
+from aiogram.types import MessageEntity
+from aiogram.utils.formatting import Bold, Text
+from hypothesis import given
+from hypothesis import strategies as st
+
+from answers import answer_long, split
+from answers._splitting import length
+from playground.conversation import GROUP
+from playground.simulator import bad_request, flood_wait
+from tests.helpers import router_for
+
+SIGNS = ["a", "я", "😀", "👨‍👩‍👧", "🇺🇦", "👍🏽", "e\u0301", " ", "\n", "\n\n"]
+
+
+@given(st.lists(st.sampled_from(SIGNS), max_size=60), st.integers(8, 30))
+def test_no_part_is_too_long_and_no_sign_is_cut_or_lost(signs, limit):
+    text = "".join(signs)
+    parts = split(text, [MessageEntity(type="pre", offset=0, length=length(text))], limit)
+    assert all(0 < length(part.text) <= limit for part in parts)
+    assert all([(e.offset, e.length) for e in p.entities] == [(0, length(p.text))] for p in parts)
+    for sign in SIGNS[:7]:
+        assert sum(part.text.count(sign) for part in parts) == text.count(sign)
+
+
+def test_it_cuts_at_a_paragraph_then_a_line_then_a_word():
+    texts = ["aaaaaa\n\nb\nc d e", "aaaaaa\nb c d e", "aaaaaa b c ddd", "a" * 14]
+    assert [split(text, limit=12)[0].text for text in texts] == [
+        *("aaaaaa", "aaaaaa", "aaaaaa b c", "a" * 12)
+    ]
+
+
+def answering(content, **options):
+    async def handler(message):
+        await answer_long(message, content() if callable(content) else content, **options)
+
+    return router_for(handler)
+
+
+@pytest.mark.parametrize(
+    ("content", "markup", "kind"),
+    [
+        ("```py\n" + "x < 1\n" * 1000 + "```", "markdown", "pre"),
+        ('<pre><code class="language-py">' + "x &lt; 1\n" * 1000 + "</code></pre>", "HTML", "pre"),
+        (Text(Bold("x < 1\n" * 1000)), None, "bold"),
+    ],
+    ids=["markdown", "html", "entities"],
+)
+async def test_a_block_is_closed_and_opened_again(start, content, markup, kind):
+    world = await start(answering(content, markup=markup), parse_mode="HTML")
+    messages = (await world.bob.send("/test")).messages
+    assert [m.entities for m in messages] == [[(kind, m.text)] for m in messages]
+    assert (len(messages), "\n".join(m.text for m in messages)) == (2, "\n".join(["x < 1"] * 1000))
+
+
+async def test_plain_text_stays_text_and_no_message_has_over_100_entities(start):
+    world = await start(answering("<b>**a**"), parse_mode="HTML")
+    assert (await world.bob.send("/test")).text == "<b>**a**"
+    assert [len(part.entities) for part in split(*Text(*[Bold("a"), " "] * 150).render())] == [
+        100,
+        50,
+    ]
+
+
+@pytest.fixture
+def stream(monkeypatch, telegram):
+    """Goes on until the bot has tried to show progress four times."""
+    monkeypatch.setattr("answers._sending.PRIVATE_PAUSE", 0.05)
+    monkeypatch.setattr("answers._sending.GROUP_PAUSE", 0.1)
+    monkeypatch.setattr("answers._sending.quiet_until", {})
+
+    async def pieces():
+        while len(pieces.progress()) < pieces.wanted:
+            await asyncio.sleep(0.01)
+            yield "word "
+        yield "word " * 900 + "end"
+
+    kinds = ("sendMessageDraft", "sendMessage", "editMessageText")
+    pieces.progress, pieces.wanted = lambda: [c for c in telegram.calls if c.method in kinds], 4
+    return pieces
+
+
+@pytest.mark.parametrize(
+    ("chat", "method", "pause"), [(None, "sendMessageDraft", 0.05), (GROUP, "editMessageText", 0.1)]
+)
+async def test_a_stream_shows_progress_at_the_chats_pace(start, stream, chat, method, pause):
+    world = await start(answering(stream))
+    await world.bob.send("/test", chat)
+    calls = stream.progress()[:4]
+    assert [call.method for call in calls[1:]] == [method] * 3
+    assert all(later.at - earlier.at >= pause for earlier, later in itertools.pairwise(calls))
+    texts = world.bob.sees(chat).texts[1:]
+    assert len(texts) == 2 and set(" ".join(texts).split()) == {"word", "end"}
+
+
+async def test_it_edits_where_drafts_are_refused(start, stream, telegram):
+    telegram.fail("sendMessageDraft", bad_request("TEXTDRAFT_PEER_INVALID"))
+    assert "editMessageText" in (await (await start(answering(stream))).bob.send("/test")).methods
+
+
+@pytest.mark.parametrize(("chat", "seconds"), [(None, 50), (GROUP, 222)])
+async def test_a_429_on_progress_stalls_nothing(start, stream, telegram, chat, seconds):
+    stream.wanted = 2 if chat else 1
+    telegram.fail("editMessageText" if chat else "sendMessageDraft", flood_wait(seconds))
+    world = await start(answering(stream))
+    await world.bob.send("/test", chat)
+    assert [text[-4:] for text in world.bob.sees(chat).texts] == ["test", "word", " end"]

@@ -1,0 +1,142 @@
+"""`make update`, and the same from a checkout of the template."""
+
+import json
+import subprocess
+
+import pytest
+
+from tests.helpers import sql
+from tests.servers import ROOT
+from tests.template.conftest import Fork
+
+COMMIT = "git add -A; git commit -qm Work"
+PLANTS = """\
+from aiogram import Router
+from aiogram.filters import Command
+from sqlalchemy.orm import Mapped, mapped_column
+
+from storage.tables import Base
+
+router = Router()
+
+
+class Score(Base):
+    __tablename__ = "scores"
+    plant: Mapped[str] = mapped_column(primary_key=True)
+
+
+@router.message(Command("plant"))
+async def plant(message, session, settings, tr):
+    session.add(Score(plant=settings.plant))
+    return message.answer(tr("planted"))
+"""
+ITS_TEST = """\
+async def test_plant(world):
+    assert (await world.bob.send("/plant")).text == "Planted"
+"""
+MIGRATE = "python -c 'import asyncio, storage.migrations as m; asyncio.run(m.migrate(\"{}\"))'"
+
+
+def grow(fork):
+    """Gives the fork a router, a setting, a text, a dependency, a migration and a test."""
+    (fork / "handlers" / "plants.py").write_text(PLANTS)
+    (fork / "tests" / "test_plants.py").write_text(ITS_TEST)
+    fork.include("plants")
+    fork.edit("config/settings.py", "go here.\n", 'go here.\n    plant: str = "fern"\n')
+    fork.edit("locales/en/common.ftl", "slow-down", "planted = Planted\nslow-down")
+    fork.edit("pyproject.toml", '    "fluent.runtime', '    "emoji",\n    "fluent.runtime')
+    fork.run(f"echo '# PLANT=fern' >> .env.example; make migration NAME=Plants; {COMMIT}")
+
+
+@pytest.fixture
+def template(fork):
+    fork.run(f"git init -q; {COMMIT}")
+    return fork
+
+
+def start_fork(template, how):
+    mine = Fork(template.root.with_name("mine"))
+    if how == "a clone":
+        template.run("git clone -q . ../mine")
+    else:
+        template.run("mkdir ../mine; git archive HEAD | tar -x -C ../mine")
+        mine.run("git init -q; git add -A; git commit -qm 'Initial commit'" * (how != "a zip file"))
+    mine.run(f"make fresh NAME=my-bot; git init -q; {COMMIT}")
+    return mine
+
+
+@pytest.mark.parametrize("how", ["a clone", "no common history", "a zip file"])
+def test_it_brings_the_templates_changes_and_keeps_the_owners(template, how):
+    mine = start_fork(template, how)
+    mine.edit("bot.py", "(mine.router)\n", "(mine.router)\n    pass  # the owner's\n")
+    mine.run(
+        f"echo A=1 > .env; mkdir data; echo rows > data/bot.db; rm -r examples Caddyfile; {COMMIT}"
+    )
+    for name in ("transport/polling.py", "bot.py", "Caddyfile", "handlers/checkin.py"):
+        template.run(f"sed -i '1a # The template has a fix.' {name}")
+    template.run(
+        f"echo > examples/new.py; echo > transport/_new.py; git rm -q compose.yaml; {COMMIT}"
+    )
+    output = mine.run("make update FROM=../fork")
+    assert "changed  transport/polling.py" in output and "make test-all" in output
+    changes = set(mine.run("git status --porcelain").splitlines())
+    assert changes == {
+        *(" M .template.json", " M bot.py", " M transport/polling.py"),
+        *(" D compose.yaml", "?? transport/_new.py"),
+    }
+    wiring = (mine / "bot.py").read_text("utf-8")
+    assert "the owner's" in wiring and "has a fix" in wiring and "checkin" not in wiring
+    assert mine.run("cat .env data/bot.db") == "A=1\nrows\n"
+    assert "up to date" in mine.run(f"{COMMIT}; make update")
+    assert mine.run("git status --porcelain") == ""
+
+
+def test_a_real_conflict_is_marked_and_named(template):
+    mine = start_fork(template, "a clone")
+    for project, seconds in ((mine, 20), (template, 30)):
+        project.edit("transport/polling.py", "POLL_SECONDS = 10", f"POLL_SECONDS = {seconds}")
+        project.run(COMMIT)
+    assert "CONFLICT transport/polling.py" in mine.run("make update FROM=../fork", succeeds=False)
+    markers = "<<<<<<< yours\nPOLL_SECONDS = 20\n=======\nPOLL_SECONDS = 30\n>>>>>>> template\n"
+    assert markers in (mine / "transport" / "polling.py").read_text("utf-8")
+
+
+def test_a_fork_that_kept_the_tutorial_keeps_it(template):
+    template.run("mkdir ../mine; git archive HEAD | tar -x -C ../mine")
+    (mine := Fork(template.root.with_name("mine"))).run(f"git init -q; echo >> README.md; {COMMIT}")
+    template.run(f"echo '# A fix.' >> handlers/checkin.py; {COMMIT}")
+    assert "changed  handlers/checkin.py" in mine.run("make update FROM=../fork")
+
+
+def test_it_changes_nothing_if_it_cannot_do_it_all(template):
+    mine = start_fork(template, "a clone")
+    for command, words in {
+        "make update": "Say where",
+        "make update FROM=../nowhere": "cannot be reached",
+        "touch mine.py; trap 'rm mine.py' EXIT; make update FROM=../fork": "uncommitted",
+    }.items():
+        assert words in mine.run(command, succeeds=False)
+        assert mine.run("git status --porcelain") == ""
+
+
+async def test_a_fork_of_the_last_release_gets_here_with_its_data(template):
+    if subprocess.run(["git", "cat-file", "-e", "829c4d4"], cwd=ROOT).returncode:
+        pytest.skip("needs the project's git history")
+    template.run(
+        f"git fetch -q '{ROOT}' HEAD; mkdir ../mine; git archive 829c4d4 | tar -x -C ../mine"
+    )
+    template.run("git reset -q --soft FETCH_HEAD; git commit -q --allow-empty -m Today")
+    mine = Fork(template.root.with_name("mine"))
+    mine.run(f"git init -q; {COMMIT}; make fresh NAME=my-bot; {COMMIT}")
+    grow(mine)
+    url = f"sqlite:///{mine.root}/data/bot.db"
+    mine.run(MIGRATE.format(url))
+    await sql(url, "INSERT INTO scores VALUES ('rose')", "INSERT INTO bans VALUES (5)")
+
+    template.run("python -m template update ../mine")
+    assert json.loads((mine / ".template.json").read_text())["name"] == "my-bot"
+    assert '"emoji",' in (project := (mine / "pyproject.toml").read_text()) and "cronsim" in project
+    assert not (mine / "handlers" / "checkin.py").exists()
+    assert "7 passed" in mine.run(f"{MIGRATE.format(url)}; make test")
+    assert await sql(url, "SELECT * FROM scores, bans") == [("rose", 5)]
+    assert "up to date" in mine.run(f"ruff check; {COMMIT}; make update")
