@@ -3,8 +3,8 @@
 A stream is read again and again while it is unfinished, so what is not closed yet is no error.
 """
 
+import html
 import re
-from html.parser import HTMLParser
 from typing import Any
 
 from aiogram.types import MessageEntity
@@ -15,11 +15,18 @@ TAGS = {"b": "bold", "strong": "bold", "i": "italic", "em": "italic", "u": "unde
 TAGS |= {"ins": "underline", "s": "strikethrough", "strike": "strikethrough", "pre": "pre"}
 TAGS |= {"del": "strikethrough", "tg-spoiler": "spoiler", "code": "code", "span": "spoiler"}
 TAGS |= {"blockquote": "blockquote", "a": "text_link", "tg-emoji": "custom_emoji"}
+TAGS |= {"tg-time": "date_time"}
+TAG = re.compile(r"""<(?P<closes>/?)(?P<name>[\w-]++)(?P<rest>(?:"[^"]*"|'[^']*'|[^<>"'])*+)>""")
+ATTRIBUTE = re.compile(r"""([\w-]+)(?:\s*=\s*(?:"([^"]*)"|'([^']*)'|(\S+)))?""")
+ESCAPE = re.compile(r"&(lt|gt|amp|quot|#\d{1,7}|#x[0-9a-fA-F]{1,6});")  # all that Telegram knows
 # What language models write. A lone * or _ stays as it is: too often it is no markup.
 MARKDOWN = re.compile(
-    r"(?ms)^ *```(?P<language>[\w+#-]*) *\n(?P<pre>.*?)(?:\n *``` *$|\Z)"
-    r"|`(?P<code>[^`\n]+)`|\*\*(?P<bold>[^\s*][^*\n]*)\*\*|^\#{1,6} (?P<heading>[^\n]+)"
-    r"|\[(?P<text_link>[^]\[\n]+)]\((?P<url>https?://[^\s()]+)\)"
+    r"(?ms)^ *(?P<fence>`{3,}+) *(?P<language>[\w+#-]*+)[^`\n]*\n"
+    r"(?P<pre>.*?)(?:\n?^ *(?P=fence) *$|\Z)"
+    r"|`(?P<code>[^`\n]+)`"
+    r"|(?<![\w*])(?P<stars>\*{2,3}+)(?P<bold>\S[^\n]{0,1000}?)(?<!\s)(?P=stars)"
+    r"|^\#{1,6} (?P<heading>[^\n]+)"
+    r"|\[(?P<text_link>[^]\[\n]+)]\((?P<url>https?://(?:[^\s()]|\([^\s()]*\))++)\)"
 )
 
 
@@ -34,8 +41,8 @@ class Writer:
         self.size += length(text)
 
     def mark(self, kind: str, start: int, **more: Any) -> None:
-        if self.size > start:
-            entity = MessageEntity(type=kind, offset=start, length=self.size - start, **more)
+        entity = MessageEntity(type=kind, offset=start, length=self.size - start, **more)
+        if entity.length and entity not in self.entities[-1:]:
             self.entities.append(entity)
 
     def result(self) -> Part:
@@ -43,63 +50,58 @@ class Writer:
 
 
 def read_markdown(source: str) -> Part:
-    writer, place = Writer(), 0
-    for match in MARKDOWN.finditer(source):
+    write_markdown(writer := Writer(), source.replace("\r\n", "\n"))
+    return writer.result()
+
+
+def write_markdown(writer: Writer, source: str, depth: int = 3) -> None:
+    place = 0
+    for match in MARKDOWN.finditer(source) if depth else ():
         writer.write(source[place : match.start()])
         start, place = writer.size, match.end()
         kinds = ("pre", "code", "bold", "heading", "text_link")
         kind = next(each for each in kinds if match[each] is not None)
-        writer.write(match[kind])
+        write_markdown(writer, match[kind], 0 if kind in ("pre", "code") else depth - 1)
         more = {"language": match["language"] or None, "url": match["url"]}
         writer.mark("bold" if kind == "heading" else kind, start, **more)
     writer.write(source[place:])
-    return writer.result()
 
 
-class HtmlReader(HTMLParser):
-    """Telegram's HTML. A tag that Telegram does not know stays as text."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.writer = Writer()
-        self.open: list[tuple[str, int, dict[str, str | None]]] = []
-
-    def set_cdata_mode(self, *_: Any, **__: Any) -> None:
-        """<script> is only text here."""
-
-    def handle_data(self, data: str) -> None:
-        self.writer.write(data)
-
-    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        if tag in TAGS:
-            self.open.append((tag, self.writer.size, dict(attrs)))
-        else:
-            self.writer.write(self.get_starttag_text() or "")
-
-    def handle_endtag(self, tag: str) -> None:
-        if tag not in TAGS:
-            self.writer.write(f"</{tag}>")
-        while any(name == tag for name, _, _ in self.open):
-            self.close_last()
-
-    def close_last(self) -> None:
-        tag, start, given = self.open.pop()
-        if tag == "code" and self.open and self.open[-1][0] == "pre":  # it only names the language
-            self.open[-1][2]["language"] = (given.get("class") or "").removeprefix("language-")
-            return
-        kind = "expandable_blockquote" if "expandable" in given else TAGS[tag]
-        more = {"url": given.get("href"), "custom_emoji_id": given.get("emoji-id")}
-        if kind not in ("text_link", "custom_emoji") or any(more.values()):
-            self.writer.mark(kind, start, language=given.get("language") or None, **more)
+def unescape(text: str) -> str:
+    return ESCAPE.sub(lambda match: html.unescape(match[0]), text)
 
 
 def read_html(source: str) -> Part:
-    reader = HtmlReader()
-    reader.feed(source)
-    reader.close()
-    while reader.open:
-        reader.close_last()
-    return reader.writer.result()
+    """Telegram's HTML. A tag that Telegram does not know, or that closes nothing, stays as text."""
+    writer, place = Writer(), 0
+    opened: list[tuple[str, int, dict[str, str]]] = []
+
+    def close_last() -> str:
+        name, start, given = opened.pop()
+        if name == "code" and opened and opened[-1][0] == "pre":  # it only names the language
+            opened[-1][2]["language"] = given.get("class", "").removeprefix("language-")
+        elif name != "a" or given.get("href"):
+            kind = "expandable_blockquote" if "expandable" in given else TAGS[name]
+            fields = {"href": "url", "emoji-id": "custom_emoji_id", "language": "language"}
+            fields |= {"unix": "unix_time", "format": "date_time_format"}
+            writer.mark(kind, start, **{fields[k]: given[k] for k in fields if given.get(k)})
+        return name
+
+    for tag in TAG.finditer(source):
+        name, found = tag["name"].lower(), ATTRIBUTE.findall(tag["rest"])
+        given = {key.lower(): unescape("".join(value)) for key, *value in found}
+        opens = name in TAGS and (name != "span" or given.get("class") == "tg-spoiler")
+        if any(name == each[0] for each in opened) if tag["closes"] else opens:
+            writer.write(unescape(source[place : tag.start()]))
+            place = tag.end()
+            if not tag["closes"]:
+                opened.append((name, writer.size, given))
+            while tag["closes"] and close_last() != name:
+                pass
+    writer.write(unescape(source[place:]))
+    while opened:
+        close_last()
+    return writer.result()
 
 
 READERS = {"html": read_html, "markdown": read_markdown}

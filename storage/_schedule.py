@@ -14,7 +14,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from cronsim import CronSim, CronSimError
-from sqlalchemy import delete, insert, select, update
+from sqlalchemy import delete, func, insert, select, update
 
 from config.clock import Clock
 from config.errors import SetupError
@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 Job = Callable[..., Awaitable[Any]]
 Row = dict[str, Any]
 BATCH = 100
+CANCELLED = '"key": "cancelled"'  # takes the place of its key, in the payload of a job
 
 
 def name_of(job: Job) -> str:
@@ -69,7 +70,12 @@ class Schedule:
                 f"jobs.cron({expression!r}, {name_of(job)}) cannot be used: {error}. "
                 'Write minute, hour, day, month and weekday, as in "0 9 * * mon-fri".'
             ) from None
-        self.crons[f"cron:{name_of(job)} {expression} {self.clock.timezone}"] = expression, job
+        key = f"cron:{name_of(job)} {expression} {self.clock.timezone}"
+        if self.crons.setdefault(key, (expression, job))[1] != job:
+            raise SetupError(
+                f"jobs.cron({expression!r}, ...) has two different jobs called {name_of(job)}. "
+                "Make each a module-level function."
+            )
 
     def next_time(self, expression: str) -> float:
         """In the hour that autumn repeats, the first match can lie in the past."""
@@ -110,6 +116,16 @@ class Schedule:
         latest = {key: row for key, row, replaces in changes if replaces}
         if latest:
             await db.execute(delete(jobs).where(self.ours, jobs.c.key.in_(latest)))
+        for key in (key for key, row in latest.items() if not row):
+            # If it has begun, it goes on. It must not be tried again, though.
+            named = f'"key": {json.dumps(key)}'
+            begun = update(updates).where(
+                *(updates.c.bot_id == self.bot_id, updates.c.payload.is_not(None)),
+                *(updates.c.update_id < 0, updates.c.payload.contains(named, autoescape=True)),
+            )
+            await db.execute(
+                begun.values(payload=func.replace(updates.c.payload, named, CANCELLED))
+            )
         latest = {key: row for key, row, replaces in changes if not replaces} | latest
         usual = {"bot_id": self.bot_id, "tries": 0}
         if rows := [usual | row | {"key": key} for key, row in sorted(latest.items()) if row]:

@@ -115,8 +115,9 @@ class Turn:
         )
         if self.turns.queue.locked():
             logger.warning("%s", complaint)
-        for listener in self.turns.listeners:
-            listener(complaint)
+        if self.work is not NOBODY and not self.work.queries.now:  # a slow disk is not its fault
+            for listener in self.turns.listeners:
+                listener(complaint)
 
 
 def own_transaction() -> Any:

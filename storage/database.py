@@ -87,6 +87,9 @@ class Database:
         async with self.transaction(urgent=True) as db:
             await db.write_in_bulk([write for deferred in transactions for write in deferred])
 
+    def note_failed_write(self) -> None:
+        self.write_failed_at = time.monotonic()
+
     async def is_well(self) -> bool:
         if self.damage or (self.write_failed_at and time.monotonic() - self.write_failed_at < 10):
             return False  # a full disk still answers reads
@@ -128,6 +131,11 @@ class Transaction:
     @property
     def has_changes(self) -> bool:
         return bool(self.deferred) or self.has_writes
+
+    @property
+    def locked_for(self) -> float:
+        """For how many seconds it has had its turn to write. That is 0 until its first write."""
+        return time.monotonic() - self.turn.taken_at if self.turn.held else 0
 
     @property
     def can_commit(self) -> bool:
@@ -215,5 +223,5 @@ class Transaction:
             raise
         finally:
             if isinstance(error, DatabaseAway):
-                self.database.write_failed_at = time.monotonic()
+                self.database.note_failed_write()
             await self.release()

@@ -50,13 +50,15 @@ class Jobs:
         """
         if find_job(name := name_of(job)) != job or not inspect.iscoroutinefunction(job):
             raise TypeError(f"{name} is not a module-level async function, which a job must be")
-        inspect.signature(job).bind_partial(**arguments)
+        (signature := inspect.signature(job)).bind_partial(**arguments)
+        if taken := signature.parameters.keys() & {"when", "job", "key"}:
+            raise TypeError(f"{name} cannot take {min(taken)}, which is `later`'s own: rename it")
         unique = f"once:{time.time_ns()}:{secrets.token_hex(4)}"  # in the order of the calls
         row = {"name": name, "arguments": _as_json(arguments), "due_at": self._time_of(when)}
         await self.schedule.change(unique if key is None else _stored(key), row)
 
     async def cancel(self, key: str | int) -> None:
-        """Remove the job that `later` stored with this key, if it has not begun."""
+        """Remove the job that `later` stored with this key. One that has begun is not retried."""
         await self.schedule.change(_stored(key), None)
 
     def _time_of(self, when: object) -> float:

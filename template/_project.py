@@ -8,6 +8,7 @@ from pathlib import Path
 
 # A table's row; or else a list's item or a paragraph, with the lines that continue it.
 PIECE = re.compile(r"^\| .*\n|^.+\n(?:(?![-|] |\d+\. ).+\n)*", re.MULTILINE)
+STATEMENTS = (ast.Expr, ast.Assign, ast.AnnAssign, ast.AugAssign)
 
 
 class Project:
@@ -66,7 +67,7 @@ def about(tree: ast.AST, names: Collection[str]) -> Iterator[ast.stmt]:
     for node in ast.iter_child_nodes(tree):
         if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef) and node.name in names:  # noqa: SIM114
             yield node
-        elif isinstance(node, ast.Expr | ast.Assign | ast.AnnAssign) and words_in(node) & {*names}:
+        elif isinstance(node, STATEMENTS) and words_in(node) & {*names}:
             yield node
         else:
             yield from about(node, names)

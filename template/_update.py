@@ -66,7 +66,7 @@ def find_origin(fork: Path) -> Origin:
         return origin
     if (fork / "template" / "_update.py").exists():  # it has kept the tutorial
         return Origin()
-    if (fork / "template").exists():
+    if (fork / "template").exists() or (fork / "storage" / "memory.py").exists():
         return Origin(commit=UNRECORDED_BASE)
     project = tomllib.loads((fork / "pyproject.toml").read_text("utf-8-sig"))["project"]
     return Origin(commit=UNRECORDED_BASE, name=project["name"])

@@ -53,7 +53,7 @@ async def wait(seconds: float, why: Exception, method: TelegramMethod[Any] | Non
         run.record.calls[id(method)] = method
     await commit_early("must wait for Telegram")
     for db in open_transactions():  # one that could not be committed keeps its lock, but not long
-        if db.turn.held and time.monotonic() + seconds > db.turn.taken_at + LONGEST_LOCK:
+        if db.locked_for and db.locked_for + seconds > LONGEST_LOCK:
             raise why
     if run:
         await run.record.save()
@@ -76,7 +76,7 @@ def open_transactions() -> list[Transaction]:
 async def commit_early(why: str, only_locked: bool = False) -> None:
     run = current_run()
     for db in open_transactions():
-        if (db.turn.held if only_locked else db.has_changes) and db.can_commit:
+        if (db.locked_for if only_locked else db.has_changes) and db.can_commit:
             logger.warning(
                 "%s %s, so its writes so far are committed. A later failure cannot undo them.",
                 db.work.name,

@@ -1,4 +1,4 @@
-"""What the engine runs. It knows the delivery rules, and an errand knows whose code to call."""
+"""What a journey runs. The journey knows the delivery rules, and an errand knows whose code to call."""
 
 from typing import Any, Protocol
 

@@ -17,7 +17,8 @@ from storage._lease import Lease
 from storage._tasks import in_background
 from transport import payloads
 from transport._albums import Album, album_of
-from transport._engine import NEW, Engine
+from transport._engine import Engine
+from transport._journey import NEW, Journey
 from transport._run import Run
 
 logger = logging.getLogger(__name__)
@@ -182,7 +183,7 @@ class Lanes:
             standing = await engine.take(run, payload)
         if entry.crashes > standing.crashes:
             standing = standing._replace(crashes=entry.crashes)
-        return await engine.run_to_end(run, payload, standing, entry.album)
+        return await Journey(engine, run, payload).make(standing, entry.album)
 
     def end(self, entry: Entry, task: asyncio.Task[None]) -> None:
         self.active.discard(entry)

@@ -15,11 +15,6 @@ from transport.webhook import MAX_BODY, Webhook
 
 logger = logging.getLogger(__name__)
 
-# aiogram's own examples use plain strings, as in request.app["bot"].
-warnings.filterwarnings(
-    "ignore", "It is recommended to use web.(App|Request)Key", module=r"transport"
-)
-
 
 def create_app(health: Health, webhook: Webhook | None, routes: Routes) -> web.Application:
     @web.middleware
@@ -34,7 +29,8 @@ def create_app(health: Health, webhook: Webhook | None, routes: Routes) -> web.A
     # With this much buffer, a body can be checked for size before the route reads it.
     options = {"read_bufsize": MAX_BODY}
     app = web.Application(middlewares=[choose], client_max_size=MAX_BODY, handler_args=options)
-    app["bot"], app["dispatcher"] = routes.engine.bot, routes.engine.dp
+    with warnings.catch_warnings(action="ignore"):  # of string keys, which aiogram's examples use
+        app["bot"], app["dispatcher"] = routes.engine.bot, routes.engine.dp
     taken = {"/healthz": "the health check"}
     taken |= {webhook.path: "the path of WEBHOOK_URL"} if webhook else {}
     routes.add_to(app, getattr(routes.engine.dp, "routes", ()), taken)

@@ -136,7 +136,9 @@ class Record:
         try:
             async with self.inbox.database.transaction(urgent=True) as db:
                 await db.session.connection()
-                if not self.lock.locked():  # if it is, a commit that has the record waits for us
+                # If the lock is taken, a commit of the handler's is storing the record anyway. It
+                # may need this very connection, so waiting for it here would be a deadlock.
+                if not self.lock.locked():
                     async with self.lock:
                         await self.store(db)
         except (DatabaseAway, AlreadyFinished):  # the handler's next commit will find that out
@@ -161,7 +163,10 @@ class Record:
     # Ending.
 
     async def end(self, answer: TelegramMethod[Any] | None) -> Texts:
-        """Make the next commit of `db` the final one. Return FSM changes that cannot go in it."""
+        """Make the next commit of `db` the final one.
+
+        Return the FSM changes if they are for Redis. The record holds them until they are there.
+        """
         fsm = self.fsm.stage(self.db) if self.db.fsm else {}
         if not self.ended:
             call = answer and await freeze(answer, self.bot)

@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 import logging
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -69,7 +70,9 @@ class Routes:
         raise web.HTTPRequestEntityTooLarge(MAX_BODY, size)
 
     def adapt(self, route: Any) -> Handler:
-        async def call_view(request: web.Request) -> Any:
+        async def call_view(request: web.Request, session: Any) -> Any:
+            with warnings.catch_warnings(action="ignore"):  # of a string as a key
+                request["session"] = session  # a class-based view can take no arguments
             return await route(request)
 
         call = CallableObject(call_view if inspect.isclass(route) else route).call
@@ -112,7 +115,6 @@ class Routes:
         self, request: web.Request, call: Callable[..., Any], db: Any
     ) -> web.StreamResponse:
         async with db:
-            request["session"] = db.session  # for a class-based view, which takes no arguments
             try:
                 response = await call(request, **self.data(db))
             except web.HTTPException as answer:

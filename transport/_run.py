@@ -22,7 +22,8 @@ T = TypeVar("T")
 TICK = 0.05  # seconds between two looks at every run
 SLOW = 2  # seconds of its own work, after which a handler's chat goes on beside it
 MESSAGES = 10  # sending this many leaves a mark
-RELEASED_FLAGS = {"in_order": True, "repeatable": True}  # for a bot.py that chooses none
+# How releases 1.0 and 1.1 treated every handler. A bot.py that sets no `default_flags` keeps that.
+RELEASED_FLAGS = {"in_order": True, "repeatable": True}
 
 
 class Run(Work):
@@ -45,12 +46,17 @@ class Run(Work):
         self.is_abandoned = False  # the bot is stopping, and leaves it to the next process
         self.has_answered = False  # the press that it handles
         self.has_committed = self.must_mark = False
-        self.messages = self.messages_elsewhere = self.races = 0
+        self.messages = self.messages_elsewhere = 0
         self.worked = self.own_time = self.wakes_at = 0.0
         self.timeout: HandlerTimeout | None = None
         self.filter_thread: Future[Any] | None = None
         # A webhook request that is still open can take the returned answer.
         self.offer_answer: Callable[[TelegramMethod[Any]], bool] = lambda _answer: False
+
+    def open(self) -> None:
+        """It is this process's to run. Any wait for another process was not its own time."""
+        self.begin(self.record.inbox.database.transaction)
+        self.record.db, self.own_time, self.is_claimed = self.db, 0, True
 
     def start_handler(self, name: str, flags: Mapping[str, Any]) -> None:
         self.name, self.flags, self.has_started = name, flags, True

@@ -12,7 +12,7 @@ from aiogram.dispatcher.event.handler import HandlerObject
 
 from config.errors import Interrupted, one_line
 from config.metrics import Metrics
-from storage._schedule import Schedule
+from storage._schedule import CANCELLED, Schedule
 from storage.database import DatabaseAway
 from transport._lanes import Lanes
 from transport._run import Run
@@ -64,7 +64,7 @@ class Scheduler:
 
 
 class JobErrand:
-    """What the engine runs for a job."""
+    """What a journey runs for a job."""
 
     def __init__(
         self,
@@ -90,10 +90,11 @@ class JobErrand:
             return await job.call(**self.data(run.db) | json.loads(self.job["arguments"]))
 
     async def report(self, run: Run, error: Exception) -> None:
-        if isinstance(error, Interrupted):  # the engine has logged it
+        if isinstance(error, Interrupted):  # that is logged already
             return
         tries = self.job["tries"]
-        may_retry = self.is_once and not run.record.mark and tries < len(PAUSES)
+        is_cancelled = CANCELLED in (await run.record.inbox.payload_of(run.update_id) or "")
+        may_retry = self.is_once and not (run.record.mark or is_cancelled) and tries < len(PAUSES)
         what = f"will be tried again in {PAUSES[tries]} s" if may_retry else "is not tried again"
         logger.error("%s failed, and %s", run.label, what, exc_info=error)
         if may_retry:

@@ -1,4 +1,4 @@
-"""Released names. The bot itself uses transport/_engine.py."""
+"""Released names. The bot itself uses transport/_engine.py and _journey.py."""
 
 import asyncio
 import json
@@ -13,7 +13,8 @@ from config.errors import HandlerTimeout, Interrupted
 from config.metrics import Metrics
 from storage._inbox import Inbox, Standing
 from transport import _hooks, payloads
-from transport._engine import FIRST_DELAY, MAX_FAILURES, Engine, outcome_of
+from transport._engine import FIRST_DELAY, Engine
+from transport._journey import MAX_FAILURES, Journey, outcome_of
 
 __all__ = ["MAX_FAILURES", "HandlerTimeout", "Interrupted", "Processor", "Unfinished"]
 
@@ -39,9 +40,8 @@ class Processor(Engine):
         run.task = asyncio.current_task()
         if run.task in self.running:
             self.running[run.task] = run
-        await self.run_to_end(
-            run, json.dumps(raw), await self.take(run, None) if take else Standing(crashes=crashes)
-        )
+        standing = await self.take(run, None) if take else Standing(crashes=crashes)
+        await Journey(self, run, json.dumps(raw)).make(standing)
 
     def start(self, raw: dict[str, Any], in_response: bool = False) -> asyncio.Task[Any]:
         return self.spawn(self.run(raw, in_response))

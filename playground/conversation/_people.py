@@ -108,7 +108,7 @@ class Person:
         telegram, as_chat = self.world.telegram, fields.pop("as_chat", None)
         message: Json = {"message_id": next(telegram.message_ids), "date": int(telegram.now())}
         message |= {"chat": dict(chat or self.chat), "from": self.user}
-        if isinstance(chat, Topic):
+        if isinstance(chat, Topic) and chat.thread_id:
             message |= telegram.topic_fields(chat["id"], chat.thread_id)
         elif (replied := fields.get("reply_to_message")) and chat and chat["type"] == "supergroup":
             message["message_thread_id"] = replied.get("message_thread_id", replied["message_id"])
@@ -288,6 +288,8 @@ class Person:
         poll = self._need(chat, lambda message: message.kind == "poll", "no poll").json["poll"]
         if not (chosen := _key(poll["options"], "text", option)):
             raise NotPossible(f"The poll has no option {option!r}")
+        if poll["is_closed"]:
+            raise NotPossible("The poll is closed")
         chosen["voter_count"] += 1
         poll["total_voter_count"] += 1
         vote = {"poll_id": poll["id"], "user": self.user}

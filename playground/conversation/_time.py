@@ -36,6 +36,8 @@ class MovableClock(Clock):
 
     def move_to(self, moment: datetime) -> Move:
         """Await it to run each job at its own time, and to get what those jobs sent."""
+        if not moment.tzinfo:
+            raise TypeError("Give the moment a zone, as in datetime(2027, 1, 1, tzinfo=UTC)")
         before, self.offset = self.offset, moment - datetime.now(UTC)
         self.on_jump()
 

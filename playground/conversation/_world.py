@@ -234,6 +234,8 @@ class World:
         for thread_id, opening in reversed(self.telegram.room(chat["id"]).topics.items()):
             if opening["forum_topic_created"]["name"] == name:
                 return Topic(chat, thread_id)
+        if name == "General":
+            return Topic(chat, 0)
         raise NotPossible(f"{chat.get('title')} has no topic {name!r}")
 
     def set_rights(self, who: Person | None = None, chat: Json = GROUP, **rights: bool) -> None:

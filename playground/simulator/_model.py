@@ -151,7 +151,9 @@ class Telegram:
         self.on_change(chat_id)
 
     def keep(self, message: Json) -> Json:
-        """Add a message to its chat, or replace it. Messages are never changed in place."""
+        """Add a message to its chat, or replace the one with its id. Give it a new dict: a
+        call's recorded result is the old one.
+        """
         room, message_id = self.room(message["chat"]["id"]), message["message_id"]
         if message_id not in room.messages:
             self.kept.append((room, message_id))
@@ -208,6 +210,7 @@ class Telegram:
         return fields | ({"reply_to_message": opening} if opening else {})
 
     def cause(self, update: Json) -> None:
+        """Push an update that follows from a call. A test's step then waits for it too."""
         if queued := self.push(update):
             self.caused.append(queued)
 

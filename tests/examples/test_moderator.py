@@ -43,7 +43,7 @@ async def test_only_the_chats_admins_can_mute_and_it_lasts_an_hour(start):
 @pytest.mark.parametrize("silently", [False, True])
 async def test_a_newcomer_is_greeted_once_and_again_after_leaving(start, mode, silently):
     world = await start(router, mode=mode)
-    world.clock.advance(days=5)  # a weekend, which must not stop the button
+    world.clock.advance(days=5)  # a Saturday, which must not stop the button
     assert len((await world.stranger.join(silently=silently)).texts) == 1
     await world.stranger.leave()
     assert len((await world.stranger.join(silently=silently)).texts) == 1

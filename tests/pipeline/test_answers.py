@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from answers import answer_long, split
+from answers._markup import READERS
 from answers._splitting import length
 from playground.conversation import GROUP
 from playground.simulator import bad_request, flood_wait
@@ -110,3 +111,35 @@ async def test_a_429_on_progress_stalls_nothing(start, stream, telegram, chat, s
     world = await start(answering(stream))
     await world.bob.send("/test", chat)
     assert [text[-4:] for text in world.bob.sees(chat).texts] == ["test", "word", " end"]
+
+
+@pytest.mark.parametrize(
+    ("markup", "source", "text", "kinds"),
+    [
+        ("markdown", "x**2 + y**2", "x**2 + y**2", []),
+        ("markdown", "### **Title**\n***both***", "Title\nboth", ["bold", "bold"]),
+        (
+            "markdown",
+            "**use `x` [a](https://e.org/a_(b))**",
+            "use x a",
+            ["code", "text_link", "bold"],
+        ),
+        ("markdown", "```\n```\nafter", "\nafter", []),
+        ("markdown", "````py title=a\r\n```\r\n````\r\nafter", "```\nafter", ["pre"]),
+        (
+            "html",
+            "?a&copy=2&amp;<br/></Bob><span>x</span>",
+            "?a&copy=2&<br/></Bob><span>x</span>",
+            [],
+        ),
+        (
+            "html",
+            '<B>a<a href="https://e.org/?a>b">b</b><i>c',
+            "abc",
+            ["text_link", "bold", "italic"],
+        ),
+    ],
+)
+def test_what_is_no_markup_stays_text(markup, source, text, kinds):
+    read = READERS[markup](source)
+    assert (read.text, [each.type for each in read.entities]) == (text, kinds)

@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pytest
 from aiogram import Router
@@ -190,3 +191,23 @@ async def test_a_job_whose_function_is_renamed_is_logged_and_kept(start, logs, m
         await world.stop()
     await world.start()
     await world.bob.wait_for("job")
+
+
+async def cancel_itself_and_fail(bot, jobs, database):
+    async with database.transaction() as db:
+        await db.session.connection()
+        await jobs.cancel("100%")
+    await bot.send_message(777, "ran")
+    raise ValueError
+
+
+async def test_a_job_that_is_cancelled_while_it_runs_is_not_tried_again(start, database_url):
+    world = await start(database_url=database_url)
+    await world.services.jobs.later(60, cancel_itself_and_fail, key="100%")
+    assert (await world.clock.advance(days=1)).texts == ["ran"]
+
+
+async def test_two_crons_that_cannot_be_told_apart_stop_the_start(start):
+    routers = [on_cron("0 9 * * *", partial(say, words=words)) for words in "ab"]
+    with pytest.raises(SetupError, match="two different jobs"):
+        await (await start(*routers, wait=False)).task

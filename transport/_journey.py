@@ -1,0 +1,291 @@
+"""Takes one update, or one job, from the inbox to its end, whatever happens on the way.
+
+Start at `Journey.see_through`. Its steps are the delivery rules of docs/deployment.md, and the
+methods after it are those steps, in the same order.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any
+
+from aiogram.dispatcher.event.bases import UNHANDLED
+from aiogram.exceptions import TelegramAPIError, TelegramUnauthorizedError
+from aiogram.methods import TelegramMethod
+from sqlalchemy.exc import SQLAlchemyError
+from structlog.contextvars import bind_contextvars
+
+from config.errors import HandlerTimeout, Interrupted, one_line
+from storage._inbox import AlreadyFinished, Standing
+from storage._outages import follows_a_caught_error, follows_an_outage
+from storage._tasks import in_background
+from storage.database import DatabaseAway, LostRace
+from transport import _engine, payloads
+from transport._albums import Album
+from transport._engine import Engine
+from transport._quarantine import GUILTY
+from transport._run import Run
+from transport.retries import is_passing
+
+logger = logging.getLogger(__name__)
+
+MAX_FAILURES = 6  # of an update's own queries, while the database is there
+NEW = Standing()  # of an update that no process has begun
+
+
+class GivenUp(Exception):
+    """An update's own query keeps failing, although the database is there."""
+
+
+class KeptCrashing(Interrupted):
+    """The update has ended the process again and again."""
+
+
+class Journey:
+    def __init__(self, engine: Engine, run: Run, payload: str) -> None:
+        self.engine, self.inbox, self.run, self.record = engine, engine.inbox, run, run.record
+        self.errand = engine.errand_for(run, payload)
+        self.races = 0
+
+    async def see_through(self, standing: Standing) -> None:
+        """Return if the update ends well. Raise the final error if it does not."""
+        self.errand.prepare(self.run)
+        if standing.crashes >= GUILTY:
+            await self.give_up(standing.crashes)
+        if standing != NEW:
+            await self.resume(standing)  # rule 3: raises Interrupted if a run has left a mark
+        while not self.record.ended:
+            try:
+                # Rule 2: the handler's calls wait in place. Its own commits carry its mark.
+                answer = await self.run.call(partial(self.errand.call, self.run))
+                await self.commit(answer)  # rule 1: writes, FSM changes, answer and end, at once
+            except Exception as error:
+                await self.roll_back(error)  # raises it, unless the update may run again
+            else:
+                await self.send(answer)
+                return
+
+    async def give_up(self, crashes: int) -> None:
+        """It is finished first, in case the error handlers end the process too."""
+        self.inbox.finish(self.run.update_id, self.record.chat)
+        await self.unless_hogged(self.inbox.save())
+        self.record.ended = True
+        raise KeptCrashing(f"it ended the process {crashes} times")
+
+    async def resume(self, standing: Standing) -> None:
+        """Do what an earlier run has left to do: settle its FSM changes, and send its calls."""
+        run, record = self.run, self.record
+        run.is_repeated |= bool(standing.crashes or standing.remains)
+        record.load(standing)
+        if record.fsm_left or record.fsm_shared:
+            await self.engine.despite_outage(record.settle_fsm)
+        for call in list(record.calls.values()):
+            try:
+                await self.engine.bot(call)
+            except TelegramAPIError as error:
+                if record.ended:  # it is the returned answer, so the error handlers hear of it
+                    raise
+                logger.warning("A call that was waiting has failed: %s", one_line(error))
+        # An error handler may run again after its handler's mark, but not after its own.
+        if record.mark and not record.ended and (record.reported or not run.is_reporting):
+            raise Interrupted(f"{record.mark} had left a mark, so it is not run again")
+
+    async def commit(self, returned: Any) -> None:
+        """An update that stored nothing makes no commit. It is finished later, in a batch."""
+        db, record = self.run.db, self.record
+        answer = returned if isinstance(returned, TelegramMethod) else None
+        self.run.collects_fsm = False
+        if not (db.fsm or db.has_changes or record.mark or record.run_id):
+            return
+        was_ended, handlers_own = record.ended, len(db.deferred)
+        async with record.lock:
+            fsm_left = await record.end(answer)  # what goes to Redis, which is in no commit
+            await self.insist_on_commit(handlers_own)
+            record.ended = True
+        if db.fsm:
+            await self.engine.fsm.publish(db, fsm_left)
+        if fsm_left and answer:
+            record.calls = {id(answer): answer}
+            await record.keep_only_the_answer()
+        elif not (was_ended or answer or fsm_left):
+            self.inbox.drop(self.run.update_id)
+
+    async def insist_on_commit(self, handlers_own: int) -> None:
+        """Deferred writes are still in memory if a commit fails, so it can be tried again."""
+        db = self.run.db
+        deferred, has_other_writes = db.deferred, db.has_writes
+        while True:
+            try:
+                return await db.commit()
+            except DatabaseAway as error:
+                if has_other_writes:  # those are lost, so the handler must run again
+                    raise
+                if (await self.wait_for_database(error)).finished and not self.record.ended:
+                    return None  # the commit went through, and only its reply was lost
+            except SQLAlchemyError as error:
+                if not follows_a_caught_error(error):
+                    raise
+                logger.warning("%s caught a query's error, so its writes are lost", self.run.name)
+                await db.release()
+                deferred, handlers_own = deferred[handlers_own:], 0
+            db.deferred = deferred
+
+    async def roll_back(self, error: Exception) -> None:
+        """Return if the update may run again, or has turned out to be finished."""
+        run, record = self.run, self.record
+        changes, texts = dict(run.db.fsm), self.engine.fsm.texts_of(run.db)
+        await run.db.rollback()
+        if follows_an_outage(error):
+            error = DatabaseAway(error)
+        standing = Standing(finished=record.ended)
+        if isinstance(error, DatabaseAway):
+            stored = await self.wait_for_database(error)
+            standing = standing if record.ended else stored
+        elif isinstance(error, LostRace) and not record.mark and self.races < MAX_FAILURES:
+            self.races += 1
+        else:
+            if run.has_committed:  # its writes stay, so the state that goes with them must too
+                run.db.fsm.update(changes)
+            elif record.fsm_shared:
+                await self.engine.despite_outage(record.settle_fsm)
+            raise error
+        run.is_repeated, record.fsm_left = True, texts
+        await self.resume(standing)
+
+    async def wait_for_database(self, error: DatabaseAway) -> Standing:
+        """If the database answers at once, the update's own query is to blame, and that counts."""
+        logger.warning("%s will run again; %s", self.run.label, error)
+        note_failure = partial(self.inbox.note_failure, self.run.update_id)
+        with self.run.waits:
+            try:
+                standing = await note_failure(error.may_be_the_query)
+            except DatabaseAway:
+                return await self.engine.despite_outage(note_failure, False)
+            if not error.may_be_the_query:  # such as a full disk, which still takes small writes
+                self.inbox.database.note_failed_write()
+            if standing.failures >= MAX_FAILURES and not standing.finished:
+                raise GivenUp(f"after {standing.failures} runs; {error}")
+            pause = _engine.FIRST_DELAY * 2 ** max(standing.failures - 1, 0)
+            self.run.wakes_at = time.monotonic() + pause
+            await asyncio.sleep(pause)
+        return standing
+
+    async def send(self, answer: Any) -> None:
+        if isinstance(answer, TelegramMethod) and not self.run.offer_answer(answer):
+            await self.engine.bot(answer)
+
+    # Around `see_through`: crash counts, error handlers, the log and the metrics.
+
+    async def make(self, standing: Standing, album: Album | None = None) -> None:
+        run, update_id = self.run, self.run.update_id
+        bind_contextvars(update_id=update_id)
+        if standing.finished and not standing.remains:
+            self.inbox.drop(update_id)
+            return self.announce("duplicate")
+        run.open()
+        try:
+            await self.engine.quarantine.enter(run, standing.crashes)
+            if 0 < standing.crashes < GUILTY:
+                await self.unless_hogged(self.inbox.expect_crash(update_id, standing.crashes + 1))
+            outcome, error = await self.find_outcome(standing)
+            if album:
+                await album.wait_for_the_rest(update_id)
+            if outcome == "duplicate":
+                self.inbox.drop(update_id)
+            elif update_id in self.inbox.held or not self.record.ended:
+                self.inbox.finish(update_id, self.record.chat)
+            if standing.crashes:  # its row still expects a crash, so correct that at once
+                await self.unless_hogged(self.inbox.save())
+            return self.announce(outcome, error)
+        except asyncio.CancelledError:  # a stop: the next process needs the record as it is now
+            await run.db.release()
+            await self.record.save()
+            raise
+        finally:
+            self.engine.quarantine.leave(run)
+            run.close()
+            await run.db.release()
+
+    async def find_outcome(self, standing: Standing) -> tuple[str, BaseException | None]:
+        try:
+            await self.see_through(standing)
+        except payloads.Unreadable as error:
+            logger.warning("%s skipped: %s", self.run.label, error)
+            self.engine.metrics.count_drop("unreadable")
+            return "skipped", error
+        except AlreadyFinished:
+            logger.warning("%s was finished by another process meanwhile", self.run.label)
+            return "duplicate", None
+        except asyncio.CancelledError:
+            if self.run.is_abandoned:
+                raise
+            await self.run.db.rollback()
+            bug = RuntimeError("The handler raised CancelledError")
+            return await self.report(bug), bug
+        except Exception as error:
+            return await self.report(error), error
+        return "done", None
+
+    async def report(self, error: Exception) -> str:
+        """Give a final error to the error handlers, and return the update's outcome."""
+        run, label, outcome, taken = self.run, self.run.label, outcome_of(error), False
+        if outcome in ("given_up", "timed_out", "interrupted"):
+            what = "interrupted" if outcome == "interrupted" else "given up"
+            logger.error("%s %s: %s", label, what, one_line(error))
+        await run.db.release()
+        if outcome == "timed_out":  # it must never run again, whatever happens next
+            self.record.mark = self.record.mark or run.name
+            await self.record.save()
+        run.is_reporting, run.is_repeated = True, False
+        try:
+            taken = await self.ask_error_handlers(partial(self.errand.report, run, error))
+        except AlreadyFinished:
+            return "duplicate"
+        except (Exception, asyncio.CancelledError) as failure:
+            if run.is_abandoned:
+                raise asyncio.CancelledError from None
+            trace = None if isinstance(failure, TelegramAPIError) else failure
+            what = f"failed, and so did its error handler: {one_line(failure)}"
+            logger.error("%s %s", label, what, exc_info=trace)
+        if outcome == "refused" and not taken:
+            logger.warning("%s got a refusal: %s", label, one_line(error))
+        elif outcome == "failed" and not taken:
+            logger.error("%s failed, with no error handler to take it", label, exc_info=error)
+        elif outcome == "failed" and run.event:
+            logger.info("%s failed: an error handler took %s", label, type(error).__name__)
+        return outcome
+
+    async def ask_error_handlers(self, ask: Callable[[], Awaitable[Any]]) -> bool:
+        """They are held to the same rules as a handler. Return whether one took the error."""
+        was_ended = self.record.ended
+        while not self.record.reported and self.record.ended == was_ended:
+            try:
+                answer = await self.run.call(ask)
+                await self.commit(answer)
+            except Exception as error:
+                await self.roll_back(error)
+            else:
+                await self.send(answer)
+                return answer is not UNHANDLED
+        return True
+
+    async def unless_hogged(self, write: Any) -> None:
+        """For a write that only helps to find an update that crashes. It holds nobody up."""
+        with self.run.queries:
+            await self.inbox.database.turns.unless_hogged(in_background(write))
+
+    def announce(self, outcome: str, error: BaseException | None = None) -> None:
+        self.errand.count(outcome)
+        self.engine.metrics.announce(self.run.update_id, outcome, error)
+
+
+def outcome_of(error: BaseException) -> str:
+    if isinstance(error, HandlerTimeout):
+        return "timed_out"
+    if isinstance(error, GivenUp | KeptCrashing | TelegramUnauthorizedError) or is_passing(error):
+        return "given_up"
+    if isinstance(error, Interrupted):
+        return "interrupted"
+    return "refused" if isinstance(error, TelegramAPIError) else "failed"
