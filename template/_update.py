@@ -66,6 +66,7 @@ def find_origin(fork: Path) -> Origin:
         return origin
     if (fork / "template" / "_update.py").exists():  # it has kept the tutorial
         return Origin()
+    # A fork of that release lost both of these when it removed the tutorial.
     if (fork / "template").exists() or (fork / "storage" / "memory.py").exists():
         return Origin(commit=UNRECORDED_BASE)
     project = tomllib.loads((fork / "pyproject.toml").read_text("utf-8-sig"))["project"]

@@ -1,4 +1,4 @@
-"""What a journey runs. The journey knows the delivery rules, and an errand knows whose code to call."""
+"""A journey knows the delivery rules, and its errand knows whose code to call."""
 
 from typing import Any, Protocol
 
