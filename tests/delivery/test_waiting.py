@@ -376,10 +376,10 @@ async def test_a_query_that_always_times_out_is_given_up(start, postgres, mode, 
 async def test_a_handler_that_holds_sqlites_lock_is_named_with_the_cure(start, logs, monkeypatch):
     async def hog(message, session):
         await session.execute(bank.ADD, {"user": 1})
-        await world.until(lambda: "write lock" in logs.text)
+        await world.until(lambda: "hog has held" in logs.text)
 
-    monkeypatch.setattr("storage._turns.PATIENCE", 0.05)
     world = await start(bank.router, router_for(hog))
+    monkeypatch.setattr("storage._turns.PATIENCE", 0.05)  # a migration can take longer than this
     await world.bob.send("/test")
     assert "test_waiting.hog has held SQLite's write lock" in logs.text
     assert "session.commit()" in logs.text and "database away" not in logs.text
