@@ -7,7 +7,7 @@ import re
 import shutil
 from pathlib import Path
 
-from template._origin import Origin, Refused, git
+from template._origin import Origin, Refused, git, require_clean
 from template._project import Project
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -98,8 +98,7 @@ def objection(name: str) -> str | None:
     if (ROOT / ".git").exists():
         if not shutil.which("git"):
             return "Install git, which is needed to see that no work would be lost."
-        if git(ROOT, "status", "--porcelain"):
-            return "There are uncommitted changes (see git status). Commit or stash them first."
+        require_clean(ROOT)
     return None
 
 

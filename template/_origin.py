@@ -44,6 +44,11 @@ def git(folder: Path, *args: str, check: bool = True) -> str:
     return "" if done.returncode else os.fsdecode(done.stdout).removesuffix("\n")
 
 
+def require_clean(folder: Path) -> None:
+    if git(folder, "status", "--porcelain"):
+        raise Refused("There are uncommitted changes (see git status). Commit or stash them first.")
+
+
 def listed(folder: Path, *args: str) -> list[str]:
     """The output of a git command that can end each item with a NUL."""
     return [each for each in git(folder, args[0], "-z", *args[1:]).split("\0") if each]

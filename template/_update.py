@@ -12,7 +12,7 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-from template._origin import FILE, Origin, Refused, git, listed
+from template._origin import FILE, Origin, Refused, git, listed, require_clean
 
 __all__ = ["Refused", "update"]
 
@@ -60,8 +60,7 @@ def find_origin(fork: Path) -> Origin:
         raise Refused(f"{fork} is not the top folder of a fork, with its bot.py.")
     if not git(fork, "rev-parse", "HEAD", check=False):
         raise Refused("The fork must be in git first: git init && git add -A && git commit")
-    if git(fork, "status", "--porcelain"):
-        raise Refused("There are uncommitted changes (see git status). Commit or stash them first.")
+    require_clean(fork)
     if origin := Origin.read(fork):
         return origin
     if (fork / "template" / "_update.py").exists():  # it has kept the tutorial
@@ -209,9 +208,7 @@ def tell(changed: dict[str, str], conflicts: list[str], new: str) -> str | None:
         steps.append("Back up the database. The next start migrates it.")
     print(*(f"{number}. {step}" for number, step in enumerate(steps, start=1)), sep="\n")
     print("To undo it all: git reset --hard && git clean -fd", flush=True)
-    lines = [
-        f"CONFLICT {path}: {'see its <<<<<<< markers' if path in changed else 'yours is kept, '}"
-        f"{'' if path in changed else 'but the template has deleted or replaced it'}"
-        for path in conflicts
-    ]
+    marked = "see its <<<<<<< markers"
+    kept = "yours is kept, but the template has deleted or replaced it"
+    lines = [f"CONFLICT {path}: {marked if path in changed else kept}" for path in conflicts]
     return "\n".join(["", *lines]) if conflicts else None

@@ -91,10 +91,14 @@ class Record:
     # Keeping it current.
 
     def contents(self) -> object:
-        """Cheap to compare, to see whether the stored record is out of date."""
+        """None if there is nothing to store."""
         if self.ended or not (self.mark or self.db.work.shares_fsm):
             return None
-        return self.mark, self.reported, *self.calls, *self.db.fsm.values()
+        return self.snapshot(self.mark, self.reported)
+
+    def snapshot(self, mark: str | None, reported: bool) -> object:
+        """Cheap to compare, to see whether the stored record is out of date."""
+        return mark, reported, *self.calls, *self.db.fsm.values()
 
     async def write(self, db: Transaction, mark: str | None, reported: bool) -> None:
         left: dict[str, Any] = {"mark": mark, "reported": reported, "fsm_shared": self.fsm_shared}
@@ -115,7 +119,7 @@ class Record:
     async def marking(self, db: Transaction, mark: str, reported: bool) -> AsyncIterator[None]:
         """Put the mark into the commit that this block makes."""
         async with self.lock:
-            written = mark, reported, *self.calls, *self.db.fsm.values()
+            written = self.snapshot(mark, reported)
             await self.write(db, mark, reported)
             yield
             self.mark, self.reported, self.saved = mark, reported, written

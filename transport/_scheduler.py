@@ -44,9 +44,8 @@ class Scheduler:
                 is_in_doubt = True
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.schedule.changed.wait(), pause)
-                await asyncio.sleep(
-                    0 if self.lanes.engine.stopping else 0.02
-                )  # it is told just before the commit
+                # It is told of a new job just before that job's commit.
+                await asyncio.sleep(0 if self.lanes.engine.stopping else 0.02)
 
     async def start_due(self) -> float:
         """Return the seconds until it is worth looking again."""

@@ -8,13 +8,15 @@ from aiogram import Dispatcher, Router
 from aiogram.dispatcher.event.telegram import TelegramEventObserver
 from aiohttp import web
 
+from transport._run import RELEASED_FLAGS
+
 
 class BotDispatcher(Dispatcher):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.stop_requested = asyncio.Event()
         # What holds for a handler that does not set these flags. bot.py turns both off.
-        self.default_flags = {"in_order": True, "repeatable": True}
+        self.default_flags = dict(RELEASED_FLAGS)
         self.routes: list[web.AbstractRouteDef] = []
         self._is_listening = False
         self._last: Router | None = None

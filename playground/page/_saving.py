@@ -13,6 +13,7 @@ from typing import Any
 
 from playground.conversation import NotPossible, World
 from playground.conversation._settings import NOT_FOLLOWED, settings_for_tests
+from playground.page._actions import CONSTANTS
 from playground.page._replay import replay
 from playground.page._source import INDENT, Code, call, literal, statement
 from playground.simulator import Json
@@ -48,11 +49,7 @@ async def write_test(world: World, steps: list[Json], example: str | None) -> st
         lines.append(
             f"{INDENT}# The next step could not be repeated on a new bot, so this ends here."
         )
-    used = [
-        name
-        for name in ("CHANNEL", "CHANNEL_POST", "FORUM", "GROUP")
-        if f"'name': '{name}'" in str(repeated)
-    ]
+    used = [name for name in sorted(CONSTANTS) if f"'name': '{name}'" in str(repeated)]
     imports = [f"from examples.{example} import router"] if example else []
     imports += [f"from playground.conversation import {', '.join(used)}"] if used else []
     head = [*imports, "", ""] if imports else []

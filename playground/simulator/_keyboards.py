@@ -14,6 +14,7 @@ REQUESTS = {"request_contact": "phone number", "request_location": "location"}
 REQUESTS |= {"request_poll": "poll", "request_users": "users", "request_user": "users"}
 REQUESTS |= {"request_chat": "chats", "request_managed_bot": "managed bots"}
 LINK = re.compile(r"(?s)(?:(?P<scheme>[^:/?#@\[\]]*)://)?(?:[^/?#]*@)?(?P<address>[^/?#]*)")
+STYLES = ("", "default", "primary", "danger", "success")
 IN_A_ROW, IN_ALL = 12, 300  # any more buttons are dropped [ReplyMarkup.cpp: get_reply_markup]
 
 
@@ -23,12 +24,10 @@ def link_problem(link: str, https_only: bool) -> str | None:
     assert parts
     scheme = (parts["scheme"] or "http").lower()
     is_ipv6 = parts["address"].startswith("[")
-    host, _, port = parts["address"].rpartition("]")[2].partition(":")
+    host, colon, port = parts["address"].rpartition("]")[2].partition(":")
     if scheme not in ("http", "https", "tg", "ton", "tonsite"):
         return "Unsupported URL protocol"
-    if ":" in parts["address"].rpartition("]")[2] and not (
-        port.isdigit() and 0 < int(port) < 2**16
-    ):
+    if colon and not (port.isdigit() and 0 < int(port) < 2**16):
         return "Wrong port number specified in the URL"
     if not (host or is_ipv6):
         return "URL host is empty"
@@ -56,13 +55,7 @@ def shown_rows(rows: list[list[Json]], kind: str) -> list[list[Json]]:
         for button in row:
             if "text" not in button:
                 raise bad_request(f"can't parse {kind}: Can't find field \"text\"")
-            if button.get("style", "").lower() not in (
-                "",
-                "default",
-                "primary",
-                "danger",
-                "success",
-            ):
+            if button.get("style", "").lower() not in STYLES:
                 raise bad_request(f"can't parse {kind}: Invalid button style specified")
         shown.append([button for button in row if button["text"]][: min(IN_A_ROW, room)])
         room -= len(shown[-1])
@@ -78,7 +71,8 @@ def inline_keyboard(params: Json, chat_type: str = "private") -> Json | None:
             raise bad_request(f"can't parse InlineKeyboardButton: {reason}")
         if len(str(button.get("callback_data", "")).encode(errors="replace")) > 64:
             raise bad_request("BUTTON_DATA_INVALID")
-    for button in (each for row in shown_rows(rows, "InlineKeyboardButton") for each in row):
+    shown = shown_rows(rows, "InlineKeyboardButton")
+    for button in (each for row in shown for each in row):
         action = str(action_of(button))
         if action == "url":
             check_link(button["url"], "inline keyboard button", https_only=False)
@@ -91,7 +85,7 @@ def inline_keyboard(params: Json, chat_type: str = "private") -> Json | None:
                 "because users will not be able to use the button without knowing "
                 "bot's username"
             )
-    return {"inline_keyboard": shown} if (shown := shown_rows(rows, "")) else None
+    return {"inline_keyboard": shown} if shown else None
 
 
 def is_reply_markup(params: Json) -> bool:
