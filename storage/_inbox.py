@@ -165,7 +165,9 @@ class Inbox:
         # No other process can claim it while ours holds the lock, so a read is enough for now.
         if not (row := await self.read(update_id)):
             return Standing()
-        return None if row.claimed_until > time.time() and not row.finished else standing_of(row)
+        if row.claimed_until > time.time() and not row.finished:
+            return await asyncio.shield(claim)  # it may be this very claim, made since we asked
+        return standing_of(row)
 
     async def claim_one(self, update_id: int, payload: str | None) -> Standing | None:
         try:

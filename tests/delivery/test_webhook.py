@@ -1,5 +1,6 @@
 import asyncio
 import json
+from contextlib import AsyncExitStack
 
 import pytest
 from aiogram.types import BufferedInputFile
@@ -207,3 +208,19 @@ async def test_an_update_that_the_webhook_finished_is_not_run_by_polling(start, 
     world = await start(echo())
     await world.alisa.send("/test next")
     assert delivered(telegram) == ["once", "next"]
+
+
+async def test_a_claim_that_waited_for_sqlites_lock_is_not_taken_for_another_replicas(start):
+    world = await start(echo(), mode="webhook")
+    database = world.services.database
+    async with AsyncExitStack() as readers:
+        for _ in range(database.readers.pool.size()):  # so the row is read after it is claimed
+            await readers.enter_async_context(database.readers.connect())
+        async with database.transaction() as db:
+            await db.execute(text("DELETE FROM bans"))
+            sending = asyncio.create_task(world.bob.send("/test"))
+            await asyncio.sleep(0.5)
+        async with database.long_readers.connect() as reader:
+            while not await reader.scalar(text("SELECT count(*) FROM updates")):
+                await asyncio.sleep(0.01)
+    assert (await asyncio.wait_for(sending, 20)).text == "echo"
