@@ -143,9 +143,9 @@ class Schedule:
         async with self.database.reading() as connection:
             rows = list(await connection.execute(query.order_by(jobs.c.due_at).limit(limit)))
         if lost := {row.name for row in rows if not self.find(row.name)}:
-            self.unknown |= lost
-            for name in lost:
+            for name in lost - self.unknown:  # another reader may have just seen it too
                 logger.warning("The job %s is kept, but not run: this code does not have it", name)
+            self.unknown |= lost
             return await self.earliest(limit)
         return rows
 
