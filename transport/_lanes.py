@@ -28,6 +28,7 @@ SLOT_SECONDS = 0.25  # after this, a lane that is slow or waiting makes room for
 MAX_RUNNING = 2000
 QUERY_PATIENCE = 1  # seconds: Telegram gives up on a press or a checkout after about ten
 HEAD_START = 0.25  # seconds that a query leaves the one before it, to keep their order
+AFTER_OWN_FAULT = 60  # seconds until another try, if this machinery fails and not a handler
 IN_MEMORY, IN_MEMORY_A_LANE = 5000, 32  # payloads; the rest are read when their turn comes
 QUERIES = {"callback_query", "inline_query", "pre_checkout_query", "shipping_query"}
 
@@ -195,7 +196,8 @@ class Lanes:
         if not task.cancelled() and (error := task.exception()):
             logger.error("An update will be tried again in a minute", exc_info=error)
             entry.may_be_known = True  # it stays in the inbox, and its chat waits for it
-            asyncio.get_running_loop().call_later(60, self.start_again, entry)
+            self.inbox.claimed.discard(entry.update_id)  # or it would wait for its own claim
+            asyncio.get_running_loop().call_later(AFTER_OWN_FAULT, self.start_again, entry)
             return
         lane = self.lanes[entry.chat]
         lane.running.remove(entry)

@@ -224,3 +224,15 @@ async def test_a_claim_that_waited_for_sqlites_lock_is_not_taken_for_another_rep
             while not await reader.scalar(text("SELECT count(*) FROM updates")):
                 await asyncio.sleep(0.01)
     assert (await asyncio.wait_for(sending, 20)).text == "echo"
+
+
+async def test_an_update_is_tried_again_if_the_machinery_fails_after_its_claim(start, monkeypatch):
+    def fail_once(*_):
+        patch.undo()
+        raise MemoryError
+
+    monkeypatch.setattr("transport._lanes.AFTER_OWN_FAULT", 0.1)
+    world = await start(echo(), mode="webhook")
+    with monkeypatch.context() as patch:
+        patch.setattr("transport._lanes.Journey", fail_once)
+        assert (await asyncio.wait_for(world.bob.send("/test"), 20)).text == "echo"
