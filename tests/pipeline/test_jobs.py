@@ -10,7 +10,7 @@ from aiogram import Router
 from sqlalchemy import insert
 
 from config.errors import SetupError
-from playground.simulator import BOT_ID, flood_wait
+from playground.simulator import flood_wait
 from storage._schedule import Schedule
 from storage.tables import bans
 from tests.helpers import delivered, router_for, rows
@@ -189,7 +189,7 @@ async def test_a_job_whose_function_is_renamed_is_logged_and_kept(start, logs, m
         patch.delitem(globals(), "say")
         assert not await world.clock.advance(hours=1)
         assert logs.text.count("test_jobs:say is kept") == 1
-        anew = Schedule(world.services.database, world.clock, BOT_ID)
+        anew = Schedule(world.services.database, world.clock, 42)
         assert await asyncio.gather(anew.earliest(), anew.earliest()) == [[], []]
         assert logs.text.count("test_jobs:say is kept") == 2, "Two readers at once log it once"
         await world.stop()
