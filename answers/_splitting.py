@@ -1,4 +1,4 @@
-"""Cuts a text into messages. Telegram counts in UTF-16 units, so most emoji count as two."""
+"""Cuts a text into messages. It counts in UTF-16 units, as entities do: most emoji are two."""
 
 import unicodedata
 from collections.abc import Sequence

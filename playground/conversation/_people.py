@@ -17,9 +17,10 @@ from playground.conversation._answers import Answer, ChatView, Shown
 from playground.conversation._apps import MiniApp, sign_launch_data
 from playground.simulator import BOT, Json, Simulator
 from playground.simulator._files import KINDS, content_of
+from playground.simulator._methods.forwarding import copy_of, forward_fields
+from playground.simulator._methods.inline import content_of_result
 from playground.simulator._methods.members import change_of
-from playground.simulator._methods.queries import content_of_result, refund_message, with_pay_button
-from playground.simulator._methods.sending import copy_of, forward_fields
+from playground.simulator._methods.queries import refund_message, with_pay_button
 from playground.simulator._model import BOT_ID, CHANNEL, FORUM, GROUP, is_present, private_chat
 from playground.simulator._text import find_entities
 

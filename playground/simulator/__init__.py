@@ -6,6 +6,7 @@ show what Telegram does, the simulator accepts the call.
 
 from playground.simulator._methods.sending import DICE
 from playground.simulator._model import BOT
+from playground.simulator._params import read_params
 from playground.simulator._refusals import Json, Refusal, bad_request, flood_wait
 from playground.simulator._server import (
     TOKEN,
@@ -14,7 +15,6 @@ from playground.simulator._server import (
     Fault,
     Simulator,
     open_simulator,
-    read_params,
 )
 
 __all__ = [

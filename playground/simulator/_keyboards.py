@@ -1,8 +1,7 @@
-"""Keyboards as Telegram accepts them, and the links on their buttons."""
+"""Keyboards as Telegram accepts them."""
 
-import re
-
-from playground.simulator._refusals import Json, bad_request
+from playground.simulator._links import check_link, user_in_link
+from playground.simulator._refusals import Json, bad_request, require_fields
 
 # The first that a button has is its action. [Client.cpp: get_inline_keyboard_button_type]
 ACTIONS = (
@@ -13,34 +12,8 @@ ACTIONS = (
 REQUESTS = {"request_contact": "phone number", "request_location": "location"}
 REQUESTS |= {"request_poll": "poll", "request_users": "users", "request_user": "users"}
 REQUESTS |= {"request_chat": "chats", "request_managed_bot": "managed bots"}
-LINK = re.compile(r"(?s)(?:(?P<scheme>[^:/?#@\[\]]*)://)?(?:[^/?#]*@)?(?P<address>[^/?#]*)")
 STYLES = ("", "default", "primary", "danger", "success")
 IN_A_ROW, IN_ALL = 12, 300  # any more buttons are dropped [ReplyMarkup.cpp: get_reply_markup]
-
-
-def link_problem(link: str, https_only: bool) -> str | None:
-    """[LinkManager.cpp: check_link_impl; HttpUrl.cpp: parse_url]"""
-    parts = LINK.match(re.sub(r"(?i)^(tg|ton|tonsite):(?!//)", r"\1://", link))
-    assert parts
-    scheme = (parts["scheme"] or "http").lower()
-    is_ipv6 = parts["address"].startswith("[")
-    host, colon, port = parts["address"].rpartition("]")[2].partition(":")
-    if scheme not in ("http", "https", "tg", "ton", "tonsite"):
-        return "Unsupported URL protocol"
-    if colon and not (port.isdigit() and 0 < int(port) < 2**16):
-        return "Wrong port number specified in the URL"
-    if not (host or is_ipv6):
-        return "URL host is empty"
-    if re.search(r"[^\w.!$,~*'();&+=%\x80-\U0010ffff-]", host):
-        return "Wrong URL host"
-    if https_only and scheme != "https":
-        return "Only HTTPS links are allowed"
-    return "Wrong HTTP URL" if scheme[:4] == "http" and not (is_ipv6 or "." in host) else None
-
-
-def check_link(link: str, where: str, https_only: bool = True) -> None:
-    if problem := link_problem(link, https_only):
-        raise bad_request(f"{where} URL '{link}' is invalid: {problem}")
 
 
 def action_of(button: Json) -> str | None:
@@ -53,8 +26,7 @@ def shown_rows(rows: list[list[Json]], kind: str) -> list[list[Json]]:
     shown, room = [], IN_ALL
     for row in rows:
         for button in row:
-            if "text" not in button:
-                raise bad_request(f"can't parse {kind}: Can't find field \"text\"")
+            require_fields(button, kind, "text")
             if button.get("style", "").lower() not in STYLES:
                 raise bad_request(f"can't parse {kind}: Invalid button style specified")
         shown.append([button for button in row if button["text"]][: min(IN_A_ROW, room)])
@@ -78,6 +50,8 @@ def inline_keyboard(params: Json, chat_type: str = "private") -> Json | None:
             check_link(button["url"], "inline keyboard button", https_only=False)
         elif action in ("login_url", "web_app"):
             kind = "login" if action == "login_url" else "Web App"
+            if user_in_link(button[action]["url"]):
+                raise bad_request(f"link to a user can't be used in {kind} URL buttons")
             check_link(button[action]["url"], f"inline keyboard button {kind}")
         elif action.startswith("switch") and chat_type == "channel":
             raise bad_request(

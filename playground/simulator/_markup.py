@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
+from playground.simulator._links import as_link
 from playground.simulator._refusals import Json, Refusal, bad_request, utf16_length
 
 Formatted = tuple[str, list[Json]]
@@ -66,18 +67,6 @@ class Builder:
 
     def result(self) -> Formatted:
         return "".join(self.pieces), self.entities
-
-
-def as_link(entity: Json, url: str) -> Json:
-    """An address that Telegram cannot use leaves plain text."""
-    if user := re.fullmatch(r"tg://user/?\?id=(\d{1,18})", url):
-        person = {"id": int(user[1]), "is_bot": False, "first_name": "User"}
-        return entity | {"type": "text_mention", "user": person}
-    if re.match(r"(?i)(tg|ton|tonsite):\S+$|https?://[^\s/?#.]++\.[^\s/?#]+([/?#]|$)", url):
-        return entity | {"url": url}
-    if re.match(r"[\w-]++(\.[\w-]++)++(:\d+)?([/?#]|$)", url):
-        return entity | {"url": f"http://{url}"}
-    return entity | {"type": ""}
 
 
 def unescape(text: str) -> str:

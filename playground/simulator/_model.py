@@ -10,7 +10,7 @@ from collections import OrderedDict, deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from config.project import SIMULATED_NAME, SIMULATED_USERNAME
 from playground.simulator._files import KINDS, Files
@@ -78,6 +78,10 @@ def private_chat(user: Json) -> Json:
         name: user[name] for name in ("first_name", "last_name", "username") if name in user
     }
     return {"id": user["id"], "type": "private", **names}
+
+
+def is_public(chat: Json) -> bool:
+    return "username" in chat and chat["type"] != "private"
 
 
 def is_present(member: Json) -> bool:
@@ -248,7 +252,7 @@ class Telegram:
             if chat["type"] == "private":
                 self.room(chat["id"]).blocked = member["status"] == "kicked"
         elif kind == "chat_join_request":  # the bot may write to whoever asks to join
-            self.chats[user["id"]] = {"id": user["id"], "type": "private"}
+            self.chats.setdefault(user["id"], private_chat(user))
 
     def member(self, chat_id: int, user_id: int) -> Json:
         """Unless a test says otherwise, the bot is an admin of every group, with every right."""
@@ -273,26 +277,35 @@ class Telegram:
         return member["status"] == "administrator" and bool(member.get(right))
 
     def find_chat(self, chat_id: Any, writing: bool = True) -> Json:
+        """A person cannot be named by @username. [Client.cpp: check_chat]"""
         if chat_id in (None, ""):
             raise bad_request("chat_id is empty")
         if isinstance(chat_id, str):
-            names = ((f"@{c.get('username')}".lower(), c["id"]) for c in self.chats.values())
-            chat_id = next((id_ for name, id_ in names if name == chat_id.lower()), None)
-        if chat_id in self.upgraded:
-            reason = "group chat was upgraded to a supergroup chat"
-            raise bad_request(reason, migrate_to_chat_id=self.upgraded[chat_id])
-        if chat_id not in self.chats:
+            public = (chat for chat in self.chats.values() if is_public(chat))
+            name = chat_id.lower()
+            chat_id = next((c["id"] for c in public if f"@{c['username'].lower()}" == name), None)
+        if chat_id not in self.chats and chat_id not in self.upgraded:
             if chat_id in self.users and writing:
                 raise forbidden("bot can't initiate conversation with a user")
             raise bad_request("chat not found")
-        chat: Json = self.chats[chat_id]
-        if room := self.rooms.get(chat_id):
-            if room.blocked and writing:
-                raise forbidden("bot was blocked by the user")
-            if chat_id < 0 and not is_present(me := room.members.get(BOT_ID, {"status": "member"})):
-                how = "was kicked from" if me["status"] == "kicked" else "is not a member of"
-                raise forbidden(f"bot {how} the {chat['type']} chat")
+        chat: Json = self.chats.get(chat_id) or {"id": chat_id, "type": "group", "title": "Group"}
+        self.check_access(chat, "write" if writing else "read")
+        if writing and self.room(chat_id).blocked:
+            raise forbidden("bot was blocked by the user")
         return chat
+
+    def check_access(self, chat: Json, to: Literal["read", "read members", "write"]) -> None:
+        """A bot that has left can still look at some chats. [Client.cpp: check_chat_access]"""
+        if chat["type"] == "private" or (chat["type"], to) == ("group", "read"):
+            return
+        if new_id := self.upgraded.get(chat["id"]):
+            reason = "group chat was upgraded to a supergroup chat"
+            raise bad_request(reason, migrate_to_chat_id=new_id)
+        me = self.member(chat["id"], BOT_ID)
+        if me["status"] == "kicked":
+            raise forbidden(f"bot was kicked from the {chat['type']} chat")
+        if not is_present(me) and (to == "write" or not is_public(chat)):
+            raise forbidden(f"bot is not a member of the {chat['type']} chat")
 
     def chat_of(self, params: Json) -> Json:
         self.thread_of(chat := self.find_chat(params.get("chat_id")), params)
@@ -313,8 +326,13 @@ class Telegram:
     def lookup(self, chat_id: int, message_id: Any) -> Json | None:
         return None if message_id in self.deleted else self.room(chat_id).messages.get(message_id)
 
+    def readable(self, chat: Json, message_id: Any) -> Json | None:
+        """A public chat's messages are for its members. [Client.cpp: have_message_access]"""
+        is_outside = is_public(chat) and not is_present(self.member(chat["id"], BOT_ID))
+        return None if is_outside else self.lookup(chat["id"], message_id)
+
     def find_message(self, params: Json, purpose: str, chat_field: str = "chat_id") -> Json:
         chat = self.find_chat(params.get(chat_field), writing=False)
-        if not (message := self.lookup(chat["id"], params.get("message_id"))):
+        if not (message := self.readable(chat, params.get("message_id"))):
             raise bad_request(f"message to {purpose} not found")
         return message

@@ -2,16 +2,18 @@
 
 import asyncio
 import itertools
-import json
 import re
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 
+from aiogram.types import Update
 from aiohttp import ClientError, ClientSession, ClientTimeout, TCPConnector
 from yarl import URL
 
+from playground.simulator._links import link_problem
+from playground.simulator._params import read_reply
 from playground.simulator._refusals import Json, Refusal, bad_request, flood_wait
 
 OTHER_POLLER = (
@@ -22,6 +24,8 @@ WEBHOOK_ACTIVE = (
     "use deleteWebhook to delete the webhook first"
 )
 _ONLY_ON_REQUEST = {"chat_member", "message_reaction", "message_reaction_count"}
+_NOT_IN_A_REPLY = re.compile(r"(?i)get|(setWebhook|deleteWebhook|close|logOut)$")
+_KINDS = Update.model_fields.keys() - {"update_id"}
 _CAPACITY = 100_000
 
 
@@ -68,10 +72,17 @@ class UpdateQueue:
         if self.waiting_poll and not self.waiting_poll.done():
             self.waiting_poll.set_result(conflict)
 
+    def allow(self, params: Json) -> None:
+        """With no name that it knows, the default holds. [Client.cpp: get_allowed_update_types]"""
+        names = params.get("allowed_updates")
+        if isinstance(names, list) and all(isinstance(name, str) for name in names):
+            self.allowed = [name for name in map(str.lower, names) if name in _KINDS]
+
     async def get_updates(self, params: Json) -> list[Json]:
+        """[Client.cpp: process_get_updates_query, do_get_updates]"""
         if self.webhook:
             raise Refusal(409, f"Conflict: {WEBHOOK_ACTIVE}")
-        self.allowed = params.get("allowed_updates", self.allowed)
+        self.allow(params)
         offset, timeout = params.get("offset", 0), min(params.get("timeout", 0), 50)
         limit = min(max(params.get("limit", 100), 1), 100)
         since_same = time.monotonic() - self.last_poll[1] if offset == self.last_poll[0] else 60
@@ -93,27 +104,31 @@ class UpdateQueue:
         return list(itertools.islice(self.pending, limit))
 
     async def set_webhook(self, params: Json) -> bool:
+        """Like a server run with --local, it takes http and any port.
+
+        [Client.cpp: process_set_webhook_query, do_set_webhook, get_webhook_max_connections]
+        """
+        if not (url := params.get("url")):
+            self.allow(params)
+            return await self.delete_webhook(params)
         if time.monotonic() - self.webhook_set_at < 1:
             raise flood_wait(1)
         self.webhook_set_at = time.monotonic()
-        self.allowed = params.get("allowed_updates", self.allowed)
-        if not params.get("url"):
-            return await self.delete_webhook(params)
-        if params == self.webhook and not params.get("drop_pending_updates"):
-            return True
-        await self.delete_webhook(params)  # so a rejected webhook leaves none
-        if not re.fullmatch(r"[A-Za-z0-9_-]{0,256}", params.get("secret_token", "")):
-            raise bad_request("secret token contains unallowed characters")
-        if URL(params.get("url", "")).host not in ("127.0.0.1", "localhost"):
-            raise bad_request("bad webhook: the simulator delivers to loopback only")
-        self.webhook = params
-        self.connections = asyncio.Semaphore(params.get("max_connections", 40))
-        self.end_poll("terminated by setWebhook request")
+        wanted = params | {"max_connections": min(max(params.get("max_connections", 40), 1), 100)}
+        names = ("url", "max_connections", "secret_token", "ip_address")
+        is_same = all(wanted.get(name) == self.webhook.get(name) for name in names)
+        if not is_same or params.get("drop_pending_updates") or "certificate" in params:
+            self.end_poll("terminated by setWebhook request")
+            await self.delete_webhook(params)  # so a rejected webhook leaves none
+            check_webhook(url, params.get("secret_token", ""))
+            self.connections = asyncio.Semaphore(wanted["max_connections"])
+        self.webhook = wanted
+        self.allow(params)
         self.start_deliveries()
         return True
 
     async def delete_webhook(self, params: Json) -> bool:
-        self.webhook = {}
+        self.webhook, self.last_error = {}, {}
         for task in self.deliveries:
             task.cancel()
         undelivered = sorted(itertools.chain(*self.lanes.values()), key=lambda u: u["update_id"])
@@ -124,8 +139,12 @@ class UpdateQueue:
         return True
 
     async def get_webhook_info(self, _params: Json) -> Json:
-        state = {"url": self.webhook.get("url", ""), "pending_update_count": len(self)}
-        return {**state, "has_custom_certificate": False, **self.last_error}
+        """[Client.cpp: JsonWebhookInfo]"""
+        info = {"url": self.webhook.get("url", ""), "pending_update_count": len(self)}
+        info["has_custom_certificate"] = "certificate" in self.webhook
+        if self.webhook:
+            info |= {"max_connections": self.webhook["max_connections"], "ip_address": "127.0.0.1"}
+        return info | self.last_error | ({"allowed_updates": self.allowed} if self.allowed else {})
 
     def start_deliveries(self) -> None:
         while self.webhook and self.pending:
@@ -154,24 +173,31 @@ class UpdateQueue:
         del self.lanes[key]
 
     async def post(self, update: Json, backoff: int) -> int | None:
-        """Return None once delivered, or else the seconds until the next try."""
+        """Return None once delivered, or else the seconds until the next try.
+
+        [WebhookActor.cpp: send_update, handle]
+        """
         self.backends.rotate()
         url = self.backends[0] if self.backends else self.webhook["url"]
-        headers = {"X-Telegram-Bot-Api-Secret-Token": self.webhook.get("secret_token", "")}
+        secret, call = self.webhook.get("secret_token"), Json()
+        headers = {"X-Telegram-Bot-Api-Secret-Token": secret} if secret else {}
         try:
             async with self.client.post(
                 url, json=update, headers=headers, allow_redirects=False
             ) as reply:
-                body = await reply.read()
+                with suppress(ValueError, TypeError):  # only the status says whether it arrived
+                    call = await read_reply(reply)
+                await reply.read()
         except (ClientError, TimeoutError):
             problem = "Connection refused"
         else:
             if 200 <= reply.status < 300:
-                if reply.content_type == "application/json" and "method" in json.loads(body):
-                    await self.run_reply(json.loads(body))
+                if isinstance(name := call.get("method"), str) and not _NOT_IN_A_REPLY.match(name):
+                    await self.run_reply(call)
                 return None
             problem = f"Wrong response from the webhook: {reply.status} {reply.reason}"
-            backoff = int(reply.headers.get("Retry-After", backoff))
+            with suppress(ValueError):
+                backoff = min(max(int(reply.headers.get("Retry-After", backoff)), 0), 3600)
         self.last_error = {"last_error_date": int(time.time()), "last_error_message": problem}
         return backoff
 
@@ -182,8 +208,28 @@ class UpdateQueue:
         await self.client.close()
 
 
+def check_webhook(url: str, secret: str) -> None:
+    if link_problem(url) not in (None, "Wrong HTTP URL"):  # its host needs no dot
+        raise bad_request("invalid webhook URL specified")
+    if len(secret) > 256:
+        raise bad_request("secret token is too long")
+    if not re.fullmatch(r"[A-Za-z0-9_-]*", secret):
+        raise bad_request("secret token contains unallowed characters")
+    if URL(url).host not in ("127.0.0.1", "localhost"):
+        raise bad_request("bad webhook: the simulator delivers to loopback only")
+
+
 def queue_key(update: Json) -> str:
+    """Updates with the same key are delivered one after another. [Client.cpp: add_update]"""
     match update:
+        case {"my_chat_member": {"chat": {"id": chat}}}:
+            return f"the bot in {chat}"
+        case {"chat_member": {"new_chat_member": {"user": {"id": user}}}}:
+            return f"member {user}"
+        case {"chat_join_request": {"from": {"id": user}}}:
+            return f"member {user}"
+        case {"shipping_query": {"from": {"id": user}}}:
+            return f"pre_checkout_query {user}"
         case {"callback_query": {"from": {"id": user}}}:
             return f"user {user}"
         case {"message": {"chat": {"id": chat}}} | {"edited_message": {"chat": {"id": chat}}}:

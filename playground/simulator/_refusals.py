@@ -34,3 +34,10 @@ def require(params: Json, *names: str) -> None:
     for name in names:
         if params.get(name) in (None, ""):
             raise bad_request(f'parameter "{name}" is required')
+
+
+def require_fields(given: Json, what: str, *names: str) -> None:
+    """For an object inside a parameter. `what` is the server's name for it."""
+    for name in names:
+        if given.get(name) is None:
+            raise bad_request(f"can't parse {what}: Can't find field \"{name}\"")

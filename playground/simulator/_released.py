@@ -4,13 +4,21 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from playground.simulator._methods import editing, members, profile, queries, sending
+from playground.simulator._methods import (
+    editing,
+    forwarding,
+    inline,
+    members,
+    profile,
+    queries,
+    sending,
+)
 
 NAMES = {
     profile: "get_me set_my_commands",
     sending: """post check_may_send replied_to media send_message send_dice send_file
-        send_media_group send_location send_contact send_poll act_in_chat=send_chat_action
-        copy_message forward_message pass_on_messages""",
+        send_media_group send_location send_contact send_poll act_in_chat=send_chat_action""",
+    forwarding: "copy_message forward_message pass_on_messages",
     editing: """editable replace check_deletable erase pins_of delete_message delete_messages
         edit_text=edit_message_text edit_caption=edit_message_caption edit_media=edit_message_media
         edit_markup=edit_message_reply_markup pin=pin_chat_message unpin=unpin_chat_message
@@ -19,7 +27,8 @@ NAMES = {
         get_member=get_chat_member count_members=get_chat_member_count leave=leave_chat
         get_administrators=get_chat_administrators get_profile_photos=get_user_profile_photos
         restrict=restrict_chat_member ban=ban_chat_member unban=unban_chat_member""",
-    queries: """close_query answer_callback_query answer_inline_query send_invoice
+    inline: "answer_inline_query",
+    queries: """close_query answer_callback_query send_invoice
         create_invoice_link answer_checkout=answer_pre_checkout_query refund=refund_star_payment""",
 }
 

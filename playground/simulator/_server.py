@@ -1,14 +1,13 @@
 """The simulator's HTTP side: it reads calls, records them, and fails those that a test names."""
 
 import asyncio
-import json
 import math
 import re
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from typing import Any, get_args
 
 from aiogram.types import Message
@@ -18,6 +17,7 @@ from playground.simulator._floods import Floods
 from playground.simulator._methods import load_methods
 from playground.simulator._methods.sending import post
 from playground.simulator._model import Telegram
+from playground.simulator._params import read_params
 from playground.simulator._queue import UpdateQueue
 from playground.simulator._refusals import Json, Refusal, bad_request
 from playground.simulator._released import add_released_names
@@ -171,36 +171,6 @@ class Simulator(Telegram):
 
 
 add_released_names(Simulator)
-
-
-@cache
-def _text_fields(method: str) -> set[str]:
-    """In a form or a query string, these come as they are. Every other field is JSON."""
-    known = method_classes().get(method.lower())
-    fields = known.model_fields.items() if known else ()
-    kinds = {name: (field.annotation, *get_args(field.annotation)) for name, field in fields}
-    return {"text", "caption"} | {n for n, each in kinds.items() if str in each and int not in each}
-
-
-async def read_params(request: web.Request) -> Json:
-    """The last upload is under `file` as its name and content, and all are under `uploads`."""
-    is_json = request.content_type == "application/json" and request.can_read_body
-    params: Json = dict(await request.json()) if is_json else {}
-    form = {} if is_json else await request.post()
-    for name, value in (*request.query.items(), *form.items()):
-        if isinstance(value, web.FileField):
-            with value.file:
-                params["file"] = (value.filename, value.file.read())
-            params.setdefault("uploads", {})[name] = params["file"]
-            continue
-        params[name] = value
-        if name not in _text_fields(request.match_info.get("method", "")):
-            with suppress(ValueError):
-                params[name] = json.loads(value)
-    for name in ("chat_id", "from_chat_id", "user_id", "message_id"):
-        if isinstance(params.get(name), str) and re.fullmatch(r"-?\d{1,19}", params[name]):
-            params[name] = int(params[name])
-    return params
 
 
 def add_api_routes(app: web.Application, simulator: Simulator) -> None:

@@ -4,6 +4,7 @@ import itertools
 import re
 from bisect import bisect_left
 
+from playground.simulator._links import as_link, check_link
 from playground.simulator._markup import Formatted, parse_html, parse_markdown, parse_markdown_v2
 from playground.simulator._refusals import Json, bad_request, utf16_length
 
@@ -20,6 +21,7 @@ ENTITIES = re.compile(
 )
 HINT = re.compile(r"[/@#]|\w\.\w")  # most texts have none of these, and need no closer look
 FOUND = {"email", "url", "bot_command", "mention", "hashtag", "cashtag", "phone_number"}
+TOO_LONG = "message is too long"
 VERBATIM = {"code", "pre"}
 OPAQUE = VERBATIM | {"text_link", "text_mention"}
 
@@ -36,7 +38,7 @@ def find_entities(text: str) -> list[Json]:
     return entities
 
 
-def read_text(params: Json, name: str = "text") -> Formatted:
+def read_text(params: Json, name: str = "text", too_long: str = TOO_LONG) -> Formatted:
     """`name` is text or caption. The result may be empty."""
     source = str(params.get(name, ""))
     if len(source.encode(errors="replace")) > 32768:
@@ -46,20 +48,26 @@ def read_text(params: Json, name: str = "text") -> Formatted:
         text, entities = PARSERS[mode](source)
     elif mode == "none":
         given = params.get("entities" if name == "text" else "caption_entities") or []
-        text, entities = source, [dict(each) for each in given if each["type"] not in FOUND]
+        text, entities = source, [given_entity(each) for each in given if each["type"] not in FOUND]
     else:
         raise bad_request("unsupported parse_mode")
     text, entities = tidy(text, entities)
-    # Lengths are counted in UTF-16, the stricter of the two readings.
-    if utf16_length(text) > (4096 if name == "text" else 1024):
-        raise bad_request(
-            "message is too long" if name == "text" else "message caption is too long"
-        )
+    # In code points, so an emoji is one. [MessageContent.cpp: create_input_message_content]
+    if len(text) > (4096 if name == "text" else 1024):
+        raise bad_request(too_long if name == "text" else "message caption is too long")
     return text, with_found(text, entities)
 
 
-def text_fields(params: Json, name: str = "text") -> Json:
-    text, entities = read_text(params, name)
+def given_entity(entity: Json) -> Json:
+    """A bad link is refused here, though markup drops it. [MessageEntity: get_message_entities]"""
+    if entity["type"] != "text_link":
+        return dict(entity)
+    check_link(entity["url"], "entity", https_only=False)
+    return as_link(entity, entity["url"])
+
+
+def text_fields(params: Json, name: str = "text", too_long: str = TOO_LONG) -> Json:
+    text, entities = read_text(params, name, too_long)
     if name == "text" and not text:
         raise bad_request(
             "text must be non-empty" if params.get("text") else "message text is empty"

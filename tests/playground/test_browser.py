@@ -26,7 +26,7 @@ async def styles(message):
     await message.reply(
         html, parse_mode="HTML", reply_markup=InlineKeyboardMarkup(inline_keyboard=keys)
     )
-    trap = MessageEntity(type="text_link", offset=0, length=4, url="javascript:alert(1)")
+    trap = MessageEntity(type="text_link", offset=0, length=4, url="ton://transfer/a")
     await message.answer("trap", entities=[trap], parse_mode=None)
 
 

@@ -1,11 +1,14 @@
 """The methods that change a message: edit, delete, pin and react."""
 
+import re
+
 from playground.simulator._files import KINDS
 from playground.simulator._keyboards import inline_keyboard, is_reply_markup
 from playground.simulator._methods import method
-from playground.simulator._methods.sending import CAPTIONED, CONTENT, media, message_ids_in
+from playground.simulator._methods.forwarding import message_ids_in
+from playground.simulator._methods.sending import CAPTIONED, CONTENT, input_media
 from playground.simulator._model import Telegram, is_from_bot
-from playground.simulator._refusals import Json, bad_request
+from playground.simulator._refusals import Json, bad_request, require
 from playground.simulator._text import text_fields
 
 NOT_MODIFIED = (
@@ -13,9 +16,14 @@ NOT_MODIFIED = (
     "as a current content and reply markup of the message"
 )
 DAY = 24 * 3600
+REACTIONS = {
+    *"❤👍👎🔥🥰👏😁🤔🤯😱🤬😢🎉🤩🤮💩🙏👌🕊🤡🥱🥴😍🐳🌚🌭💯🤣⚡🍌🏆💔🤨😐🍓",
+    *"🍾💋🖕😈😴😭🤓👻👀🎃🙈😇😨🤝✍🤗🫡🎅🎄☃💅🤪🗿🆒💘🙉🦄😘💊🙊😎👾🤷😡",
+    *("❤🔥", "👨💻", "🤷♂", "🤷♀"),  # each is one sign, here without its joiner
+}
 
 
-def editable(tg: Telegram, params: Json) -> Json | None:
+def editable(tg: Telegram, params: Json, what: str = "message") -> Json | None:
     """None for a message that was sent through inline mode and that the simulator lacks."""
     if is_reply_markup(params):
         raise bad_request("inline keyboard expected")
@@ -28,7 +36,7 @@ def editable(tg: Telegram, params: Json) -> Json | None:
     message = tg.find_message(params, "edit")
     is_own = is_from_bot(message) or message["chat"]["type"] == "channel"
     if not is_own or "forward_origin" in message or "markup" in tg.noted(message):
-        raise bad_request("message can't be edited")
+        raise bad_request(f"{what} can't be edited")
     return message
 
 
@@ -45,7 +53,7 @@ def replace(tg: Telegram, message: Json, params: Json, old: set[str], new: Json)
 
 @method
 async def edit_message_text(tg: Telegram, params: Json) -> Json | bool:
-    text = text_fields(params)
+    text = text_fields(params, too_long="MESSAGE_TOO_LONG")  # TDLib does not check an edit
     if not (message := editable(tg, params)):
         return True
     if "text" not in message:
@@ -65,12 +73,18 @@ async def edit_message_caption(tg: Telegram, params: Json) -> Json | bool:
 
 @method
 async def edit_message_media(tg: Telegram, params: Json) -> Json | bool:
-    if not (message := editable(tg, params)):
+    """[MessagesManager.cpp: edit_message_media, can_edit_message_media]"""
+    require(params, "media")
+    content = input_media(tg, item := params["media"], params)
+    if not (message := editable(tg, params, "message media")):
         return True
     if "voice" in message or (CAPTIONED.isdisjoint(message) and "text" not in message):
-        raise bad_request("message media can't be edited")  # [edit_message_media]
-    item = params["media"]
-    content = media(tg, item["type"], item.get("media"), params, item)
+        raise bad_request("message media can't be edited")
+    if "media_group_id" in message and item["type"] not in message:
+        if item["type"] == "animation":
+            raise bad_request("message content type can't be used in an album")
+        if {"audio", "document"} & {item["type"], *message}:
+            raise bad_request("can't change media type in the album")
     return replace(tg, message, params, {*KINDS, *CONTENT}, content)
 
 
@@ -98,6 +112,7 @@ def erase(tg: Telegram, message: Json) -> None:
 
 @method
 async def delete_message(tg: Telegram, params: Json) -> bool:
+    tg.check_access(tg.find_chat(params.get("chat_id"), writing=False), "write")
     check_deletable(tg, message := tg.find_message(params, "delete"))
     erase(tg, message)
     return True
@@ -106,6 +121,7 @@ async def delete_message(tg: Telegram, params: Json) -> bool:
 @method
 async def delete_messages(tg: Telegram, params: Json) -> bool:
     chat, ids = tg.find_chat(params.get("chat_id"), writing=False), message_ids_in(params)
+    tg.check_access(chat, "write")
     found = [message for each in set(ids) if (message := tg.lookup(chat["id"], each))]
     for message in found:
         check_deletable(tg, message)
@@ -149,8 +165,25 @@ async def unpin_all_chat_messages(tg: Telegram, params: Json) -> bool:
 
 @method
 async def set_message_reaction(tg: Telegram, params: Json) -> bool:
+    """[Client.cpp: get_reaction_type; MessageReaction.cpp: set_message_reactions]
+
+    Which emoji, how many, and where in an album are the documentation's rules.
+    """
+    reactions = params.get("reaction") or []
+    if any(each.get("type") not in ("emoji", "custom_emoji") for each in reactions):
+        raise bad_request("can't parse ReactionType: invalid reaction type specified")
     message = tg.find_message(params, "react")
-    tg.note(message)["reactions"] = [r.get("emoji", "★") for r in params.get("reaction", [])]
+    for emoji in (each["emoji"] for each in reactions if each["type"] == "emoji"):
+        if not emoji or emoji.startswith("#"):
+            raise bad_request("invalid reaction type specified")
+        if re.sub("[\ufe0f\u200d]", "", emoji) not in REACTIONS:
+            raise bad_request("REACTION_INVALID")
+    if len(reactions) > 1:
+        raise bad_request("REACTIONS_TOO_MANY")
+    if album := message.get("media_group_id"):
+        others = tg.room(message["chat"]["id"]).messages.values()
+        message = next(each for each in others if each.get("media_group_id") == album)
+    tg.note(message)["reactions"] = [each.get("emoji", "★") for each in reactions]
     tg.touch(message["chat"]["id"])
     return True
 

@@ -29,7 +29,8 @@ def change_member(tg: Telegram, chat: Json, user: Json, by: Json, **new: object)
 
 
 def members_of(tg: Telegram, params: Json) -> list[Json]:
-    chat_id = tg.find_chat(params.get("chat_id"), writing=False)["id"]
+    tg.check_access(chat := tg.find_chat(params.get("chat_id"), writing=False), "read members")
+    chat_id = chat["id"]
     ids = dict.fromkeys([*tg.room(chat_id).members, BOT_ID, *([chat_id] * (chat_id > 0))])
     everyone = (tg.member(chat_id, each) for each in ids if each in tg.users or each == BOT_ID)
     return [member for member in everyone if is_present(member)]
@@ -37,14 +38,21 @@ def members_of(tg: Telegram, params: Json) -> list[Json]:
 
 @method
 async def get_chat(tg: Telegram, params: Json) -> Json:
+    """[Client.cpp: JsonChat]"""
     chat = tg.find_chat(params.get("chat_id"), writing=False)
     gifts = dict.fromkeys([*GIFTS, "gifts_from_channels"], False)
     full = {**chat, "accent_color_id": 0, "max_reaction_count": 11}
     if chat["type"] in ("group", "supergroup"):
         full["permissions"] = dict.fromkeys(PERMISSIONS, True)
+    if chat["type"] == "group":
+        full["all_members_are_administrators"] = True
+    if chat["type"] == "private":
+        full["can_send_gift"] = True
+    if "username" in chat:
+        full["active_usernames"] = [chat["username"]]
     for message_id in tg.room(chat["id"]).pinned:
         if message := tg.lookup(chat["id"], message_id):
-            full["pinned_message"] = message
+            full["pinned_message"] = {k: v for k, v in message.items() if k != "reply_to_message"}
     if link := tg.room(chat["id"]).invite_link:
         full["invite_link"] = link
     return full | {"accepted_gift_types": gifts}
@@ -52,8 +60,12 @@ async def get_chat(tg: Telegram, params: Json) -> Json:
 
 @method
 async def get_chat_member(tg: Telegram, params: Json) -> Json:
-    chat = tg.find_chat(params.get("chat_id"), writing=False)
-    return tg.member(chat["id"], user_id_in(params))
+    """[DialogParticipantManager.cpp: get_channel_participant]"""
+    user_id, chat = user_id_in(params), tg.find_chat(params.get("chat_id"), writing=False)
+    tg.check_access(chat, "read" if user_id == BOT_ID else "read members")
+    if chat["type"] == "channel" and tg.member(chat["id"], BOT_ID)["status"] != "administrator":
+        raise bad_request("member list is inaccessible")
+    return tg.member(chat["id"], user_id)
 
 
 @method
@@ -63,13 +75,20 @@ async def get_chat_member_count(tg: Telegram, params: Json) -> int:
 
 @method
 async def get_chat_administrators(tg: Telegram, params: Json) -> list[Json]:
+    """Other bots are left out, unless they are asked for. [Client.cpp: JsonChatMembers]"""
     if tg.find_chat(params.get("chat_id"), writing=False)["type"] == "private":
         raise bad_request("there are no administrators in the private chat")
-    return [m for m in members_of(tg, params) if m["status"] in ("creator", "administrator")]
+    admins = [m for m in members_of(tg, params) if m["status"] in ("creator", "administrator")]
+    if params.get("return_bots"):
+        return admins
+    return [m for m in admins if not m["user"].get("is_bot") or m["user"]["id"] == BOT_ID]
 
 
 @method
-async def get_user_profile_photos(tg: Telegram, _params: Json) -> Json:
+async def get_user_profile_photos(tg: Telegram, params: Json) -> Json:
+    """[Client.cpp: process_get_user_profile_photos_query]"""
+    if user_id_in(params) not in tg.users:
+        raise bad_request("user not found")
     return {"total_count": 0, "photos": []}
 
 
@@ -138,19 +157,27 @@ async def unban_chat_member(tg: Telegram, params: Json) -> bool:
 
 
 async def answer_join_request(tg: Telegram, params: Json, approve: bool) -> bool:
-    chat = tg.find_chat(params.get("chat_id"))
+    """[DialogParticipantManager.cpp: can_manage_dialog_join_requests]"""
+    user_id, chat = user_id_in(params), tg.find_chat(params.get("chat_id"))
+    if chat["type"] == "private":
+        raise bad_request("the chat can't have join requests")
+    if not tg.bot_may(chat["id"], "can_invite_users"):
+        raise bad_request("not enough rights to manage chat join requests")
     if approve:
-        user = tg.member(chat["id"], user_id_in(params))["user"]
-        change_member(tg, chat, user, BOT, status="member")
+        change_member(tg, chat, tg.member(chat["id"], user_id)["user"], BOT, status="member")
     return True
 
 
 @method
 async def leave_chat(tg: Telegram, params: Json) -> bool:
-    chat = tg.find_chat(params.get("chat_id"))
+    """[DialogParticipantManager.cpp: delete_chat_participant]"""
+    chat = tg.find_chat(params.get("chat_id"), writing=False)
     if chat["type"] == "private":
         raise bad_request("can't leave private chats")
-    change_member(tg, chat, BOT, BOT, status="left")
+    if chat["id"] in tg.upgraded:
+        raise bad_request("chat is deactivated")
+    if is_present(tg.member(chat["id"], BOT_ID)):
+        change_member(tg, chat, BOT, BOT, status="left")
     return True
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from playground.simulator._keyboards import check_link
+from playground.simulator._links import check_link
 from playground.simulator._methods import method
 from playground.simulator._model import BOT, Telegram
 from playground.simulator._refusals import Json, bad_request
@@ -16,6 +16,7 @@ async def get_me(tg: Telegram, _params: Json) -> Json:
 
 @method
 async def get_my_name(tg: Telegram, params: Json) -> Json:
+    language_in(params)
     return {"name": BOT["first_name"]}
 
 
@@ -48,13 +49,19 @@ async def delete_my_commands(tg: Telegram, params: Json) -> bool:
     return True
 
 
-def menu_key(tg: Telegram, params: Json) -> tuple[str, str]:
-    """[misc.cpp: validate_bot_language_code; BotCommandScope.cpp: get_bot_command_scope]"""
-    scope, language = params.get("scope", {"type": "default"}), params.get("language_code", "")
-    if not re.fullmatch("([a-z]{2})?", language):
+def language_in(params: Json) -> str:
+    """[misc.cpp: validate_bot_language_code]"""
+    if not re.fullmatch("([a-z]{2})?", language := str(params.get("language_code", ""))):
         raise bad_request("invalid language code specified")
+    return language
+
+
+def menu_key(tg: Telegram, params: Json) -> tuple[str, str]:
+    """[BotCommandScope.cpp: get_bot_command_scope]"""
+    scope, language = params.get("scope", {"type": "default"}), language_in(params)
     if "chat_id" in scope:
-        kind = tg.find_chat(scope["chat_id"], writing=False)["type"]
+        tg.check_access(chat := tg.find_chat(scope["chat_id"], writing=False), "read members")
+        kind = chat["type"]
         if kind == "channel":
             raise bad_request("can't change commands in channel chats")
         if kind == "private" and scope["type"] != "chat":

@@ -1,13 +1,10 @@
 """The methods that answer a query, and payments."""
 
-import re
-
-from playground.simulator._keyboards import inline_keyboard
 from playground.simulator._methods import method
+from playground.simulator._methods.members import user_id_in
 from playground.simulator._methods.sending import post
-from playground.simulator._model import Telegram
-from playground.simulator._refusals import Json, bad_request, require, utf16_length
-from playground.simulator._text import text_fields
+from playground.simulator._model import BOT, Telegram
+from playground.simulator._refusals import Json, bad_request, require, require_fields, utf16_length
 
 QUERY_SECONDS = 150  # by the clock, so a test can let a press grow old
 
@@ -39,23 +36,6 @@ async def answer_callback_query(tg: Telegram, params: Json) -> bool:
 
 
 @method
-async def answer_inline_query(tg: Telegram, params: Json) -> bool:
-    results = params.get("results", [])
-    if len(results) > 50:
-        raise bad_request("too many inline query results specified")
-    if len({result["id"] for result in results}) < len(results):
-        raise bad_request("RESULT_ID_DUPLICATE")
-    for result in results:
-        inline_keyboard(result)
-        content_of_result(result)
-    start = params.get("button", {}).get("start_parameter", "a")
-    if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", start):  # [answer_inline_query]
-        raise bad_request("unallowed characters in start_parameter are used")
-    close_query(tg, params.get("inline_query_id"))
-    return True
-
-
-@method
 async def answer_pre_checkout_query(tg: Telegram, params: Json) -> bool:
     if not params.get("ok"):
         require(params, "error_message")
@@ -67,6 +47,12 @@ async def answer_pre_checkout_query(tg: Telegram, params: Json) -> bool:
 async def answer_shipping_query(tg: Telegram, params: Json) -> bool:
     if params.get("ok"):  # [Client.cpp: get_shipping_options]
         require(params, "shipping_options")
+        for option in params["shipping_options"]:
+            require_fields(option, "ShippingOption", "id", "title", "prices")
+            for name, called in (("id", "identifier"), ("title", "title")):
+                if not option[name]:
+                    reason = f"ShippingOption {called} must be non-empty"
+                    raise bad_request(f"can't parse ShippingOption: {reason}")
     return await answer_pre_checkout_query(tg, params)
 
 
@@ -86,17 +72,30 @@ async def create_invoice_link(tg: Telegram, params: Json) -> str:
 
 @method
 async def refund_star_payment(tg: Telegram, params: Json) -> bool:
+    """TDLib passes the call on, so the two refusals are as bots report them.
+
+    [Client.cpp: process_refund_star_payment_query]
+    """
+    user_id = user_id_in(params)
     require(params, "telegram_payment_charge_id")
-    if tg.charges.get(charge := params["telegram_payment_charge_id"]):
-        tg.cause(refund_message(tg, charge))
+    if not tg.charges:  # nobody has paid here, so the test has made up the charge
+        return True
+    if (paid := tg.charges.get(charge := params["telegram_payment_charge_id"], {})) is None:
+        raise bad_request("CHARGE_ALREADY_REFUNDED")
+    if not paid or paid["from"]["id"] != user_id:
+        raise bad_request("CHARGE_NOT_FOUND")
+    # Bots report that this message is from the bot itself, and not from the payer.
+    tg.cause({"message": refund_message(tg, charge)["message"] | {"from": BOT}})
     return True
 
 
 def refund_message(tg: Telegram, charge: str) -> Json:
+    """[Client.cpp: JsonRefundedPayment]"""
     paid, tg.charges[charge] = tg.charges[charge], None
     kept = {name: paid[name] for name in ("chat", "from")}
     header = {"message_id": next(tg.message_ids), "date": int(tg.now())}
-    return {"message": kept | header | {"refunded_payment": paid["successful_payment"]}}
+    terms = {name: value for name, value in paid["successful_payment"].items() if value != ""}
+    return {"message": kept | header | {"refunded_payment": terms}}
 
 
 def invoice_of(params: Json) -> Json:
@@ -120,14 +119,3 @@ def invoice_of(params: Json) -> Json:
 
 def with_pay_button(message: Json) -> Json:
     return {"reply_markup": {"inline_keyboard": [[{"text": "Pay", "pay": True}]]}} | message
-
-
-def content_of_result(result: Json) -> Json:
-    """What a message holds when someone chooses this inline result."""
-    content = result.get("input_message_content") or {}
-    if "payload" in content:
-        return {"invoice": invoice_of(content)}
-    if "message_text" in content:
-        return text_fields(content | {"text": content["message_text"]})
-    caption = text_fields(result, "caption").get("caption")
-    return {"text": caption or result.get("title") or f"({result['type']})"}

@@ -1,12 +1,13 @@
 """The methods that put a new message into a chat."""
 
 import itertools
+import re
 from functools import partial
+from typing import Any
 
 from playground.simulator._files import KINDS, content_of
 from playground.simulator._keyboards import (
     check_reply_markup,
-    forwarded_keyboard,
     inline_keyboard,
     is_reply_markup,
 )
@@ -38,7 +39,7 @@ def post(tg: Telegram, params: Json, **content: object) -> Json:
     """What every method that sends has in common."""
     chat = tg.chat_of(params)
     room, topic = tg.room(chat["id"]), tg.thread_of(chat, params)
-    check_may_send(tg, chat, next((kind for kind in NEEDS if kind in content), "text"))
+    check_may_send(tg, chat, kind_of(content))
     author = {"sender_chat": chat} if chat["type"] == "channel" else {"from": BOT}
     message: Json = {"date": int(tg.now()), "chat": chat, **author, **content}
     if is_reply_markup(params):
@@ -61,12 +62,20 @@ def post(tg: Telegram, params: Json, **content: object) -> Json:
 
 def check_may_send(tg: Telegram, chat: Json, kind: str) -> None:
     """[MessageContent.cpp: can_send_message_content]"""
-    me = tg.room(chat["id"]).members.get(BOT_ID, {})
     if chat["type"] == "channel" and not tg.bot_may(chat["id"], "can_post_messages"):
         raise bad_request("need administrator rights in the channel chat")
-    if me.get("status") == "restricted" and not me[f"can_send_{NEEDS.get(kind, 'messages')}"]:
+    if not is_permitted(tg, chat, kind):
         what = PLURALS.get(kind, f"{kind}s".replace("_", " "))
         raise bad_request(f"not enough rights to send {what} to the chat")
+
+
+def kind_of(content: Json) -> str:
+    return next((kind for kind in NEEDS if kind in content), "text")
+
+
+def is_permitted(tg: Telegram, chat: Json, kind: str) -> bool:
+    me = tg.member(chat["id"], BOT_ID)
+    return me["status"] != "restricted" or bool(me[f"can_send_{NEEDS.get(kind, 'messages')}"])
 
 
 def replied_to(tg: Telegram, chat: Json, params: Json) -> Json | None:
@@ -78,7 +87,7 @@ def replied_to(tg: Telegram, chat: Json, params: Json) -> Json | None:
     if not reply.get("message_id"):
         return None
     source = tg.find_chat(reply.get("chat_id", chat["id"]), writing=False)
-    message = tg.lookup(source["id"], reply["message_id"])
+    message = tg.readable(source, reply["message_id"])
     if not (message or reply.get("allow_sending_without_reply")):
         raise bad_request("message to be replied not found")
     if not message or source["id"] != chat["id"]:
@@ -107,11 +116,19 @@ async def send_message_draft(tg: Telegram, params: Json) -> bool:
 
 @method
 async def send_dice(tg: Telegram, params: Json) -> Json:
-    emoji = params.get("emoji", "🎲").rstrip("\ufe0f")
+    """TDLib passes on any emoji, and the documentation lists six. [MessageDice::MessageDice]"""
+    emoji = re.sub("[\ufe0f\U0001f3fb-\U0001f3ff]", "", params.get("emoji") or "🎲")
     if emoji not in DICE:
-        raise bad_request("invalid dice emoji specified")
-    value = tg.rolls[0] if tg.rolls else tg.random.randint(1, DICE[emoji])
-    message = post(tg, params, dice={"emoji": emoji, "value": value})
+        raise bad_request("EMOTICON_INVALID")
+    return post_anew(tg, params, dice={"emoji": emoji})
+
+
+def post_anew(tg: Telegram, params: Json, **content: Any) -> Json:
+    """A die is rolled, in a copy too. [MessageContent.cpp: dup_message_content]"""
+    if not (dice := content.get("dice")):
+        return post(tg, params, **content)
+    value = tg.rolls[0] if tg.rolls else tg.random.randint(1, DICE.get(dice["emoji"], 6))
+    message = post(tg, params, dice=dice | {"value": value})
     del tg.rolls[:1]
     return message
 
@@ -134,6 +151,18 @@ def media(tg: Telegram, kind: str, reference: object, params: Json, given: Json)
     return content_of(tg.files.resolve(kind, reference, params, given)) | caption
 
 
+def input_media(tg: Telegram, item: Json, params: Json) -> Json:
+    """A live photo is shown as its photo. [Client.cpp: get_input_media]"""
+    kind, reference = item["type"], item.get("media")
+    if kind == "live_photo":
+        kind, reference = "photo", item.get("photo")
+    if not reference:
+        raise bad_request("can't parse InputMedia: media not found")
+    if kind not in CAPTIONED - {"voice"}:
+        raise bad_request(f'can\'t parse InputMedia: type "{kind}" is unsupported')
+    return media(tg, kind, reference, params, item)
+
+
 @method
 async def send_media_group(tg: Telegram, params: Json) -> list[Json]:
     """It ignores a keyboard. [Client.cpp: process_send_media_group_query]"""
@@ -147,7 +176,7 @@ async def send_media_group(tg: Telegram, params: Json) -> list[Json]:
         raise bad_request(too_many if items else "there are no messages to send")
     if len(kinds) > 1 and (alone := kinds & {"document", "audio"}):
         raise bad_request(f"{min(alone)} can't be mixed with other media types")
-    contents = [media(tg, item["type"], item.get("media"), params, item) for item in items]
+    contents = [input_media(tg, item, params) for item in items]
     album = {"media_group_id": f"album-{next(tg.files.numbers)}"} if items[1:] else {}
     return [post(tg, params, **content, **album) for content in contents]
 
@@ -226,95 +255,3 @@ async def send_chat_action(tg: Telegram, params: Json) -> bool:
     if str(params.get("action")).lower() not in CHAT_ACTIONS:
         raise bad_request("wrong parameter action in request")
     return bool(tg.find_chat(params.get("chat_id")))
-
-
-@method
-async def copy_message(tg: Telegram, params: Json) -> Json:
-    require(params, "from_chat_id")
-    original = tg.find_message(params, "copy", "from_chat_id")
-    if WRITTEN.isdisjoint(original):
-        raise bad_request("the message can't be copied")
-    return {"message_id": post(tg, params, **copy_of(original, params))["message_id"]}
-
-
-@method
-async def forward_message(tg: Telegram, params: Json) -> Json:
-    """[MessagesManager.cpp: get_forwarded_messages]"""
-    require(params, "from_chat_id")
-    original = tg.find_message(params, "forward", "from_chat_id")
-    if CONTENT.isdisjoint(original) or original.get("has_protected_content"):
-        raise bad_request("the message can't be forwarded")
-    return post(tg, params, **copy_of(original, {}), **forward_fields(original))
-
-
-@method
-async def copy_messages(tg: Telegram, params: Json) -> list[Json]:
-    return await pass_on_messages(tg, params, forward=False)
-
-
-@method
-async def forward_messages(tg: Telegram, params: Json) -> list[Json]:
-    return await pass_on_messages(tg, params, forward=True)
-
-
-async def pass_on_messages(tg: Telegram, params: Json, forward: bool) -> list[Json]:
-    """Those that cannot be found are skipped, and an album stays one.
-
-    [MessagesManager.cpp: get_forwarded_messages, forward_messages]
-    """
-    require(params, "from_chat_id")
-    if not (ids := message_ids_in(params)):
-        raise bad_request("message identifiers are not specified")
-    if not is_increasing(ids):
-        raise bad_request("message identifiers must be in a strictly increasing order")
-    chat_id = tg.find_chat(params["from_chat_id"], writing=False)["id"]
-    if not (found := [message for each in ids if (message := tg.lookup(chat_id, each))]):
-        raise bad_request("there are no messages to forward")
-    batch, sent = next(tg.files.numbers), []
-    for original in (each for each in found if not WRITTEN.isdisjoint(each)):
-        content = copy_of(original, {"caption": ""} if params.get("remove_caption") else {})
-        content |= forward_fields(original) if forward else {}
-        if album := original.get("media_group_id"):
-            content["media_group_id"] = f"{album}-{batch}"
-        sent.append({"message_id": post(tg, params, **content)["message_id"]})
-    return sent
-
-
-def message_ids_in(params: Json) -> list[int]:
-    """[Client.cpp: get_message_ids]"""
-    if (ids := params.get("message_ids")) is None:
-        raise bad_request("message identifiers are not specified")
-    if len(ids) > 100:
-        raise bad_request("too many message identifiers specified")
-    if any(int(each) <= 0 for each in ids):
-        raise bad_request("invalid message identifier specified")
-    return list(map(int, ids))
-
-
-def copy_of(message: Json, params: Json) -> Json:
-    content = {name: message[name] for name in message.keys() & CONTENT}
-    if "caption" in params and not CAPTIONED.isdisjoint(content):
-        content = {name: value for name, value in content.items() if "caption" not in name}
-        content |= text_fields(params, "caption")
-    return content
-
-
-def forward_fields(message: Json) -> Json:
-    """The server still sends the older fields too. [Client.cpp: JsonMessage::store]"""
-    origin = origin_of(message)
-    older = {"sender_user": "from", "chat": "from_chat", "sender_chat": "from_chat"}
-    older |= {"message_id": "from_message_id", "date": "date"}
-    fields = {f"forward_{older[name]}": origin[name] for name in origin.keys() & older}
-    return fields | {"forward_origin": origin} | forwarded_keyboard(message)
-
-
-def origin_of(message: Json) -> Json:
-    if "forward_origin" in message:
-        return dict(message["forward_origin"])
-    if message["chat"]["type"] == "channel":
-        source = {"type": "channel", "chat": message["chat"], "message_id": message["message_id"]}
-    elif "sender_chat" in message:
-        source = {"type": "chat", "sender_chat": message["sender_chat"]}
-    else:
-        source = {"type": "user", "sender_user": message["from"]}
-    return source | {"date": message["date"]}

@@ -1,0 +1,85 @@
+"""What the simulator takes as the answer to an inline query."""
+
+from typing import get_args
+
+import pytest
+from aiogram import Router
+from aiogram.types import InlineQueryResultUnion
+
+from tests.playground.test_simulator import call
+
+TEXT = {"input_message_content": {"message_text": "Hi"}}
+ARTICLE = {"type": "article", "id": "1", "title": "A"} | TEXT
+DOCUMENT = {"type": "document", "id": "1", "title": "A", "document_url": "https://a.org/a"}
+BAD_HTML = {"input_message_content": {"message_text": "<b>", "parse_mode": "HTML"}}
+
+
+async def answer(telegram, *results, **more):
+    telegram.open_queries["1"] = telegram.now()
+    return await call(telegram, "answerInlineQuery", inline_query_id="1", results=results, **more)
+
+
+@pytest.mark.parametrize(
+    ("result", "words"),
+    [
+        (ARTICLE | {"type": "poem"}, 'type "poem" is unsupported'),
+        (ARTICLE | {"title": None}, 'find field "title"'),
+        (ARTICLE | {"id": "я" * 33}, "RESULT_ID_INVALID"),
+        (ARTICLE | {"input_message_content": {"message_text": ""}}, "content is not specified"),
+        (ARTICLE | BAD_HTML, "can't parse InlineQueryResult: Can't parse entities"),
+        ({"type": "mpeg4_gif", "id": "1"}, 'find field "mpeg4_file_id"'),
+        (DOCUMENT, 'find field "mime_type"'),
+        (DOCUMENT | {"mime_type": "text/plain"}, "unallowed document MIME type"),
+        ({"type": "sticker", "id": "1", "sticker_file_id": "a.webp"}, "wrong sticker_file_id"),
+        ({"type": "contact", "id": "1", "phone_number": " ", "first_name": "A"}, "valid phone"),
+    ],
+)
+async def test_a_result_is_refused(telegram, result, words):
+    assert words in await answer(telegram, result)
+
+
+@pytest.mark.parametrize(
+    ("button", "words"),
+    [
+        ({}, "exactly one optional field"),
+        ({"start_parameter": ""}, "empty start_parameter"),
+        ({"start_parameter": "a" * 65}, "too long start_parameter"),
+        ({"start_parameter": "a b"}, "unallowed characters"),
+        ({"web_app": {"url": "http://a.org"}}, "Only HTTPS"),
+    ],
+)
+async def test_a_button_is_refused(telegram, button, words):
+    assert words in await answer(telegram, button={"text": "Go"} | button)
+
+
+@pytest.mark.parametrize("kind", get_args(InlineQueryResultUnion))
+async def test_each_type_passes_with_the_fields_that_aiogram_requires(telegram, kind):
+    mime_type = "video/mp4" if "Video" in kind.__name__ else "application/pdf"
+    values = TEXT | {"latitude": 0, "longitude": 0, "mime_type": mime_type}
+    result = {
+        name: values.get(name, "https://a.org/a" if "url" in name else "a")
+        for name, field in kind.model_fields.items()
+        if field.is_required()
+    }
+    assert await answer(telegram, result | {"type": kind.model_fields["type"].default}) is True
+
+
+async def test_a_photos_id_is_no_document(telegram):
+    photo = telegram.files.add("photo", "a", b"a").described["file_id"]
+    result = {"type": "document", "id": "1", "title": "A", "document_file_id": photo}
+    assert "can't use file of type Photo as Document" in await answer(telegram, result)
+
+
+async def test_a_chosen_place_is_sent_as_one(start):
+    router = Router()
+    place = {"latitude": 1.0, "longitude": 2.0}
+
+    @router.inline_query()
+    async def offer(query):
+        await query.answer([{"type": "venue", "id": "1", "title": "Inn", "address": "A", **place}])
+
+    world = await start(router)
+    await world.bob.ask_inline()
+    await world.bob.choose("Inn")
+    sent = world.bob.sees().messages[0].json
+    assert sent["venue"] == {"title": "Inn", "address": "A", "location": place}
