@@ -25,7 +25,7 @@ NAMES = {
         unpin_all=unpin_all_chat_messages react=set_message_reaction""",
     members: """change_of change_member members_of punish until get_chat answer_join_request
         get_member=get_chat_member count_members=get_chat_member_count leave=leave_chat
-        get_administrators=get_chat_administrators get_profile_photos=get_user_profile_photos
+        get_administrators=get_chat_administrators
         restrict=restrict_chat_member ban=ban_chat_member unban=unban_chat_member""",
     inline: "answer_inline_query",
     queries: """close_query answer_callback_query send_invoice
@@ -42,7 +42,12 @@ def as_method(function: Callable[..., Any]) -> Callable[..., Any]:
     return forward
 
 
-def add_released_names(simulator: type) -> None:
+async def get_profile_photos(self: Any, _params: Any) -> Any:
+    return await members.get_user_profile_photos(self, _params)
+
+
+def add_released_names(simulator: Any) -> None:
+    simulator.get_profile_photos = get_profile_photos
     for module, names in NAMES.items():
         for old, _, new in (name.partition("=") for name in names.split()):
             setattr(simulator, old, as_method(getattr(module, new or old)))
