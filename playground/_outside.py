@@ -63,6 +63,7 @@ async def serve_alone(host: str, port: int) -> None:
         world = OutsideWorld(None, telegram, Path(tempfile.gettempdir()), **settings)  # type: ignore[arg-type]
         world.clock.move_to(datetime.now(UTC))  # that bot goes by the real time
         app = Page(world, world.recorder, host).create_app()
+        telegram.latency = lambda _call: 0  # a slow upload would look like a quiet bot
         add_api_routes(app, telegram)
         async with listen(app, host, port) as bound:
             shown = "127.0.0.1" if host in ("0.0.0.0", "::") else host

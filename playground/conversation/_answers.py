@@ -9,7 +9,7 @@ from playground.simulator._model import Room, is_from_bot
 
 HOUSEKEEPING = {"getMe", "getUpdates", "setWebhook", "deleteWebhook", "getWebhookInfo"}
 HOUSEKEEPING |= {"setMyCommands", "getMyCommands"}
-OTHER_KINDS = ("text", "dice", "invoice", "location", "venue", "contact", "poll")
+OTHER_KINDS = ("text", "dice", "invoice", "venue", "location", "contact", "poll")
 
 
 @dataclass(repr=False)

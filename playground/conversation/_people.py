@@ -3,6 +3,7 @@
 import re
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -228,18 +229,18 @@ class Person:
         old, new = people.get(self.id, []), [{"type": "emoji", "emoji": emoji}] * bool(emoji)
         people[self.id] = new
         telegram.touch(place["id"])
-        change = {
-            "chat": place,
-            "message_id": to.id,
-            "user": self.user,
-            "date": int(telegram.now()),
-        }
         is_admin = telegram.member(place["id"], BOT_ID)["status"] == "administrator"
-        if old == new or not (
-            place["type"] == "private" or (is_admin and "group" in place["type"])
-        ):
+        if old == new or not (is_admin or place["type"] == "private"):
             return Answer([])
-        change |= {"old_reaction": old, "new_reaction": new}
+        change = {"chat": place, "message_id": to.id, "date": int(telegram.now())}
+        if place["type"] == "channel":  # there, only the totals are told
+            totals = Counter(each["emoji"] for chosen in people.values() for each in chosen)
+            change["reactions"] = [
+                {"type": {"type": "emoji", "emoji": sign}, "total_count": count}
+                for sign, count in totals.items()
+            ]
+            return await self.world.deliver({"message_reaction_count": change})
+        change |= {"user": self.user, "old_reaction": old, "new_reaction": new}
         return await self.world.deliver({"message_reaction": change})
 
     async def send_album(
@@ -319,6 +320,11 @@ class Person:
         )
 
     async def ask_to_join(self, chat: Json = GROUP) -> Answer:
+        """Only an admin with the right to invite hears of it."""
+        if self._membership(chat)["status"] == "kicked":
+            raise NotPossible(f"{self.name} is banned from {chat.get('title')}")
+        if not self.world.telegram.bot_may(chat["id"], "can_invite_users"):
+            return Answer([])
         request = {"chat": chat, "from": self.user, "user_chat_id": self.id}
         date = int(self.world.telegram.now())
         return await self.world.deliver({"chat_join_request": request | {"date": date}})
@@ -348,7 +354,8 @@ class Person:
         if not (result := _key(results, "title", title) or _key(results, "id", title)):
             raise NotPossible(f"The last inline query gave no result called {title!r}")
         self._check_may_write(chat)
-        (message,) = self.message(chat=chat, via_bot=BOT, **content_of_result(result)).values()
+        content = content_of_result(telegram, result)
+        (message,) = self.message(chat=chat, via_bot=BOT, **content).values()
         chosen = {"result_id": result["id"], "from": self.user, "query": query}
         if "reply_markup" in result:
             message["reply_markup"] = result["reply_markup"]
@@ -368,7 +375,9 @@ class Person:
             bill, payload = telegram.invoice_links[invoice]
         else:
             shown = invoice or self._need(chat, lambda m: m.kind == "invoice", "no invoice")
-            bill, payload = shown.json["invoice"], telegram.noted(shown.json)["payload"]
+            bill, payload = shown.json["invoice"], telegram.noted(shown.json).get("payload")
+        if not payload:
+            raise NotPossible("That invoice is not one that the bot has sent")
         number = str(next(telegram.message_ids))
         terms = {name: bill[name] for name in ("currency", "total_amount")}
         terms["invoice_payload"] = payload
@@ -380,6 +389,9 @@ class Person:
             "telegram_payment_charge_id": f"charge-{number}",
             "provider_payment_charge_id": "",
         }
+        if period := bill.get("subscription_period"):
+            terms |= dict.fromkeys(["is_recurring", "is_first_recurring"], True)
+            terms["subscription_expiration_date"] = int(telegram.now()) + period
         paid = self.message(successful_payment=terms)
         telegram.charges[f"charge-{number}"] = paid["message"]
         return Answer(answer.calls + (await self.world.deliver(paid)).calls)

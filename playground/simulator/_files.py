@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 from cachetools import FIFOCache
 
+from playground.simulator._links import link_problem
 from playground.simulator._refusals import Json, bad_request
 
 KINDS = ("animation", "photo", "video", "audio", "document", "voice", "video_note", "sticker")
 MAX_BYTES = 200_000_000  # of all files together; the oldest are forgotten
-MAX_DOWNLOAD = 20 * 2**20
+MAX_DOWNLOAD, MAX_PHOTO = 20 * 2**20, 10 * 2**20
 PICTURES = {b"\x89PNG": "image/png", b"\xff\xd8\xff": "image/jpeg", b"GIF8": "image/gif"}
 
 
@@ -76,10 +77,13 @@ class Files:
         if upload := uploads.get(reference.removeprefix("attach://") or kind):
             if not upload[1]:
                 raise bad_request("file must be non-empty")
+            if kind == "photo" and len(upload[1]) > MAX_PHOTO:  # the documentation's rule
+                raise bad_request(f"file of size {len(upload[1])} bytes is too big for a photo")
             return self.add(kind, *upload, given)
         if not reference or reference.startswith("attach://"):
             raise bad_request(f"there is no {kind.replace('_', ' ')} in the request")
         if "." in reference:
+            check_file_url(reference)
             return self.add(kind, reference.rpartition("/")[2], reference.encode(), given)
         if not (file := self.by_id.get(reference)):
             raise bad_request("wrong remote file identifier specified: can't unserialize it")
@@ -97,6 +101,16 @@ class Files:
             raise bad_request("file is too big")
         known = {key: file.described[key] for key in ("file_id", "file_unique_id")}
         return known | {"file_size": len(file.content), "file_path": f"files/{params['file_id']}"}
+
+
+def check_file_url(url: str) -> None:
+    """A path on the bot's disk is taken for a URL, unless a --local server gets it as file://."""
+    if url.startswith("file:/"):
+        return
+    if problem := link_problem(url):
+        raise bad_request(f"invalid file HTTP URL specified: {problem}")
+    if "/" not in url:  # cat.jpg is read as a host's name
+        raise bad_request("wrong file identifier/HTTP URL specified")
 
 
 def content_of(file: File) -> Json:

@@ -18,7 +18,10 @@ IN_A_ROW, IN_ALL = 12, 300  # any more buttons are dropped [ReplyMarkup.cpp: get
 
 def action_of(button: Json) -> str | None:
     given = (name for name in ACTIONS if button.get(name) is not None)
-    return next((name for name in given if button[name] != "" or name.startswith("switch")), None)
+    return next(
+        (name for name in given if button[name] not in ("", False) or name.startswith("switch")),
+        None,
+    )
 
 
 def shown_rows(rows: list[list[Json]], kind: str) -> list[list[Json]]:
@@ -34,8 +37,10 @@ def shown_rows(rows: list[list[Json]], kind: str) -> list[list[Json]]:
     return [row for row in shown if row]
 
 
-def inline_keyboard(params: Json, chat_type: str = "private") -> Json | None:
-    """[ReplyMarkup.cpp: get_inline_keyboard_button]"""
+def inline_keyboard(
+    params: Json, chat_type: str = "private", is_invoice: bool = False
+) -> Json | None:
+    """In inline mode, `chat_type` is "inline". [ReplyMarkup.cpp: get_inline_keyboard_button]"""
     rows = (params.get("reply_markup") or {}).get("inline_keyboard") or []
     for button in (button for row in rows for button in row):
         if "text" in button and not action_of(button):
@@ -59,7 +64,20 @@ def inline_keyboard(params: Json, chat_type: str = "private") -> Json | None:
                 "because users will not be able to use the button without knowing "
                 "bot's username"
             )
+    check_places([each for row in shown for each in row], chat_type, is_invoice)
     return {"inline_keyboard": shown} if shown else None
+
+
+def check_places(buttons: list[Json], chat_type: str, is_invoice: bool) -> None:
+    """Where each kind of button may stand is the documentation's rule."""
+    if is_invoice and buttons and action_of(buttons[0]) != "pay":
+        raise bad_request("REPLY_MARKUP_BUY_EMPTY")
+    for button in buttons:
+        action = action_of(button)
+        if (action == "web_app" and chat_type != "private") or (action == "pay" and not is_invoice):
+            raise bad_request("BUTTON_TYPE_INVALID")
+        if action == "copy_text" and not 0 < len(button["copy_text"]["text"]) <= 256:
+            raise bad_request("BUTTON_COPY_TEXT_INVALID")
 
 
 def is_reply_markup(params: Json) -> bool:

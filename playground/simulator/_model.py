@@ -99,6 +99,7 @@ class Room:
     topics: dict[int, Json] = field(default_factory=dict)  # the message that opened each
     draft: Json | None = None
     banned_chats: set[int] = field(default_factory=set)
+    join_requests: dict[int, bool] = field(default_factory=dict)  # by user: is it still open?
     invite_link: str | None = None
     blocked: bool = False
     changes: int = 0
@@ -183,11 +184,19 @@ class Telegram:
         for kind, event in update.items():
             with suppress(KeyError, TypeError, AttributeError):  # a test may push nonsense
                 self.learn_event(kind, event)
-        if self.privacy_mode and self._is_hidden(update):
+        if self._is_elsewhere(update) or (self.privacy_mode and self._is_hidden(update)):
             return None
         if queued := self.queue.push(update):
             self.pushed.append((time.monotonic(), queued))
         return queued
+
+    def _is_elsewhere(self, update: Json) -> bool:
+        """A bot that is out of a group or a channel hears nothing that is written there."""
+        for message in update.values():
+            match message:
+                case {"chat": {"id": int(chat_id)}} if chat_id < 0 and WRITTEN & message.keys():
+                    return not is_present(self.member(chat_id, BOT_ID))
+        return False
 
     def _is_hidden(self, update: Json) -> bool:
         """In privacy mode, a bot that is no admin hears only what is meant for it [the FAQ]."""
@@ -253,6 +262,7 @@ class Telegram:
                 self.room(chat["id"]).blocked = member["status"] == "kicked"
         elif kind == "chat_join_request":  # the bot may write to whoever asks to join
             self.chats.setdefault(user["id"], private_chat(user))
+            self.room(chat["id"]).join_requests[user["id"]] = True
 
     def member(self, chat_id: int, user_id: int) -> Json:
         """Unless a test says otherwise, the bot is an admin of every group, with every right."""

@@ -6,16 +6,18 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from typing import Any, get_args
-from urllib.parse import parse_qsl
+from urllib.parse import parse_qsl, unquote
 
 from aiohttp import BodyPartReader, ClientResponse, MultipartReader, web
 
 from playground.simulator._refusals import Json
 from transport._requests import method_classes
 
+PREVIEWS = ("thumbnail", "cover")
+
 
 async def read_params(request: web.Request) -> Json:
-    """The last upload is under `file` as its name and content, and all are under `uploads`."""
+    """The main upload is under `file` as its name and content, and all are under `uploads`."""
     is_json = request.content_type == "application/json" and request.can_read_body
     given: Json = dict(await request.json()) if is_json else {}
     fields: list[tuple[str, Any]] = list(request.query.items())
@@ -36,7 +38,7 @@ async def read_reply(reply: ClientResponse) -> Json:
         async for part in MultipartReader(reply.headers, reply.content):
             if isinstance(part, BodyPartReader):
                 content = bytes(await part.read())
-                value = (part.filename, content) if part.filename else content.decode()
+                value = (unquote(part.filename), content) if part.filename else content.decode()
                 fields.append((str(part.name), value))
     elif reply.content_type == "application/json":
         given = dict(json.loads(await reply.read()))
@@ -48,12 +50,16 @@ async def read_reply(reply: ClientResponse) -> Json:
 def with_fields(params: Json, method: str, fields: Iterable[tuple[str, Any]]) -> Json:
     for name, value in fields:
         if isinstance(value, tuple):
-            params["file"] = params.setdefault("uploads", {})[name] = value
+            params.setdefault("uploads", {})[name] = value
             continue
         params[name] = value
         if name not in text_fields_of(method):
             with suppress(ValueError):
                 params[name] = json.loads(value)
+    previews = {str(params.get(each, each)).removeprefix("attach://") for each in PREVIEWS}
+    for name, upload in params.get("uploads", {}).items():
+        if name not in previews or "file" not in params:
+            params["file"] = upload
     for name in ("chat_id", "from_chat_id", "user_id", "message_id"):
         if isinstance(params.get(name), str) and re.fullmatch(r"-?\d{1,19}", params[name]):
             params[name] = int(params[name])

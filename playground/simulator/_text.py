@@ -49,6 +49,7 @@ def read_text(params: Json, name: str = "text", too_long: str = TOO_LONG) -> For
     elif mode == "none":
         given = params.get("entities" if name == "text" else "caption_entities") or []
         text, entities = source, [given_entity(each) for each in given if each["type"] not in FOUND]
+        check_whole_signs(text, entities)
     else:
         raise bad_request("unsupported parse_mode")
     text, entities = tidy(text, entities)
@@ -66,13 +67,34 @@ def given_entity(entity: Json) -> Json:
     return as_link(entity, entity["url"])
 
 
+def check_whole_signs(text: str, entities: list[Json]) -> None:
+    """As when offsets were counted with len(). [MessageEntity.cpp: fix_formatted_text]"""
+    halves, offset, size = {}, 0, 0  # the offset inside each emoji, and the bytes up to its end
+    for sign in text if entities else "":
+        offset, size = offset + utf16_length(sign), size + len(sign.encode(errors="replace"))
+        if sign > "\uffff":
+            halves[offset - 1] = size
+    for entity in entities:
+        start, where = entity["offset"], "in a middle of a UTF-16 symbol at byte offset"
+        if start in halves:
+            raise bad_request(f"entity begins {where} {halves[start]}")
+        if end := halves.get(start + entity["length"]):
+            raise bad_request(f"entity beginning at UTF-16 offset {start} ends {where} {end}")
+
+
 def text_fields(params: Json, name: str = "text", too_long: str = TOO_LONG) -> Json:
     text, entities = read_text(params, name, too_long)
     if name == "text" and not text:
         raise bad_request(
             "text must be non-empty" if params.get("text") else "message text is empty"
         )
-    fields = {name: text, "entities" if name == "text" else "caption_entities": entities}
+    fields: Json = {name: text, "entities" if name == "text" else "caption_entities": entities}
+    if name == "caption":
+        fields["show_caption_above_media"] = text and params.get("show_caption_above_media")
+    elif any(entity["type"] in ("url", "text_link") for entity in entities):
+        given = params.get("link_preview_options") or {}
+        given = {"is_disabled": params.get("disable_web_page_preview")} | given
+        fields["link_preview_options"] = {key: value for key, value in given.items() if value}
     return {key: value for key, value in fields.items() if value}
 
 

@@ -3,9 +3,17 @@
 from typing import get_args
 
 import pytest
-from aiogram import Router
-from aiogram.types import InlineQueryResultUnion
+from aiogram import F, Router
+from aiogram.exceptions import TelegramBadRequest
+from aiogram.methods import EditMessageMedia, EditMessageText
+from aiogram.types import (
+    BufferedInputFile,
+    InlineQueryResultPhoto,
+    InlineQueryResultUnion,
+    InputMediaPhoto,
+)
 
+from tests.playground.test_rules import inline
 from tests.playground.test_simulator import call
 
 TEXT = {"input_message_content": {"message_text": "Hi"}}
@@ -26,6 +34,7 @@ async def answer(telegram, *results, **more):
         (ARTICLE | {"title": None}, 'find field "title"'),
         (ARTICLE | {"id": "я" * 33}, "RESULT_ID_INVALID"),
         (ARTICLE | {"input_message_content": {"message_text": ""}}, "content is not specified"),
+        (ARTICLE | inline(web_app={"url": "https://a.org"}), "BUTTON_TYPE_INVALID"),
         (ARTICLE | BAD_HTML, "can't parse InlineQueryResult: Can't parse entities"),
         ({"type": "mpeg4_gif", "id": "1"}, 'find field "mpeg4_file_id"'),
         (DOCUMENT, 'find field "mime_type"'),
@@ -83,3 +92,34 @@ async def test_a_chosen_place_is_sent_as_one(start):
     await world.bob.choose("Inn")
     sent = world.bob.sees().messages[0].json
     assert sent["venue"] == {"title": "Inn", "address": "A", "location": place}
+
+
+async def test_a_chosen_photo_is_a_photo_and_takes_no_upload(start):
+    router, refusals = Router(), []
+    keys = {"inline_keyboard": [[{"text": "More", "callback_data": "more"}]]}
+    photo = {"photo_url": "https://a.org/a", "thumbnail_url": "https://a.org/a", "caption": "cat"}
+
+    @router.inline_query()
+    async def offer(query):
+        await query.answer([InlineQueryResultPhoto(id="1", reply_markup=keys, **photo)])
+
+    @router.callback_query(F.data == "more")
+    async def edit(press, bot):
+        which = {"inline_message_id": press.inline_message_id}
+        await bot.edit_message_caption(caption="dog", **which)
+        upload = InputMediaPhoto(media=BufferedInputFile(b"a", "a"))
+        for change in (EditMessageText(text="a", **which), EditMessageMedia(media=upload, **which)):
+            with pytest.raises(TelegramBadRequest) as refusal:
+                await bot(change)
+            refusals.append(refusal.value.message.removeprefix("Bad Request: "))
+
+    world = await start(router)
+    await world.bob.ask_inline()
+    await world.bob.choose("1")
+    sent = world.bob.sees().messages[0]
+    await world.bob.press("More", under=sent)
+    assert (sent.kind, sent.text, world.bob.sees().messages[0].text) == ("photo", "cat", "dog")
+    assert refusals == [
+        "there is no text in the message to edit",
+        "invalid message content specified",
+    ]

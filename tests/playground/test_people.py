@@ -3,11 +3,14 @@
 import asyncio
 
 import pytest
-from aiogram import Router
+from aiogram import F, Router
+from aiogram.exceptions import TelegramBadRequest
 from aiogram.types import (
+    BufferedInputFile,
     InlineKeyboardButton,
     InlineKeyboardMarkup,
     KeyboardButton,
+    LabeledPrice,
     MenuButtonWebApp,
     ReplyKeyboardMarkup,
     WebAppInfo,
@@ -30,7 +33,8 @@ async def heard(start):
     async def keep(event):
         events.append(event)
 
-    for kind in ("message", "channel_post", "message_reaction", "chat_member", "callback_query"):
+    kinds = "message channel_post message_reaction message_reaction_count chat_member"
+    for kind in (*kinds.split(), "callback_query", "chat_join_request"):
         router.observers[kind].register(keep, flags={"rate_limit": "off"})
     world = await start(echo(), router)
     world.events = events
@@ -75,6 +79,62 @@ async def test_every_kind_of_content_a_reaction_and_a_deep_link(heard):
     assert heard.events[-1].new_reaction[0].emoji == "👍"
     await bob.open_link(await create_start_link(bot, "ref-7"))
     assert heard.events[-1].text == "/start ref-7"
+
+
+async def test_a_channel_tells_only_the_totals_of_reactions(heard):
+    await heard.admin.send("news", CHANNEL)
+    for person in (heard.bob, heard.alisa):
+        await person.react("👍", CHANNEL)
+    assert [(r.type.emoji, r.total_count) for r in heard.events[-1].reactions] == [("👍", 2)]
+
+
+async def test_a_join_request_is_answered_once_and_only_an_admin_hears_it(heard):
+    await heard.stranger.ask_to_join()
+    (request,) = heard.events
+    await request.decline()
+    with pytest.raises(TelegramBadRequest, match="HIDE_REQUESTER_MISSING"):
+        await request.approve()
+    await request.bot.approve_chat_join_request(GROUP["id"], heard.admin.id)
+    assert heard.telegram.member(GROUP["id"], heard.admin.id)["status"] == "creator"
+    heard.set_rights(can_invite_users=False)
+    await heard.stranger.ask_to_join()
+    assert heard.events == [request]
+
+
+async def test_a_forwarded_invoice_and_a_subscription_can_be_paid(start):
+    terms = ("A", "A", "code", "XTR", [LabeledPrice(label="A", amount=1)])
+    router, payments = Router(), []
+
+    @router.message(F.text == "sell")
+    async def sell(message, bot):
+        await (await message.answer_invoice(*terms)).forward(111)
+        await message.answer(await bot.create_invoice_link(*terms, subscription_period=2592000))
+
+    @router.pre_checkout_query()
+    async def approve(query):
+        await query.answer(ok=True)
+
+    @router.message(F.successful_payment)
+    async def keep(message):
+        payments.append(message.successful_payment)
+
+    world = await start(router)
+    await world.bob.send("sell")
+    await world.alisa.pay()
+    await world.bob.pay(world.bob.sees().last.text)
+    assert [(p.invoice_payload, p.is_recurring) for p in payments] == [
+        ("code", None),
+        ("code", True),
+    ]
+
+
+async def test_a_thumbnail_is_not_taken_for_the_document(start):
+    async def handler(message):
+        files = [BufferedInputFile(content, "a") for content in (b"document", b"thumbnail")]
+        await message.answer_document(files[0], thumbnail=files[1])
+
+    world = await start(router_for(handler))
+    assert (await world.bob.send("/test")).document == b"document"
 
 
 async def test_subscribe_first_by_a_channels_username(start):

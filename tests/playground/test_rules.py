@@ -13,6 +13,11 @@ BASIC = {"id": -4000, "type": "group", "title": "Old"}
 POLL = {"question": "Which?", "options": ["a", "b"]}
 FROM = {"from_chat_id": 777}
 PRICE = {"title": "a", "description": "a", "payload": "a", "currency": "EUR"}
+STARS = PRICE | {"currency": "XTR", "prices": [{"label": "a", "amount": 1}]}
+
+
+def bold(text, offset, length):
+    return {"text": text, "entities": [{"type": "bold", "offset": offset, "length": length}]}
 
 
 def inline(**button):
@@ -76,9 +81,27 @@ def below(**button):
         ("exportChatInviteLink", {}, "private chat"),
         ("getCustomEmojiStickers", {"custom_emoji_ids": [5]}, "type String"),
         ("setChatMemberTag", {"user_id": 777}, "only in groups"),
+        ("sendMessage", inline(web_app={"url": "https://a.org"}) | TEAM, "BUTTON_TYPE_INVALID"),
+        ("sendMessage", inline(pay=True), "BUTTON_TYPE_INVALID"),
+        ("sendMessage", inline(copy_text={"text": "a" * 257}), "COPY_TEXT_INVALID"),
+        (
+            "sendMessage",
+            bold("😀a", 1, 2),
+            "begins in a middle of a UTF-16 symbol at byte offset 4",
+        ),
+        ("sendMessage", bold("a😀", 0, 2), "offset 0 ends in a middle"),
+        ("sendPhoto", {"photo": "images/cat.jpg"}, "invalid file HTTP URL"),
+        ("sendPhoto", {"photo": "cat.jpg"}, "wrong file identifier"),
+        ("sendDocument", {"document": "/srv/report.pdf"}, "URL host is empty"),
+        ("sendPoll", POLL | {"options": ["a", " "]}, "must be non-empty"),
+        ("sendInvoice", STARS | {"prices": STARS["prices"] * 2}, "STARS_INVOICE_INVALID"),
+        ("sendInvoice", STARS | {"payload": "я" * 65}, "PAYLOAD_INVALID"),
+        ("sendInvoice", STARS | {"currency": "STARS"}, "CURRENCY_INVALID"),
+        ("sendInvoice", STARS | inline(callback_data="a"), "BUY_EMPTY"),
+        ("editMessageText", inline(callback_data="a" * 65) | {"inline_message_id": "a"}, "DATA"),
         ("sendDice", {"emoji": "🐈"}, "EMOTICON_INVALID"),
         ("editMessageText", {"text": "a" * 4097}, "MESSAGE_TOO_LONG"),
-        ("editMessageMedia", {"media": {"type": "voice", "media": "a.ogg"}}, "is unsupported"),
+        ("editMessageMedia", {"media": {"type": "voice", "media": "a.org/a"}}, "is unsupported"),
         ("editMessageMedia", {"media": {"type": "photo"}}, "media not found"),
         ("getMyName", {"language_code": "en-US"}, "invalid language code"),
         ("getUserProfilePhotos", {"user_id": 2}, "user not found"),
@@ -238,6 +261,52 @@ async def test_a_charge_is_refunded_once_and_the_notice_is_from_the_bot(telegram
     assert notice["from"] == BOT and notice["refunded_payment"] == {
         "telegram_payment_charge_id": "c"
     }
+
+
+async def test_an_edit_of_how_a_message_looks_is_a_change(telegram):
+    photo = await call(telegram, "sendPhoto", chat_id=777, photo="a.org/a", caption="a")
+    text = await call(telegram, "sendMessage", chat_id=777, text="a.org")
+    hidden = {"type": "photo", "media": photo["photo"][0]["file_id"], "has_spoiler": True}
+    for message, method, change in (
+        (text, "editMessageText", {"text": "a.org", "link_preview_options": {"is_disabled": True}}),
+        (photo, "editMessageCaption", {"caption": "a", "show_caption_above_media": True}),
+        (photo, "editMessageMedia", {"media": hidden}),
+    ):
+        params = change | {"chat_id": 777, "message_id": message["message_id"]}
+        assert "edit_date" in await call(telegram, method, **params)
+        assert "not modified" in await call(telegram, method, **params)
+
+
+async def test_in_a_channel_the_right_to_edit_covers_pins_and_others_posts(telegram):
+    post = {"message_id": 1, "date": 1, "chat": CHANNEL, "text": "a", "author_signature": "Ann"}
+    telegram.push({"channel_post": post})
+    for lacking, is_refused in (("can_edit_messages", True), ("can_pin_messages", False)):
+        telegram.set_member(CHANNEL["id"], administrator(BOT, **{lacking: False}))
+        for method in ("pinChatMessage", "editMessageText"):
+            result = await call(telegram, method, message_id=1, text="b", **NEWS)
+            assert isinstance(result, str) == is_refused
+    telegram.set_member(CHANNEL["id"], {"user": BOT, "status": "left"})
+    assert "inaccessible" in await call(telegram, "getChatAdministrators", **NEWS)
+    assert not telegram.push({"channel_post": post | {"message_id": 2}}), "It hears nothing there"
+
+
+async def test_protected_content_is_copied_but_not_forwarded_and_a_quote_must_be_in_it(telegram):
+    sent = await call(telegram, "sendMessage", chat_id=777, text="a b", protect_content=True)
+    batch = FROM | {"chat_id": 111, "message_ids": [sent["message_id"]]}
+    assert await call(telegram, "forwardMessages", **batch) == []
+    assert len(await call(telegram, "copyMessages", **batch)) == 1
+    for quote, words in (("b", "reply_to_message"), ("c", "QUOTE_TEXT_INVALID")):
+        reply = {"message_id": sent["message_id"], "quote": quote}
+        assert words in await call(telegram, "sendDice", chat_id=777, reply_parameters=reply)
+
+
+async def test_a_copied_quiz_is_a_new_one(telegram):
+    quiz = POLL | {"type": "quiz", "correct_option_id": 1, "explanation": "So"}
+    sent = await call(telegram, "sendPoll", chat_id=777, **quiz)
+    await call(telegram, "copyMessage", chat_id=111, message_id=sent["message_id"], **FROM)
+    (copy,) = (each["poll"] for each in telegram.room(111).messages.values())
+    assert copy["id"] != sent["poll"]["id"]
+    assert (copy["correct_option_ids"], copy["explanation"]) == ([1], "So")
 
 
 async def test_the_seven_methods_that_real_bots_use_change_the_model(telegram):

@@ -55,7 +55,7 @@ async def test_plain_aiogram_can_answer_in_the_response(telegram):
 
     @dp.message()
     async def answer(message):
-        return message.answer_document(BufferedInputFile(b"\xff", "a.bin"), caption="12")
+        return message.answer_document(BufferedInputFile(b"\xff", "отчёт 1.bin"), caption="12")
 
     async with Bot(telegram.token, AiohttpSession(api=api)) as bot:
         handler = SimpleRequestHandler(dp, bot, handle_in_background=False)
@@ -63,7 +63,7 @@ async def test_plain_aiogram_can_answer_in_the_response(telegram):
             write(telegram)
             await until(lambda: not telegram.queue)
     (sent,) = (each.result for each in telegram.made("sendDocument"))
-    assert (sent["caption"], sent["document"]["file_name"]) == ("12", "a.bin")
+    assert (sent["caption"], sent["document"]["file_name"]) == ("12", "отчёт 1.bin")
 
 
 async def test_what_get_webhook_info_tells(telegram):

@@ -6,7 +6,7 @@ from playground.simulator._files import KINDS
 from playground.simulator._keyboards import inline_keyboard, is_reply_markup
 from playground.simulator._methods import method
 from playground.simulator._methods.forwarding import message_ids_in
-from playground.simulator._methods.sending import CAPTIONED, CONTENT, input_media
+from playground.simulator._methods.sending import CAPTION, CAPTIONED, CONTENT, TEXT, input_media
 from playground.simulator._model import Telegram, is_from_bot
 from playground.simulator._refusals import Json, bad_request, require
 from playground.simulator._text import text_fields
@@ -29,12 +29,16 @@ def editable(tg: Telegram, params: Json, what: str = "message") -> Json | None:
         raise bad_request("inline keyboard expected")
     if inline_id := params.get("inline_message_id"):
         chat_id, _, message_id = inline_id.partition(":")
-        return tg.lookup(int(chat_id), int(message_id)) if message_id.isdigit() else None
+        known = tg.lookup(int(chat_id), int(message_id)) if message_id.isdigit() else None
+        inline_keyboard(params, "inline", is_invoice="invoice" in (known or {}))
+        return known
     if not params.keys() & {"chat_id", "message_id"}:  # [Client.cpp: get_inline_message_id]
         raise bad_request("message identifier is not specified")
     tg.find_chat(params.get("chat_id"))
     message = tg.find_message(params, "edit")
-    is_own = is_from_bot(message) or message["chat"]["type"] == "channel"
+    chat = message["chat"]
+    edits_any = chat["type"] == "channel" and tg.bot_may(chat["id"], "can_edit_messages")
+    is_own = is_from_bot(message) or edits_any
     if not is_own or "forward_origin" in message or "markup" in tg.noted(message):
         raise bad_request(f"{what} can't be edited")
     return message
@@ -43,7 +47,7 @@ def editable(tg: Telegram, params: Json, what: str = "message") -> Json | None:
 def replace(tg: Telegram, message: Json, params: Json, old: set[str], new: Json) -> Json | bool:
     """An edit that gives no keyboard removes the one that was there."""
     edited = {k: v for k, v in message.items() if k not in {*old, "reply_markup"}} | new
-    if keyboard := inline_keyboard(params, message["chat"]["type"]):
+    if keyboard := inline_keyboard(params, message["chat"]["type"], "invoice" in edited):
         edited["reply_markup"] = keyboard
     if edited == message:
         raise bad_request(NOT_MODIFIED)
@@ -58,7 +62,7 @@ async def edit_message_text(tg: Telegram, params: Json) -> Json | bool:
         return True
     if "text" not in message:
         raise refusal_for(message, "there is no text in the message to edit")
-    return replace(tg, message, params, {"text", "entities"}, text)
+    return replace(tg, message, params, TEXT, text)
 
 
 @method
@@ -68,7 +72,7 @@ async def edit_message_caption(tg: Telegram, params: Json) -> Json | bool:
         return True
     if CAPTIONED.isdisjoint(message):
         raise refusal_for(message, "there is no caption in the message to edit")
-    return replace(tg, message, params, {"caption", "caption_entities"}, caption)
+    return replace(tg, message, params, CAPTION, caption)
 
 
 @method
@@ -76,6 +80,8 @@ async def edit_message_media(tg: Telegram, params: Json) -> Json | bool:
     """[MessagesManager.cpp: edit_message_media, can_edit_message_media]"""
     require(params, "media")
     content = input_media(tg, item := params["media"], params)
+    if params.get("inline_message_id") and item["media"].startswith("attach://"):
+        raise bad_request("invalid message content specified")  # the documentation's rule
     if not (message := editable(tg, params, "message media")):
         return True
     if "voice" in message or (CAPTIONED.isdisjoint(message) and "text" not in message):
@@ -132,7 +138,8 @@ async def delete_messages(tg: Telegram, params: Json) -> bool:
 
 def pins_of(tg: Telegram, params: Json) -> list[int]:
     chat = tg.find_chat(params.get("chat_id"))
-    if chat["type"] != "private" and not tg.bot_may(chat["id"], "can_pin_messages"):
+    right = "can_edit_messages" if chat["type"] == "channel" else "can_pin_messages"
+    if chat["type"] != "private" and not tg.bot_may(chat["id"], right):
         raise bad_request("not enough rights to manage pinned messages in the chat")
     tg.touch(chat["id"])
     return tg.room(chat["id"]).pinned

@@ -22,7 +22,7 @@ from playground.simulator._text import text_fields
 async def copy_message(tg: Telegram, params: Json) -> Json:
     require(params, "from_chat_id")
     original = tg.find_message(params, "copy", "from_chat_id")
-    if WRITTEN.isdisjoint(original) or not is_permitted(tg, tg.chat_of(params), kind_of(original)):
+    if not can_pass_on(tg, original, tg.chat_of(params), forward=False):
         raise bad_request("the message can't be copied")
     return {"message_id": post_anew(tg, params, **copy_of(original, params))["message_id"]}
 
@@ -32,10 +32,25 @@ async def forward_message(tg: Telegram, params: Json) -> Json:
     """[MessagesManager.cpp: get_forwarded_messages]"""
     require(params, "from_chat_id")
     original = tg.find_message(params, "forward", "from_chat_id")
-    is_barred = not is_permitted(tg, tg.chat_of(params), kind_of(original))
-    if is_barred or CONTENT.isdisjoint(original) or original.get("has_protected_content"):
+    if not can_pass_on(tg, original, tg.chat_of(params), forward=True):
         raise bad_request("the message can't be forwarded")
-    return post(tg, params, **copy_of(original, {}), **forward_fields(original))
+    return post_forward(tg, params, original, copy_of(original, {}))
+
+
+def can_pass_on(tg: Telegram, message: Json, target: Json, forward: bool) -> bool:
+    """A bot may copy protected content, though not forward it."""
+    if forward and (message.get("has_protected_content") or CONTENT.isdisjoint(message)):
+        return False
+    if not forward and WRITTEN.isdisjoint(message) and "story" not in message:
+        return False
+    return is_permitted(tg, target, kind_of(message))
+
+
+def post_forward(tg: Telegram, params: Json, original: Json, content: Json) -> Json:
+    message = post(tg, params, **content, **forward_fields(original))
+    if payload := tg.noted(original).get("payload"):  # an invoice can still be paid
+        tg.note(message)["payload"] = payload
+    return message
 
 
 @method
@@ -62,15 +77,15 @@ async def pass_on_messages(tg: Telegram, params: Json, forward: bool) -> list[Js
     if not (found := [message for each in ids if (message := tg.readable(source, each))]):
         raise bad_request("there are no messages to forward")
     batch, sent = next(tg.files.numbers), []
-    send = post if forward else post_anew
-    for original in found:
-        if WRITTEN.isdisjoint(original) or not is_permitted(tg, target, kind_of(original)):
-            continue
+    for original in (each for each in found if can_pass_on(tg, each, target, forward)):
         content = copy_of(original, {"caption": ""} if params.get("remove_caption") else {})
-        content |= forward_fields(original) if forward else {}
         if album := original.get("media_group_id"):
             content["media_group_id"] = f"{album}-{batch}"
-        sent.append({"message_id": send(tg, params, **content)["message_id"]})
+        if forward:
+            message = post_forward(tg, params, original, content)
+        else:
+            message = post_anew(tg, params, **content)
+        sent.append({"message_id": message["message_id"]})
     return sent
 
 

@@ -2,6 +2,7 @@
 
 import re
 
+from playground.simulator._files import KINDS, content_of
 from playground.simulator._keyboards import inline_keyboard
 from playground.simulator._links import check_link, user_in_link
 from playground.simulator._methods import method
@@ -34,11 +35,13 @@ async def answer_inline_query(tg: Telegram, params: Json) -> bool:
         raise bad_request("too many inline query results specified")
     for result in results:
         check_result(tg, result)
-    # These two rules are the documentation's. The source has neither them nor their words.
+    # These three rules are the documentation's. The source has neither them nor their words.
     if not all(0 < len(str(result["id"]).encode(errors="replace")) <= 64 for result in results):
         raise bad_request("RESULT_ID_INVALID")
     if len({result["id"] for result in results}) < len(results):
         raise bad_request("RESULT_ID_DUPLICATE")
+    if len(params.get("next_offset", "").encode(errors="replace")) > 64:
+        raise bad_request("NEXT_OFFSET_INVALID")
     close_query(tg, params.get("inline_query_id"))
     return True
 
@@ -69,9 +72,9 @@ def read_result(result: Json) -> None:
         reason = f'type "{kind}" is unsupported for the inline query result'
         raise bad_request(f"can't parse {RESULT}: {reason}")
     try:
-        inline_keyboard(result)
         text_fields(result, "caption")
         content = given_content(result)
+        inline_keyboard(result, "inline", is_invoice="invoice" in (content or {}))
     except Refusal as refusal:
         if reason := refusal.description.partition("Bad Request: can't parse ")[2]:
             raise bad_request(f"can't parse {RESULT}: Can't parse {reason}") from None
@@ -130,8 +133,13 @@ def place_or_contact(given: Json) -> Json | None:
     return None
 
 
-def content_of_result(result: Json) -> Json:
-    """What a message holds when someone chooses this result. A file is shown as words."""
-    words = text_fields(result, "caption").get("caption") or result.get("title")
-    stand_in = {"text": words or f"({result['type']})"}
-    return given_content(result) or place_or_contact(result) or stand_in
+def content_of_result(tg: Telegram, result: Json) -> Json:
+    """What a message holds when someone chooses this result."""
+    if content := given_content(result) or place_or_contact(result):
+        return content
+    file = result["type"].lower().removesuffix("_gif")
+    if not (reference := result.get(f"{file}_url") or result.get(f"{file}_file_id")):
+        return {"text": f"({result['type']})"}
+    kind = file if file in KINDS else "animation"
+    known = tg.files.by_id.get(reference) or tg.files.add(kind, kind, reference.encode())
+    return content_of(known) | text_fields(result, "caption")

@@ -28,6 +28,12 @@ def change_member(tg: Telegram, chat: Json, user: Json, by: Json, **new: object)
         tg.cause(update)
 
 
+def check_may_list(tg: Telegram, chat: Json) -> None:
+    """[DialogParticipantManager.cpp: get_channel_participant, get_channel_participants]"""
+    if chat["type"] == "channel" and tg.member(chat["id"], BOT_ID)["status"] != "administrator":
+        raise bad_request("member list is inaccessible")
+
+
 def members_of(tg: Telegram, params: Json) -> list[Json]:
     tg.check_access(chat := tg.find_chat(params.get("chat_id"), writing=False), "read members")
     chat_id = chat["id"]
@@ -60,11 +66,9 @@ async def get_chat(tg: Telegram, params: Json) -> Json:
 
 @method
 async def get_chat_member(tg: Telegram, params: Json) -> Json:
-    """[DialogParticipantManager.cpp: get_channel_participant]"""
     user_id, chat = user_id_in(params), tg.find_chat(params.get("chat_id"), writing=False)
     tg.check_access(chat, "read" if user_id == BOT_ID else "read members")
-    if chat["type"] == "channel" and tg.member(chat["id"], BOT_ID)["status"] != "administrator":
-        raise bad_request("member list is inaccessible")
+    check_may_list(tg, chat)
     return tg.member(chat["id"], user_id)
 
 
@@ -76,8 +80,9 @@ async def get_chat_member_count(tg: Telegram, params: Json) -> int:
 @method
 async def get_chat_administrators(tg: Telegram, params: Json) -> list[Json]:
     """Other bots are left out, unless they are asked for. [Client.cpp: JsonChatMembers]"""
-    if tg.find_chat(params.get("chat_id"), writing=False)["type"] == "private":
+    if (chat := tg.find_chat(params.get("chat_id"), writing=False))["type"] == "private":
         raise bad_request("there are no administrators in the private chat")
+    check_may_list(tg, chat)
     admins = [m for m in members_of(tg, params) if m["status"] in ("creator", "administrator")]
     if params.get("return_bots"):
         return admins
@@ -163,8 +168,13 @@ async def answer_join_request(tg: Telegram, params: Json, approve: bool) -> bool
         raise bad_request("the chat can't have join requests")
     if not tg.bot_may(chat["id"], "can_invite_users"):
         raise bad_request("not enough rights to manage chat join requests")
-    if approve:
-        change_member(tg, chat, tg.member(chat["id"], user_id)["user"], BOT, status="member")
+    requests = tg.room(chat["id"]).join_requests
+    if not requests.get(user_id, True):  # one that is unknown may be older than the test
+        is_in = is_present(tg.member(chat["id"], user_id))
+        raise bad_request("USER_ALREADY_PARTICIPANT" if is_in else "HIDE_REQUESTER_MISSING")
+    if approve and not is_present(member := tg.member(chat["id"], user_id)):
+        change_member(tg, chat, member["user"], BOT, status="member")
+    requests[user_id] = False
     return True
 
 

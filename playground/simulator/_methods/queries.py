@@ -1,10 +1,12 @@
 """The methods that answer a query, and payments."""
 
+import re
+
 from playground.simulator._methods import method
 from playground.simulator._methods.members import user_id_in
 from playground.simulator._methods.sending import post
 from playground.simulator._model import BOT, Telegram
-from playground.simulator._refusals import Json, bad_request, require, require_fields, utf16_length
+from playground.simulator._refusals import Json, bad_request, require, require_fields
 
 QUERY_SECONDS = 150  # by the clock, so a test can let a press grow old
 
@@ -24,7 +26,7 @@ def check_query(tg: Telegram, query_id: object) -> object:
 
 @method
 async def answer_callback_query(tg: Telegram, params: Json) -> bool:
-    if utf16_length(params.get("text", "")) > 200:
+    if len(params.get("text", "")) > 200:
         raise bad_request("MESSAGE_TOO_LONG")
     # The source does not say what becomes of a second answer, so it is taken and not shown.
     query_id = check_query(tg, params.get("callback_query_id"))
@@ -66,7 +68,8 @@ async def send_invoice(tg: Telegram, params: Json) -> Json:
 @method
 async def create_invoice_link(tg: Telegram, params: Json) -> str:
     link = f"https://t.me/$invoice{next(tg.files.numbers)}"
-    tg.invoice_links[link] = invoice_of(params), params["payload"]
+    period = {"subscription_period": params.get("subscription_period")}
+    tg.invoice_links[link] = invoice_of(params) | period, params["payload"]
     return link
 
 
@@ -94,7 +97,8 @@ def refund_message(tg: Telegram, charge: str) -> Json:
     paid, tg.charges[charge] = tg.charges[charge], None
     kept = {name: paid[name] for name in ("chat", "from")}
     header = {"message_id": next(tg.message_ids), "date": int(tg.now())}
-    terms = {name: value for name, value in paid["successful_payment"].items() if value != ""}
+    told = ("currency", "total_amount", "invoice_payload", "telegram_payment_charge_id")
+    terms = {name: value for name, value in paid["successful_payment"].items() if name in told}
     return {"message": kept | header | {"refunded_payment": terms}}
 
 
@@ -114,6 +118,13 @@ def invoice_of(params: Json) -> Json:
         raise bad_request("suggested tip amount can't be bigger than max_tip_amount")
     if len(tips) > 4:
         raise bad_request("there can be at most 4 suggested tip amounts")
+    # The next three rules are the documentation's.
+    if len(params["payload"].encode(errors="replace")) > 128:
+        raise bad_request("INVOICE_PAYLOAD_INVALID")
+    if not re.fullmatch("[A-Za-z]{3}", params["currency"]):
+        raise bad_request("CURRENCY_INVALID")
+    if params["currency"] == "XTR" and len(params["prices"]) > 1:
+        raise bad_request("STARS_INVOICE_INVALID")
     return invoice | {"total_amount": total, "start_parameter": params.get("start_parameter", "")}
 
 

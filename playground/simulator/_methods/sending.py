@@ -18,7 +18,9 @@ from playground.simulator._text import read_text, text_fields
 
 DICE = {"🎲": 6, "🎯": 6, "🎳": 6, "🏀": 5, "⚽": 5, "🎰": 64}
 CAPTIONED = set(KINDS) - {"sticker", "video_note"}
-CONTENT = WRITTEN | {"entities", "caption", "caption_entities", "invoice"}
+TEXT = {"text", "entities", "link_preview_options"}
+CAPTION = {"caption", "caption_entities", "show_caption_above_media"}
+CONTENT = WRITTEN | TEXT | CAPTION | {"has_media_spoiler", "invoice", "story"}
 # The permission that each content needs, and how a refusal names it.
 NEEDS = {"photo": "photos", "video": "videos", "audio": "audios", "voice": "voice_notes"}
 NEEDS |= dict.fromkeys(["animation", "sticker", "dice"], "other_messages")
@@ -44,7 +46,7 @@ def post(tg: Telegram, params: Json, **content: object) -> Json:
     message: Json = {"date": int(tg.now()), "chat": chat, **author, **content}
     if is_reply_markup(params):
         check_reply_markup(params["reply_markup"], chat["type"])
-    elif keyboard := inline_keyboard(params, chat["type"]):
+    elif keyboard := inline_keyboard(params, chat["type"], "invoice" in content):
         message["reply_markup"] = keyboard
     replied = replied_to(tg, chat, params)
     if replied and replied.get("is_topic_message"):  # a reply stays in its topic
@@ -90,6 +92,10 @@ def replied_to(tg: Telegram, chat: Json, params: Json) -> Json | None:
     message = tg.readable(source, reply["message_id"])
     if not (message or reply.get("allow_sending_without_reply")):
         raise bad_request("message to be replied not found")
+    if message and reply.get("quote"):  # the documentation's rule
+        quote = read_text({"text": reply["quote"], "parse_mode": reply.get("quote_parse_mode")})[0]
+        if quote not in (message.get("text") or message.get("caption", "")):
+            raise bad_request("QUOTE_TEXT_INVALID")
     if not message or source["id"] != chat["id"]:
         return None
     return {name: value for name, value in message.items() if name != "reply_to_message"}
@@ -124,7 +130,11 @@ async def send_dice(tg: Telegram, params: Json) -> Json:
 
 
 def post_anew(tg: Telegram, params: Json, **content: Any) -> Json:
-    """A die is rolled, in a copy too. [MessageContent.cpp: dup_message_content]"""
+    """A die is rolled and a poll starts afresh. [MessageContent.cpp: dup_message_content]"""
+    if poll := content.get("poll"):
+        options = [option | {"voter_count": 0} for option in poll["options"]]
+        fresh = {"id": str(next(tg.message_ids)), "options": options, "total_voter_count": 0}
+        content["poll"] = poll | fresh
     if not (dice := content.get("dice")):
         return post(tg, params, **content)
     value = tg.rolls[0] if tg.rolls else tg.random.randint(1, DICE.get(dice["emoji"], 6))
@@ -148,7 +158,8 @@ for file_kind in KINDS:  # sendPhoto, sendVoice and the rest differ only in thei
 
 def media(tg: Telegram, kind: str, reference: object, params: Json, given: Json) -> Json:
     caption = text_fields(given, "caption") if kind in CAPTIONED else {}
-    return content_of(tg.files.resolve(kind, reference, params, given)) | caption
+    spoiler = {"has_media_spoiler": True} if given.get("has_spoiler") else {}
+    return content_of(tg.files.resolve(kind, reference, params, given)) | caption | spoiler
 
 
 def input_media(tg: Telegram, item: Json, params: Json) -> Json:
@@ -217,16 +228,26 @@ async def send_poll(tg: Telegram, params: Json) -> Json:
     poll |= dict.fromkeys(["is_closed", "allows_multiple_answers", "members_only"], False)
     poll |= {"is_anonymous": True, "allows_revoting": params.get("type") != "quiz"}
     given = {name: params[name] for name in params.keys() & poll.keys()}
+    if params.get("type") == "quiz":
+        given["correct_option_ids"] = correct_options(params)
+        said = {"text": params.get("explanation", "")}
+        if words := read_text(said | {"parse_mode": params.get("explanation_parse_mode")})[0]:
+            given["explanation"] = words
     return post(tg, params, poll=poll | given | {"question": question, "options": options})
+
+
+def correct_options(params: Json) -> list[int]:
+    one = [params["correct_option_id"]] if "correct_option_id" in params else []
+    return list(params.get("correct_option_ids") or one)
 
 
 def check_poll(chat: Json, params: Json, question: str, options: list[str]) -> None:
     """[Client.cpp: process_send_poll_query; MessageContent.cpp; get_poll_options]"""
     is_quiz, is_channel = params.get("type") == "quiz", chat["type"] == "channel"
-    one = [params["correct_option_id"]] if "correct_option_id" in params else []
-    correct = params.get("correct_option_ids") or one
+    correct = correct_options(params)
     problems = {
         "unsupported poll type specified": params.get("type", "") not in ("", "regular", "quiz"),
+        "text must be non-empty": not (question and all(each.strip() for each in options)),
         "poll question length must not exceed 300": len(question) > 300,
         "poll must have at least one answer option": not options,
         "poll can't have more than 12 options": len(options) > 12,
