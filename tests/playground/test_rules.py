@@ -92,7 +92,7 @@ def below(**button):
         ("sendMessage", bold("a😀", 0, 2), "offset 0 ends in a middle"),
         ("sendPhoto", {"photo": "images/cat.jpg"}, "invalid file HTTP URL"),
         ("sendPhoto", {"photo": "cat.jpg"}, "wrong file identifier"),
-        ("sendDocument", {"document": "/srv/report.pdf"}, "URL host is empty"),
+        ("sendDocument", {"document": "/srv/terms.pdf"}, "URL host is empty"),
         ("sendPoll", POLL | {"options": ["a", " "]}, "must be non-empty"),
         ("sendInvoice", STARS | {"prices": STARS["prices"] * 2}, "STARS_INVOICE_INVALID"),
         ("sendInvoice", STARS | {"payload": "я" * 65}, "PAYLOAD_INVALID"),
