@@ -19,6 +19,10 @@ TAGS |= {"tg-time": "date_time"}
 TAG = re.compile(r"""<(?P<closes>/?)(?P<name>[\w-]++)(?P<rest>(?:"[^"]*"|'[^']*'|[^<>"'])*+)>""")
 ATTRIBUTE = re.compile(r"""([\w-]+)(?:\s*=\s*(?:"([^"]*)"|'([^']*)'|(\S+)))?""")
 ESCAPE = re.compile(r"&(lt|gt|amp|quot|#\d{1,7}|#x[0-9a-fA-F]{1,6});")  # all that Telegram knows
+LINK = re.compile(
+    r"(?is)(?:(?:tg|ton):(?://)?[\w-]++"
+    r"|(?:https?://(?:[^/?#]*@)?)?[\w-]++(?:\.[\w-]++)++\.?(?::(?P<port>[0-9]{1,5}))?)(?:[/?#].*)?"
+)
 # What language models write. A lone * or _ stays as it is: too often it is no markup.
 MARKDOWN = re.compile(
     r"(?ms)^ *(?P<fence>`{3,}+) *(?P<language>[\w+#-]*+)[^`\n]*\n"
@@ -28,6 +32,12 @@ MARKDOWN = re.compile(
     r"|^\#{1,6} (?P<heading>[^\n]+)"
     r"|\[(?P<text_link>[^]\[\n]+)]\((?P<url>https?://(?:[^\s()]|\([^\s()]*\))++)\)"
 )
+
+
+def is_usable(url: str) -> bool:
+    """One bad link, such as to localhost, would make Telegram refuse the whole message."""
+    link = LINK.fullmatch(url)
+    return bool(link and 0 < int(link["port"] or 80) < 2**16)
 
 
 class Writer:
@@ -41,6 +51,8 @@ class Writer:
         self.size += length(text)
 
     def mark(self, kind: str, start: int, **more: Any) -> None:
+        if kind == "text_link" and not is_usable(more.get("url", "")):
+            return
         entity = MessageEntity(type=kind, offset=start, length=self.size - start, **more)
         if entity.length and entity not in self.entities[-1:]:
             self.entities.append(entity)
@@ -80,7 +92,7 @@ def read_html(source: str) -> Part:
         name, start, given = opened.pop()
         if name == "code" and opened and opened[-1][0] == "pre":  # it only names the language
             opened[-1][2]["language"] = given.get("class", "").removeprefix("language-")
-        elif name != "a" or given.get("href"):
+        else:
             kind = "expandable_blockquote" if "expandable" in given else TAGS[name]
             fields = {"href": "url", "emoji-id": "custom_emoji_id", "language": "language"}
             fields |= {"unix": "unix_time", "format": "date_time_format"}

@@ -143,3 +143,24 @@ async def test_a_429_on_progress_stalls_nothing(start, stream, telegram, chat, s
 def test_what_is_no_markup_stays_text(markup, source, text, kinds):
     read = READERS[markup](source)
     assert (read.text, [each.type for each in read.entities]) == (text, kinds)
+
+
+@pytest.mark.parametrize(
+    ("url", "is_kept"),
+    [
+        *((url, True) for url in ("https://a.org:8443/b?c#d", "a.org", "tg://resolve?domain=a")),
+        *((url, True) for url in ("http://me:pw@127.0.0.1", "https://пример.рф/а б")),
+        *((url, False) for url in ("http://localhost:8000/a", "/docs", "#top", "ftp://a.org")),
+        *((url, False) for url in ("https://a.org:99999", "https://a.org:0", "tg://a.b", "tel:+1")),
+    ],
+)
+async def test_a_link_that_telegram_would_refuse_leaves_its_text(start, url, is_kept):
+    async def handler(message):
+        await answer_long(message, f'<a href="{url}">here</a>', markup="html")
+        await answer_long(message, "[there](http://localhost:8000)", markup="markdown")
+
+    world = await start(router_for(handler))
+    await world.bob.send("/test")
+    _, html, markdown = world.bob.sees().messages
+    assert (html.text, html.entities) == ("here", [("text_link", "here")] * is_kept)
+    assert (markdown.text, markdown.entities) == ("there", [])
