@@ -22,7 +22,14 @@ from playground.simulator._methods.forwarding import copy_of, forward_fields
 from playground.simulator._methods.inline import content_of_result
 from playground.simulator._methods.members import change_of
 from playground.simulator._methods.queries import refund_message, with_pay_button
-from playground.simulator._model import BOT_ID, CHANNEL, FORUM, GROUP, is_present, private_chat
+from playground.simulator._model import (
+    CHANNEL,
+    FORUM,
+    GROUP,
+    is_present,
+    private_chat,
+    without_reply,
+)
 from playground.simulator._text import find_entities
 
 PHOTO = [
@@ -147,9 +154,8 @@ class Person:
     async def reply(self, text: str, chat: Json | None = None, to: Shown | None = None) -> Answer:
         """To the bot's last message in the chat, unless `to` is another."""
         to = to or self._need(chat, lambda message: message.from_bot, "no message of the bot's")
-        quoted = {name: value for name, value in to.json.items() if name != "reply_to_message"}
         place = Topic(to.json["chat"], to.thread_id) if to.thread_id else to.json["chat"]
-        return await self.send(text, place, reply_to_message=quoted)
+        return await self.send(text, place, reply_to_message=without_reply(to.json))
 
     async def edit(self, text: str, chat: Json | None = None, which: Shown | None = None) -> Answer:
         """Their last message in the chat, unless `which` is another."""
@@ -229,8 +235,7 @@ class Person:
         old, new = people.get(self.id, []), [{"type": "emoji", "emoji": emoji}] * bool(emoji)
         people[self.id] = new
         telegram.touch(place["id"])
-        is_admin = telegram.member(place["id"], BOT_ID)["status"] == "administrator"
-        if old == new or not (is_admin or place["type"] == "private"):
+        if old == new or not (telegram.bot_is_admin(place["id"]) or place["type"] == "private"):
             return Answer([])
         change = {"chat": place, "message_id": to.id, "date": int(telegram.now())}
         if place["type"] == "channel":  # there, only the totals are told

@@ -1,7 +1,7 @@
 """Keyboards as Telegram accepts them."""
 
 from playground.simulator._links import check_link, user_in_link
-from playground.simulator._refusals import Json, bad_request, require_fields
+from playground.simulator._refusals import Json, bad_request, require_fields, utf8_length
 
 # The first that a button has is its action. [Client.cpp: get_inline_keyboard_button_type]
 ACTIONS = (
@@ -46,10 +46,11 @@ def inline_keyboard(
         if "text" in button and not action_of(button):
             reason = "Text buttons are not allowed in the inline keyboard"
             raise bad_request(f"can't parse InlineKeyboardButton: {reason}")
-        if len(str(button.get("callback_data", "")).encode(errors="replace")) > 64:
+        if utf8_length(str(button.get("callback_data", ""))) > 64:
             raise bad_request("BUTTON_DATA_INVALID")
     shown = shown_rows(rows, "InlineKeyboardButton")
-    for button in (each for row in shown for each in row):
+    buttons = [each for row in shown for each in row]
+    for button in buttons:
         action = str(action_of(button))
         if action == "url":
             check_link(button["url"], "inline keyboard button", https_only=False)
@@ -64,7 +65,7 @@ def inline_keyboard(
                 "because users will not be able to use the button without knowing "
                 "bot's username"
             )
-    check_places([each for row in shown for each in row], chat_type, is_invoice)
+    check_places(buttons, chat_type, is_invoice)
     return {"inline_keyboard": shown} if shown else None
 
 

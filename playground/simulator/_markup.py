@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 from playground.simulator._links import as_link
-from playground.simulator._refusals import Json, Refusal, bad_request, utf16_length
+from playground.simulator._refusals import Json, Refusal, bad_request, utf8_length, utf16_length
 
 Formatted = tuple[str, list[Json]]
 
@@ -62,7 +62,7 @@ class Builder:
 
     def refusal(self, reason: str, position: int | None = None, more: str = "") -> Refusal:
         if position is not None:
-            reason += f" at byte offset {len(self.source[:position].encode(errors='replace'))}"
+            reason += f" at byte offset {utf8_length(self.source[:position])}"
         return bad_request(f"can't parse entities: {reason}{more}")
 
     def result(self) -> Formatted:

@@ -73,6 +73,11 @@ def is_from_bot(message: Json) -> bool:
     return bool(message.get("from", {"id": is_post and BOT_ID}).get("id") == BOT_ID)
 
 
+def without_reply(message: Json) -> Json:
+    """As it appears inside another object, where it does not say what it replies to."""
+    return {name: value for name, value in message.items() if name != "reply_to_message"}
+
+
 def private_chat(user: Json) -> Json:
     names: Json = {
         name: user[name] for name in ("first_name", "last_name", "username") if name in user
@@ -204,7 +209,7 @@ class Telegram:
         chat, words = message.get("chat", {}), message.get("text", "").lower().split()
         if "group" not in chat.get("type", "") or WRITTEN.isdisjoint(message):
             return False
-        if self.member(chat["id"], BOT_ID)["status"] == "administrator" or "via_bot" in message:
+        if self.bot_is_admin(chat["id"]) or "via_bot" in message:
             return False
         if words and words[0].startswith("/"):  # a bare one goes to the last bot that wrote there
             has_written = any(map(is_from_bot, self.room(chat["id"]).messages.values()))
@@ -281,6 +286,9 @@ class Telegram:
         self.users.setdefault(member["user"]["id"], member["user"])
         self.room(chat_id).members[member["user"]["id"]] = member
         self.touch(chat_id)
+
+    def bot_is_admin(self, chat_id: int) -> bool:
+        return bool(self.member(chat_id, BOT_ID)["status"] == "administrator")
 
     def bot_may(self, chat_id: int, right: str) -> bool:
         member = self.member(chat_id, BOT_ID)

@@ -6,7 +6,7 @@ from bisect import bisect_left
 
 from playground.simulator._links import as_link, check_link
 from playground.simulator._markup import Formatted, parse_html, parse_markdown, parse_markdown_v2
-from playground.simulator._refusals import Json, bad_request, utf16_length
+from playground.simulator._refusals import Json, bad_request, utf8_length, utf16_length
 
 PARSERS = {"html": parse_html, "markdownv2": parse_markdown_v2, "markdown": parse_markdown}
 # Telegram knows every top-level domain. These are enough to tell a site from a file's name.
@@ -41,7 +41,7 @@ def find_entities(text: str) -> list[Json]:
 def read_text(params: Json, name: str = "text", too_long: str = TOO_LONG) -> Formatted:
     """`name` is text or caption. The result may be empty."""
     source = str(params.get(name, ""))
-    if len(source.encode(errors="replace")) > 32768:
+    if utf8_length(source) > 32768:
         raise bad_request("text is too long")
     mode = str(params.get("parse_mode") or "none").lower()
     if mode in PARSERS:
@@ -71,7 +71,7 @@ def check_whole_signs(text: str, entities: list[Json]) -> None:
     """As when offsets were counted with len(). [MessageEntity.cpp: fix_formatted_text]"""
     halves, offset, size = {}, 0, 0  # the offset inside each emoji, and the bytes up to its end
     for sign in text if entities else "":
-        offset, size = offset + utf16_length(sign), size + len(sign.encode(errors="replace"))
+        offset, size = offset + utf16_length(sign), size + utf8_length(sign)
         if sign > "\uffff":
             halves[offset - 1] = size
     for entity in entities:

@@ -1,8 +1,6 @@
 """The methods that copy and forward messages."""
 
-from playground.simulator._keyboards import (
-    forwarded_keyboard,
-)
+from playground.simulator._keyboards import forwarded_keyboard
 from playground.simulator._methods import method
 from playground.simulator._methods.sending import (
     CAPTIONED,
@@ -20,21 +18,23 @@ from playground.simulator._text import text_fields
 
 @method
 async def copy_message(tg: Telegram, params: Json) -> Json:
-    require(params, "from_chat_id")
-    original = tg.find_message(params, "copy", "from_chat_id")
-    if not can_pass_on(tg, original, tg.chat_of(params), forward=False):
-        raise bad_request("the message can't be copied")
+    original = find_original(tg, params, forward=False)
     return {"message_id": post_anew(tg, params, **copy_of(original, params))["message_id"]}
 
 
 @method
 async def forward_message(tg: Telegram, params: Json) -> Json:
+    original = find_original(tg, params, forward=True)
+    return post_forward(tg, params, original, copy_of(original, {}))
+
+
+def find_original(tg: Telegram, params: Json, forward: bool) -> Json:
     """[MessagesManager.cpp: get_forwarded_messages]"""
     require(params, "from_chat_id")
-    original = tg.find_message(params, "forward", "from_chat_id")
-    if not can_pass_on(tg, original, tg.chat_of(params), forward=True):
-        raise bad_request("the message can't be forwarded")
-    return post_forward(tg, params, original, copy_of(original, {}))
+    original = tg.find_message(params, "forward" if forward else "copy", "from_chat_id")
+    if not can_pass_on(tg, original, tg.chat_of(params), forward):
+        raise bad_request(f"the message can't be {'forwarded' if forward else 'copied'}")
+    return original
 
 
 def can_pass_on(tg: Telegram, message: Json, target: Json, forward: bool) -> bool:

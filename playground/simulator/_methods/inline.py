@@ -8,7 +8,7 @@ from playground.simulator._links import check_link, user_in_link
 from playground.simulator._methods import method
 from playground.simulator._methods.queries import close_query, invoice_of
 from playground.simulator._model import Telegram
-from playground.simulator._refusals import Json, Refusal, bad_request, require_fields
+from playground.simulator._refusals import Json, Refusal, bad_request, require_fields, utf8_length
 from playground.simulator._text import text_fields
 
 # What each type needs, beside its file. [Client.cpp: get_inline_query_result]
@@ -36,11 +36,11 @@ async def answer_inline_query(tg: Telegram, params: Json) -> bool:
     for result in results:
         check_result(tg, result)
     # These three rules are the documentation's. The source has neither them nor their words.
-    if not all(0 < len(str(result["id"]).encode(errors="replace")) <= 64 for result in results):
+    if not all(0 < utf8_length(str(result["id"])) <= 64 for result in results):
         raise bad_request("RESULT_ID_INVALID")
     if len({result["id"] for result in results}) < len(results):
         raise bad_request("RESULT_ID_DUPLICATE")
-    if len(params.get("next_offset", "").encode(errors="replace")) > 64:
+    if utf8_length(params.get("next_offset", "")) > 64:
         raise bad_request("NEXT_OFFSET_INVALID")
     close_query(tg, params.get("inline_query_id"))
     return True
@@ -52,7 +52,7 @@ def check_button(button: Json) -> None:
     if (start := button.get("start_parameter")) is not None:
         if not start:
             raise bad_request("can't use empty start_parameter")
-        if len(start.encode(errors="replace")) > 64:
+        if utf8_length(start) > 64:
             raise bad_request("too long start_parameter specified")
         if not re.fullmatch(r"[A-Za-z0-9_-]+", start):
             raise bad_request("unallowed characters in start_parameter are used")

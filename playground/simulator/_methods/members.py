@@ -3,7 +3,14 @@
 import time
 
 from playground.simulator._methods import method
-from playground.simulator._model import BOT, BOT_ID, PERMISSIONS, Telegram, is_present
+from playground.simulator._model import (
+    BOT,
+    BOT_ID,
+    PERMISSIONS,
+    Telegram,
+    is_present,
+    without_reply,
+)
 from playground.simulator._refusals import Json, bad_request
 
 GIFTS = ("unlimited_gifts", "limited_gifts", "unique_gifts", "premium_subscription")
@@ -19,8 +26,7 @@ def change_of(tg: Telegram, chat: Json, user: Json, by: Json, **new: object) -> 
     change |= {"old_chat_member": old, "new_chat_member": member}
     if user["id"] == BOT_ID:
         return [{"my_chat_member": change}]
-    is_admin = tg.member(chat["id"], BOT_ID)["status"] == "administrator"
-    return [{"chat_member": change}] if is_admin and member != old else []
+    return [{"chat_member": change}] if tg.bot_is_admin(chat["id"]) and member != old else []
 
 
 def change_member(tg: Telegram, chat: Json, user: Json, by: Json, **new: object) -> None:
@@ -30,7 +36,7 @@ def change_member(tg: Telegram, chat: Json, user: Json, by: Json, **new: object)
 
 def check_may_list(tg: Telegram, chat: Json) -> None:
     """[DialogParticipantManager.cpp: get_channel_participant, get_channel_participants]"""
-    if chat["type"] == "channel" and tg.member(chat["id"], BOT_ID)["status"] != "administrator":
+    if chat["type"] == "channel" and not tg.bot_is_admin(chat["id"]):
         raise bad_request("member list is inaccessible")
 
 
@@ -58,7 +64,7 @@ async def get_chat(tg: Telegram, params: Json) -> Json:
         full["active_usernames"] = [chat["username"]]
     for message_id in tg.room(chat["id"]).pinned:
         if message := tg.lookup(chat["id"], message_id):
-            full["pinned_message"] = {k: v for k, v in message.items() if k != "reply_to_message"}
+            full["pinned_message"] = without_reply(message)
     if link := tg.room(chat["id"]).invite_link:
         full["invite_link"] = link
     return full | {"accepted_gift_types": gifts}
@@ -67,7 +73,8 @@ async def get_chat(tg: Telegram, params: Json) -> Json:
 @method
 async def get_chat_member(tg: Telegram, params: Json) -> Json:
     user_id, chat = user_id_in(params), tg.find_chat(params.get("chat_id"), writing=False)
-    tg.check_access(chat, "read" if user_id == BOT_ID else "read members")
+    if user_id != BOT_ID:
+        tg.check_access(chat, "read members")
     check_may_list(tg, chat)
     return tg.member(chat["id"], user_id)
 

@@ -6,7 +6,7 @@ from playground.simulator._methods import method
 from playground.simulator._methods.members import user_id_in
 from playground.simulator._methods.sending import post
 from playground.simulator._model import BOT, Telegram
-from playground.simulator._refusals import Json, bad_request, require, require_fields
+from playground.simulator._refusals import Json, bad_request, require, require_fields, utf8_length
 
 QUERY_SECONDS = 150  # by the clock, so a test can let a press grow old
 
@@ -119,7 +119,7 @@ def invoice_of(params: Json) -> Json:
     if len(tips) > 4:
         raise bad_request("there can be at most 4 suggested tip amounts")
     # The next three rules are the documentation's.
-    if len(params["payload"].encode(errors="replace")) > 128:
+    if utf8_length(params["payload"]) > 128:
         raise bad_request("INVOICE_PAYLOAD_INVALID")
     if not re.fullmatch("[A-Za-z]{3}", params["currency"]):
         raise bad_request("CURRENCY_INVALID")

@@ -12,7 +12,7 @@ from playground.simulator._keyboards import (
     is_reply_markup,
 )
 from playground.simulator._methods import METHODS, method
-from playground.simulator._model import BOT, BOT_ID, WRITTEN, Telegram
+from playground.simulator._model import BOT, BOT_ID, WRITTEN, Telegram, without_reply
 from playground.simulator._refusals import Json, bad_request, require
 from playground.simulator._text import read_text, text_fields
 
@@ -98,7 +98,7 @@ def replied_to(tg: Telegram, chat: Json, params: Json) -> Json | None:
             raise bad_request("QUOTE_TEXT_INVALID")
     if not message or source["id"] != chat["id"]:
         return None
-    return {name: value for name, value in message.items() if name != "reply_to_message"}
+    return without_reply(message)
 
 
 @method
