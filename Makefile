@@ -8,7 +8,7 @@ INHERITED := $(addprefix --ignore tests/,delivery examples pipeline playground s
 PYTEST = $(BIN)/python -m pytest --dist loadgroup -n $(if $(findstring .py,$(ARGS))$(1),0,4)
 
 .PHONY: help demo dev run check test test-all update lint format migration lock
-.PHONY: fresh test-template bench screenshot
+.PHONY: soak fresh test-template bench screenshot
 
 help: ## List these commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
@@ -30,6 +30,9 @@ test: .venv/requirements-dev.ok ## Run the bot's own tests; ARGS goes to pytest
 
 test-all: .venv/requirements-dev.ok ## Run the machinery's tests too
 	$(call PYTEST) $(ARGS)
+
+soak: .venv/requirements-dev.ok ## Try generated handlers under faults, for ten minutes
+	SOAK_MINUTES=10 $(BIN)/python -m pytest -n 2 tests/delivery/test_generated.py $(ARGS)
 
 update: ## Merge the template's newest commit; takes FROM, a git URL or a path
 	@$(PYTHON) -B -m template update . "$$FROM"

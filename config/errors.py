@@ -19,5 +19,6 @@ class HandlerTimeout(TimeoutError):
 class Interrupted(Exception):
     """A stop, a crash or a database outage cut a handler short. Error handlers get this.
 
-    The handler had committed something or sent ten messages, so it is not run again.
+    The handler had committed something, sent ten messages or made a call such as a gift, so it is
+    not run again.
     """

@@ -20,7 +20,7 @@ from aiogram.fsm.storage.base import BaseStorage, DefaultKeyBuilder, StateType, 
 from cachetools import TTLCache
 from sqlalchemy import bindparam, delete, select
 
-from storage._turns import own_transaction
+from storage._line import own_transaction
 from storage._work import current_work
 from storage.database import Database, Transaction
 from storage.tables import fsm
@@ -68,11 +68,7 @@ class ExpiringStorage(BaseStorage):
         self._seen = WeakKeyDictionary[Transaction, dict[str, Value | None]]()
 
     async def get_state(self, key: StorageKey) -> str | None:
-        return None if self._is_empty() else (await self._get(key, "state")).text
-
-    def _is_empty(self) -> bool:
-        """aiogram asks for the state on every update, also in a bot that has no dialog."""
-        return False
+        return (await self._get(key, "state")).text
 
     async def set_state(self, key: StorageKey, state: StateType = None) -> None:
         await self._set(key, "state", Value(state.state if isinstance(state, State) else state))
@@ -183,7 +179,7 @@ class ExpiringStorage(BaseStorage):
         return await self._read(name)
 
     async def be_sole_writer(self, sole: bool) -> None:
-        """Says whether this is the one process that handles updates."""
+        """Does nothing: state is always read from where it is stored."""
 
     async def forget_old(self) -> None:
         self._local.expire()
@@ -199,47 +195,27 @@ class DatabaseStorage(ExpiringStorage):
     def __init__(self, database: Database) -> None:
         super().__init__()
         self._database = database
-        self._known: set[str] | None = None  # the sole writer knows every key, and saves queries
-
-    def _is_empty(self) -> bool:
-        return self._known is not None and not (self._known or self._writers)
 
     def stage(self, db: Transaction) -> Texts:
         if texts := super().stage(db):
             db.defer(self._store, texts)
         return {}
 
-    async def publish(self, db: Transaction, texts: Texts) -> None:
-        self._forget([name for name, text in self.texts_of(db).items() if text is None])
-        await super().publish(db, texts)
-
-    async def be_sole_writer(self, sole: bool) -> None:
-        self._known = None
-        if sole:
-            async with self._database.reading() as connection:
-                self._known = set(await connection.scalars(select(fsm.c.key)))
-
     async def forget_old(self) -> None:
-        async with self._database.transaction() as db:
-            old = delete(fsm).where(fsm.c.expires_at < time.time()).returning(fsm.c.key)
-            self._forget(list((await db.execute(old)).scalars()))
-
-    def _forget(self, keys: list[str]) -> None:
-        if self._known:
-            self._known.difference_update(keys)
+        async with self._database.transaction(urgent=True) as db:
+            await db.execute(delete(fsm).where(fsm.c.expires_at < time.time()))
 
     async def _read(self, name: str) -> str | None:
-        if self._known is not None and name not in self._known:
-            return None
-        db: Transaction = own_transaction() or self._database.transaction()
-        return (await db.look_up(self._select, name)).get(name)
+        if db := own_transaction():  # only this connection sees its own writes
+            return (await self._select(db, [name])).get(name)
+        return (await self._database._look_up(self._select, name)).get(name)  # noqa: SLF001
 
     async def _write(self, texts: Texts) -> None:
         if db := own_transaction():  # another would wait for this one
             await self._store(db, [texts])
         else:
-            async with self._database.transaction(urgent=True) as db:
-                await self._store(db, [texts])
+            async with self._database.transaction() as db:
+                db.defer(self._store, texts)
 
     async def _select(self, db: Transaction, keys: list[str]) -> dict[str, str]:
         rows = await db.execute(SELECT, {"keys": keys, "now": time.time()})
@@ -258,8 +234,6 @@ class DatabaseStorage(ExpiringStorage):
             await db.execute(
                 upsert, [{"key": name, "value": texts[name], "expires_at": until} for name in kept]
             )
-            if self._known is not None:
-                self._known.update(kept)
 
 
 class SharedStorage(ExpiringStorage):

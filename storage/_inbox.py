@@ -18,11 +18,13 @@ from collections.abc import AsyncIterator, Collection, Iterable
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 
-from sqlalchemy import bindparam, case, delete, func, select, update
+from sqlalchemy import Update, bindparam, case, delete, func, select, update
 
+from storage._lease import renew_in
+from storage._notes import Notes
 from storage._tasks import in_background
 from storage.batcher import Batcher
-from storage.database import Database, Transaction
+from storage.database import Database, Transaction, outages_named
 from storage.tables import updates
 
 REMEMBER = 25 * 3600  # Telegram redelivers for 24 hours at most
@@ -60,6 +62,8 @@ class Inbox:
         self.these = self.ours & updates.c.update_id.in_(bindparam("ids", expanding=True))
         self.finish_these = update(updates).where(self.these).values(FINISHED)
         self.sql = Upserts(database)
+        file = database.turns.exclusive and database.writers.url.database
+        self.notes = Notes(file, bot_id) if file else None
 
     def row(self, update_id: int, **values: object) -> dict[str, object]:
         text = self.unstored.get(update_id)
@@ -114,7 +118,7 @@ class Inbox:
         self.written.clear()
 
     async def highest_id(self) -> int:
-        async with self.database.reading() as connection:
+        async with self.database.reading(urgent=True) as connection:
             query = select(func.max(updates.c.update_id)).where(self.ours)
             return await connection.scalar(query) or 0
 
@@ -123,7 +127,10 @@ class Inbox:
         query = select(*updates.c["update_id", "payload", "received_at"])
         query = query.where(self.ours, updates.c.payload.is_not(None))
         query = query.order_by(updates.c.received_at, updates.c.update_id)
-        async with self.database.reading() as connection, connection.stream(query) as rows:
+        async with (
+            self.database.reading(urgent=True) as connection,
+            connection.stream(query) as rows,
+        ):
             async for page in rows.partitions(200):
                 for update_id, payload, received_at in page:
                     yield update_id, payload, received_at
@@ -133,7 +140,7 @@ class Inbox:
         query = select(updates.c.update_id).where(
             self.ours, updates.c.payload.is_not(None), updates.c.claimed_until < time.time()
         )
-        async with self.database.reading() as connection:
+        async with self.database.reading(urgent=True) as connection:
             ids = await connection.scalars(query)
         return any(each not in self.held and each not in self.unsaved for each in ids)
 
@@ -145,7 +152,7 @@ class Inbox:
         return row.payload if row else None
 
     async def read(self, update_id: int) -> Any:
-        return (await self.database.transaction().look_up(self.read_rows, update_id)).get(update_id)
+        return (await self.database._look_up(self.read_rows, update_id)).get(update_id)  # noqa: SLF001
 
     async def read_rows(self, db: Transaction, ids: list[int]) -> dict[int, Any]:
         rows = await db.execute(select(updates).where(self.these), {"ids": ids})
@@ -185,23 +192,22 @@ class Inbox:
         """One that another process has claimed is left out."""
         async with self.after_saving() as db:
             await db.session.connection()  # the wait for the lock must not use up the claim
+            if time.monotonic() < self.database.turns.calm_at:  # others could not renew theirs
+                return {}
             now = time.time()
             rows = [
                 self.row(update_id, payload=payload, received_at=now, claimed_until=now + CLAIM)
                 for update_id, payload in sorted(dict(wanted).items())
             ]
-            claimed = await db.execute(self.sql.claim, rows)
-        return {row.update_id: standing_of(row) for row in claimed}
+            claimed = {row.update_id: row for row in await db.execute(self.sql.claim, rows)}
+            if time.time() - now > CLAIM / 3:  # a handler has blocked the event loop
+                await db.execute(renewal(self, list(claimed)))
+        return {update_id: standing_of(row) for update_id, row in claimed.items()}
 
     async def keep_claims(self) -> None:
-        """A locked row is skipped this time: on PostgreSQL, waiting for it could deadlock."""
         if self.claimed:
-            free = select(updates.c.update_id).where(self.these).with_for_update(skip_locked=True)
-            change = update(updates).where(self.ours, updates.c.update_id.in_(free.correlate(None)))
             async with self.database.transaction(urgent=True) as db:
-                await db.session.connection()  # the wait for the lock must not use up the new term
-                change = change.values(claimed_until=time.time() + CLAIM)
-                await db.execute(change, {"ids": list(self.claimed)})
+                await renew_in(db, lambda: renewal(self, list(self.claimed)))
 
     async def note_failure(self, update_id: int, counts: bool) -> Standing:
         """This is a write, so it also shows whether the database is back."""
@@ -244,10 +250,11 @@ class Inbox:
         db.defer(self.store_records, (row, [*earlier, *mates]))
 
     async def store_records(self, db: Transaction, records: list[tuple[Any, list[int]]]) -> None:
-        stored = await db.execute(self.sql.record, [row for row, _ in records])
-        if len(stored.all()) < len(records):
-            raise AlreadyFinished
-        await self.store_finished(db, {update_id for _, ids in records for update_id in ids})
+        with outages_named():  # on a handler's connection too, a deadlock here is not its fault
+            stored = await db.execute(self.sql.record, [row for row, _ in records])
+            if len(stored.all()) < len(records):
+                raise AlreadyFinished
+            await self.store_finished(db, {update_id for _, ids in records for update_id in ids})
 
     async def store_finished(self, db: Transaction, ids: Collection[int]) -> None:
         """One UPDATE serves for all that have a row, and costs far less than an upsert of each."""
@@ -274,8 +281,19 @@ class Inbox:
 
     async def forget_old(self) -> None:
         old = updates.c.received_at < time.time() - REMEMBER
-        async with self.database.transaction() as db:
+        async with self.database.transaction(urgent=True) as db:
             await db.execute(delete(updates).where(old, updates.c.payload.is_(None)))
+        for update_id in self.notes.ids() if self.notes else ():
+            if self.notes and (row := await self.read(update_id)) and row.finished:
+                self.notes.delete(update_id)
+
+
+def renewal(inbox: Inbox, ids: list[int]) -> Update:
+    """A locked row is skipped this time: on PostgreSQL, waiting for it could deadlock."""
+    free = select(updates.c.update_id).where(inbox.ours, updates.c.update_id.in_(ids))
+    free = free.with_for_update(skip_locked=True).correlate(None)
+    change = update(updates).where(inbox.ours, updates.c.update_id.in_(free))
+    return change.values(claimed_until=time.time() + CLAIM)
 
 
 def standing_of(row: Any) -> Standing:

@@ -3,21 +3,29 @@
 import secrets
 import time
 from collections.abc import Callable
+from typing import Any
 
-from sqlalchemy import delete, select, update
+from sqlalchemy import Result, Update, delete, select, update
 
-from storage.database import Database
+from storage.database import Database, Transaction
 from storage.tables import leases
 
 SECONDS = 6  # how long a lease outlasts a holder that was killed
 RENEW_EVERY = 1.5
 
 
+async def renew_in(db: Transaction, renewal: Callable[[], Update]) -> Result[Any]:
+    """A wait for the lock, or a handler that blocks the event loop, must not use up the term."""
+    await db.session.connection()
+    began = time.monotonic()
+    result = await db.execute(renewal())
+    return result if time.monotonic() - began < RENEW_EVERY else await db.execute(renewal())
+
+
 class Lease:
     def __init__(self, database: Database, name: str, role: str = "") -> None:
         self.database, self.name, self.role = database, name, role
         self.token = secrets.token_hex(8)
-        self.held = False
         self.valid_until = 0.0
         self.on_lost: Callable[[], object] = lambda: None
 
@@ -32,35 +40,45 @@ class Lease:
             leases.c.holder != self.holder,
             leases.c.expires_at > time.time(),
         )
-        async with self.database.reading() as connection:
+        async with self.database.reading(urgent=True) as connection:
             holder: str | None = await connection.scalar(query)
         return holder and holder.partition(":")[0]
+
+    @property
+    def held(self) -> bool:
+        return self in self.database.leases
+
+    @held.setter
+    def held(self, held: bool) -> None:
+        (self.database.leases.add if held else self.database.leases.discard)(self)
 
     async def take(self) -> bool:
         if await self.rival() is not None:
             return False
-        now = time.time()
-        values = {"holder": self.holder, "expires_at": now + SECONDS}
-        insert = self.database.insert(leases).values(name=self.name, **values)
-        free = (leases.c.expires_at <= now) | (leases.c.holder == self.holder)
-        upsert = insert.on_conflict_do_update(index_elements=["name"], set_=values, where=free)
         async with self.database.transaction(urgent=True) as db:
+            await db.session.connection()
+            if time.monotonic() < self.database.turns.calm_at:  # its holder could not renew it
+                return False
+            now = time.time()
+            values = {"holder": self.holder, "expires_at": now + SECONDS}
+            insert = self.database.insert(leases).values(name=self.name, **values)
+            free = (leases.c.expires_at <= now) | (leases.c.holder == self.holder)
+            upsert = insert.on_conflict_do_update(index_elements=["name"], set_=values, where=free)
             taken = bool((await db.execute(upsert.returning(leases.c.name))).first())
         self.held, self.valid_until = taken, now + SECONDS
         return taken
+
+    def renewal(self) -> Update:
+        ours = update(leases).where(leases.c.name == self.name, leases.c.holder == self.holder)
+        return ours.values(expires_at=time.time() + SECONDS).returning(leases.c.expires_at)
 
     async def renew(self) -> None:
         """A lease that ran out is still ours if nobody has taken it meanwhile."""
         if not self.held:
             return
-        ours = update(leases).where(leases.c.name == self.name, leases.c.holder == self.holder)
         async with self.database.transaction(urgent=True) as db:
-            await db.session.connection()  # the wait for the lock must not use up the new term
-            until = time.time() + SECONDS
-            kept = (
-                await db.execute(ours.values(expires_at=until).returning(leases.c.name))
-            ).first()
-        if kept:
+            until = (await renew_in(db, self.renewal)).scalar()
+        if until:
             self.valid_until = until
         elif self.held:
             self.held = False

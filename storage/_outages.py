@@ -11,8 +11,14 @@ from config.errors import one_line
 
 # Connection lost, read-only after a failover, deadlock, out of resources, shutdown, I/O error.
 POSTGRES_OUTAGES = ("08", "25006", "40", "53", "57", "58")
+# Of those, the server says no to one query: a deadlock, a limit of its own, or a cancel.
+POSTGRES_REFUSALS = ("40", "53200", "53400", "57014")
 POOLER_IS_FULL = re.compile(r"(?i)max.?client|too many (client|connection)|no more connections")
 SQLITE_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+SQLITE_OUTAGES = {
+    *(sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN),
+    *(sqlite3.SQLITE_READONLY, sqlite3.SQLITE_PROTOCOL, *SQLITE_DAMAGE),
+}
 
 
 class DatabaseAway(Exception):
@@ -22,6 +28,7 @@ class DatabaseAway(Exception):
         self.damaged = is_damage(cause)
         super().__init__(f"database {'damaged' if self.damaged else 'away'}: {describe(cause)}")
         self.timed_out = isinstance(cause, TimeoutError | exc.TimeoutError)
+        self.was_refused = is_refusal(cause)
         self.may_be_the_query = not is_no_querys_fault(cause)
 
 
@@ -38,20 +45,24 @@ def outages_named() -> Iterator[None]:
 def is_outage(error: BaseException) -> bool:
     if isinstance(error, exc.DBAPIError) and error.orig:
         return error.connection_invalidated or is_outage(error.orig)
-    if isinstance(error, sqlite3.OperationalError):  # locked, full, unreadable, or just bad SQL
-        return getattr(error, "sqlite_errorcode", None) != sqlite3.SQLITE_ERROR
+    if isinstance(error, sqlite3.Error):
+        return sqlite_code(error) in SQLITE_OUTAGES
     state = sqlstate(error)
     return (
-        isinstance(error, OSError | exc.TimeoutError)
+        isinstance(error, OSError)
         or state.startswith(POSTGRES_OUTAGES)
         or is_full_pooler(error)
         or "cannot switch to state" in str(error)  # asyncpg, on a connection that was just ended
-        or is_damage(error)
     )
 
 
-def follows_an_outage(error: BaseException) -> bool:
-    """Someone caught the outage and went on with the transaction that it broke."""
+def is_refusal(error: BaseException) -> bool:
+    is_known = getattr(driver_error(error), "is_refusal", False)
+    return is_known or sqlstate(error).startswith(POSTGRES_REFUSALS)
+
+
+def follows_a_lost_connection(error: BaseException) -> bool:
+    """Someone caught an outage, or cancelled a query, and went on with that transaction."""
     signs = "Can't reconnect|was: database (away|damaged)"
     return isinstance(error, exc.PendingRollbackError) and bool(re.search(signs, str(error)))
 
@@ -59,7 +70,7 @@ def follows_an_outage(error: BaseException) -> bool:
 def follows_a_caught_error(error: BaseException) -> bool:
     """Someone caught a query's error, such as a duplicate key, and never rolled back."""
     is_aborted = isinstance(error, exc.PendingRollbackError) or sqlstate(error) == "25P02"
-    return is_aborted and not follows_an_outage(error)
+    return is_aborted and not follows_a_lost_connection(error)
 
 
 def driver_error(error: BaseException) -> BaseException:
@@ -74,8 +85,12 @@ def is_full_pooler(error: BaseException) -> bool:
     return sqlstate(error) in ("XX000", "08P01") and bool(POOLER_IS_FULL.search(describe(error)))
 
 
+def sqlite_code(error: BaseException) -> int:
+    return getattr(driver_error(error), "sqlite_errorcode", 0) & 0xFF
+
+
 def is_damage(error: BaseException) -> bool:
-    return getattr(driver_error(error), "sqlite_errorcode", 0) & 0xFF in SQLITE_DAMAGE
+    return sqlite_code(error) in SQLITE_DAMAGE
 
 
 def is_no_querys_fault(error: BaseException) -> bool:

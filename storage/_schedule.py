@@ -18,9 +18,7 @@ from sqlalchemy import delete, func, insert, select, update
 
 from config.clock import Clock
 from config.errors import SetupError
-from storage._turns import own_transaction
-from storage._work import current_work
-from storage.database import Database, Transaction
+from storage.database import Database, Transaction, _callers_transaction
 from storage.tables import jobs, updates
 
 logger = logging.getLogger(__name__)
@@ -104,7 +102,7 @@ class Schedule:
 
     async def change(self, key: str, row: Row | None, replaces: bool = True) -> None:
         """Store or delete a job with the caller's commit. That takes no lock until then."""
-        if db := own_transaction() or current_work().db:
+        if db := _callers_transaction():
             db.defer(self.store_changes, (key, row, replaces))
         else:
             async with self.database.transaction() as db:
@@ -140,7 +138,7 @@ class Schedule:
     async def earliest(self, limit: int = 1) -> list[Any]:
         """It reads only the start of an index, however many jobs are waiting."""
         query = select(jobs).where(self.ours, jobs.c.name.not_in(self.unknown))
-        async with self.database.reading() as connection:
+        async with self.database.reading(urgent=True) as connection:
             rows = list(await connection.execute(query.order_by(jobs.c.due_at).limit(limit)))
         if lost := {row.name for row in rows if not self.find(row.name)}:
             for name in lost - self.unknown:  # another reader may have just seen it too

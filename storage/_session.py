@@ -1,168 +1,186 @@
-"""The `session` that handlers get: SQLAlchemy's, but it holds a connection only while it must.
+"""The `session` that handlers get. It is SQLAlchemy's, and forgives three things more.
 
-A plain session keeps its connection from the first query to the commit, so a few slow handlers
-would use up the pool. Here a read borrows a connection and gives it back at once. From the first
-write on, everything goes to one writing connection, under the transaction's turn to write.
+Tasks can share it, `begin()` can follow a query, and a block can commit before its end.
 """
 
 import asyncio
-import re
-from collections.abc import Awaitable, Callable, Generator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, Self
 
-from sqlalchemy import Engine, TextClause, event
-from sqlalchemy.exc import SQLAlchemyError
-from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession
+from sqlalchemy import Connection, event, exc
+from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, AsyncSessionTransaction
 from sqlalchemy.orm import Session, SessionTransaction
-from sqlalchemy.util import await_only
-from sqlalchemy.util.concurrency import in_greenlet
+from sqlalchemy.util import await_only, greenlet_spawn
 
-from storage._turns import Turn
+from storage._tasks import in_background
 
-LOCKS_ROWS = re.compile(r"(?i)\bFOR\s+(NO\s+KEY\s+|KEY\s+)?(UPDATE|SHARE)\b|pg_\w*advisory_")
-WRITES = re.compile(r"(?i)\b(INSERT\s+INTO|UPDATE\s+\S+\s+SET|DELETE\s+FROM)\b")
+entered: ContextVar[tuple["Block", ...]] = ContextVar("blocks", default=())
 
 
-class Pools(NamedTuple):
-    readers: AsyncEngine
-    long_readers: AsyncEngine  # for a stream or a lazy load, which keeps its connection a while
-    writers: AsyncEngine
+class InnerSession(Session):
+    """The synchronous session inside an `UpdateSession`. Its events keep `db` informed."""
+
+    db: Callable[[], Any]  # a weak reference: a cycle for each update would cost 5% more CPU
+    line: Any = None
+    deferred_before: dict[SessionTransaction, int]  # by savepoint
 
 
-def only_reads(statement: Any) -> bool:
-    if isinstance(statement, TextClause):
-        is_query = bool(re.match(r"(?i)[\s(]*(SELECT|WITH)\b", statement.text))
-    else:
-        is_query = getattr(statement, "is_select", False)
-    return is_query and not (LOCKS_ROWS.search(sql := str(statement)) or WRITES.search(sql))
+@event.listens_for(InnerSession, "after_begin")
+def note_line(session: InnerSession, _transaction: object, connection: Connection) -> None:
+    line = getattr(connection.connection.dbapi_connection, "line", None)
+    if line and not session.line:
+        session.line, line.db = line, session.db
+        if (db := session.db()) and not line.has_turn:
+            line.work = db.work
 
 
-def locks_rows(statement: Any) -> bool:
-    is_query = isinstance(statement, TextClause) or getattr(statement, "is_select", False)
-    return is_query and bool(LOCKS_ROWS.search(str(statement)))
+@event.listens_for(InnerSession, "before_commit")
+def store_deferred(session: InnerSession) -> None:
+    if (db := session.db()) and not session.in_nested_transaction():
+        session.flush()
+        await_only(db._store_deferred())  # noqa: SLF001
 
 
-class RoutingSession(Session):
-    """The synchronous session inside an `UpdateSession`. It chooses each query's connection."""
-
-    def __init__(self, pools: Pools, turn: Turn, **options: Any) -> None:
-        super().__init__(**options)
-        self.pools, self.turn = pools, turn
-        self.one_call = asyncio.Lock()
-        self.cursors: list[Any] = []  # the results of `stream`; None for one that is opening
-        self.deferred_before: dict[SessionTransaction, int] = {}  # by savepoint
-
-    def get_bind(self, mapper: Any = None, *, clause: Any = None, **_: Any) -> Engine:
-        if not (self.turn.held or self.in_nested_transaction()) and only_reads(clause):
-            is_brief = self.one_call.locked() and not self.streams
-            return (self.pools.readers if is_brief else self.pools.long_readers).sync_engine
-        if not self.turn.held and in_greenlet():  # outside one, it only asks for the dialect
-            await_only(self.turn.take())
-        self.turn.locks_rows |= self.turn.held and locks_rows(clause)
-        return self.pools.writers.sync_engine
-
-    @property
-    def streams(self) -> bool:
-        """Whether a cursor is open, which a commit would close. No public name tells that."""
-        return not all(getattr(cursor, "_soft_closed", False) for cursor in self.cursors)
-
-    def has_changes(self) -> bool:
-        return self.in_transaction() and bool(self.new or self.dirty or self.deleted)
-
-    def can_commit(self) -> bool:
-        """Whether a commit that the handler did not ask for would leave its code undisturbed."""
-        return not (self.streams or self.in_nested_transaction() or self.turn.locks_rows)
+@event.listens_for(InnerSession, "after_commit")
+def note_commit(session: InnerSession) -> None:
+    if (db := session.db()) and db.checkpoint and not session.in_nested_transaction():
+        db.checkpoint.note_commit()
 
 
-@event.listens_for(RoutingSession, "after_commit")
-def note_commit(session: RoutingSession) -> None:
-    if session.turn.held and not session.in_nested_transaction():
-        session.turn.work.note_commit()
-
-
-@event.listens_for(RoutingSession, "after_transaction_create")
-def note_savepoint(session: RoutingSession, transaction: SessionTransaction) -> None:
-    if transaction.nested and (db := session.turn.db()):
+@event.listens_for(InnerSession, "after_transaction_create")
+def note_savepoint(session: InnerSession, transaction: SessionTransaction) -> None:
+    if transaction.nested and (db := session.db()):
         session.deferred_before[transaction] = len(db.deferred)
 
 
-@event.listens_for(RoutingSession, "after_soft_rollback")
-def drop_deferred(session: RoutingSession, transaction: SessionTransaction) -> None:
+@event.listens_for(InnerSession, "after_soft_rollback")
+def drop_deferred(session: InnerSession, transaction: SessionTransaction) -> None:
     """A savepoint takes back what was deferred inside it, such as a job."""
-    if transaction in session.deferred_before and (db := session.turn.db()):
+    if transaction in session.deferred_before and (db := session.db()):
         del db.deferred[session.deferred_before.pop(transaction) :]
 
 
-@event.listens_for(RoutingSession, "after_transaction_end")
-def end_turn(session: RoutingSession, transaction: SessionTransaction) -> None:
+@event.listens_for(InnerSession, "after_transaction_end")
+def forget_line(session: InnerSession, transaction: SessionTransaction) -> None:
     if not transaction.parent:
-        session.cursors.clear()
-        session.turn.release()
+        session.line = None
+        if (db := session.db()) and db.checkpoint:
+            db.checkpoint.savepoint = None
 
 
-def one_at_a_time(method: Callable[..., Awaitable[Any]], writes: bool = False) -> Any:
-    """Lets tasks share a session, and gives a reading connection back after each call."""
+def close_soon(session: Session) -> None:
+    in_background(greenlet_spawn(session.close))
 
+
+class OneTask:
+    """A lock that the task which holds it can take again."""
+
+    def __init__(self) -> None:
+        self.lock, self.depth = asyncio.Lock(), 0
+        self.task: asyncio.Task[Any] | None = None
+
+    async def __aenter__(self) -> None:
+        if self.task is not asyncio.current_task():
+            await self.lock.acquire()
+        self.task, self.depth = asyncio.current_task(), self.depth + 1
+
+    async def __aexit__(self, *_: object) -> None:
+        self.depth -= 1
+        if not self.depth:
+            self.task = None
+            self.lock.release()
+
+
+def one_at_a_time(method: Callable[..., Awaitable[Any]]) -> Any:
     async def wrapper(self: "UpdateSession", *args: Any, **kwargs: Any) -> Any:
-        with self.turn.work.queries:
-            async with self.sync_session.one_call:
-                if writes:
-                    await AsyncSession.connection(self)
-                try:
-                    result = await method(self, *args, **kwargs)
-                except SQLAlchemyError:
-                    await self.free_reader()
-                    raise
-                await self.free_reader()
-                return result
+        async with self.one_task:
+            return await method(self, *args, **kwargs)
 
     return wrapper
 
 
-class Block:
-    """`async with session.begin()`. Unlike SQLAlchemy's, it allows a commit inside the block."""
+class Block(AsyncSessionTransaction):
+    """`async with session.begin()`: all or nothing. After earlier writes, it is a savepoint."""
 
-    def __init__(self, session: AsyncSession) -> None:
-        self.session, self.commit, self.rollback = session, session.commit, session.rollback
+    session: "UpdateSession"
+    savepoint: AsyncSessionTransaction | None = None
+    is_outermost = True
 
-    def __await__(self) -> Generator[Any, None, "Block"]:
-        return self.__aenter__().__await__()
-
-    async def __aenter__(self) -> "Block":
+    async def start(self, is_ctxmanager: bool = False) -> Self:
+        session, db = self.session, self.session.db()
+        if db and is_ctxmanager:
+            while any(task and block not in entered.get() for block, task in db.blocks.items()):
+                await asyncio.sleep(0.005)  # its commit would store half of another task's block
+            self.is_outermost = not any(db.blocks.values())
+            entered.set((*entered.get(), self))
+        if db:
+            db.blocks[self] = asyncio.current_task() if is_ctxmanager else None
+        try:
+            async with session.one_task:
+                if db and is_ctxmanager:
+                    await db._find_out()  # noqa: SLF001
+                    if db.has_changes or not self.is_outermost:
+                        self.savepoint = await session.begin_nested()
+                inner = session.sync_session
+                self.sync_transaction = inner.get_transaction() or inner.begin()
+        except BaseException:
+            self.leave()
+            raise
         return self
 
+    def leave(self) -> None:
+        entered.set(tuple(each for each in entered.get() if each is not self))
+        if db := self.session.db():
+            db.blocks.pop(self, None)
+
+    async def commit(self) -> None:
+        await self.session.commit()
+
+    async def rollback(self) -> None:
+        await self.session.rollback()
+
     async def __aexit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
+        db, savepoint = self.session.db(), self.savepoint
+        innermost = self.session.sync_session.get_nested_transaction()
+        own = savepoint if savepoint and savepoint.sync_transaction is innermost else None
         try:
-            if not error:
-                await self.commit()
-        finally:
+            if error:
+                await (own or self).rollback()
+            elif db and self not in db.blocks:
+                raise exc.InvalidRequestError("The handler failed, which rolled this block back")
+            else:
+                await (own if own and not self.is_outermost else self).commit()
+        except BaseException:
             await self.rollback()
+            raise
+        finally:
+            self.leave()
 
 
 class UpdateSession(AsyncSession):
-    sync_session_class = RoutingSession
-    sync_session: RoutingSession
+    sync_session_class = InnerSession
+    sync_session: InnerSession
 
     execute = one_at_a_time(AsyncSession.execute)
     scalar = one_at_a_time(AsyncSession.scalar)
+    stream = one_at_a_time(AsyncSession.stream)
     get = one_at_a_time(AsyncSession.get)
     get_one = one_at_a_time(AsyncSession.get_one)
     refresh = one_at_a_time(AsyncSession.refresh)
     flush = one_at_a_time(AsyncSession.flush)
-    connection = one_at_a_time(AsyncSession.connection)
-    commit_connection = one_at_a_time(AsyncSession.commit)
-    # These read and then leave a change, which would keep the reader until the commit.
-    merge = one_at_a_time(AsyncSession.merge, writes=True)
-    delete = one_at_a_time(AsyncSession.delete, writes=True)
+    merge = one_at_a_time(AsyncSession.merge)
+    delete = one_at_a_time(AsyncSession.delete)
+    close = one_at_a_time(AsyncSession.close)
 
-    def __init__(self, pools: Pools, turn: Turn) -> None:
+    def __init__(self, engine: AsyncEngine, db: Callable[[], Any]) -> None:
         """Every update gets a session, and few use it. Setting it up late saves 3% of all CPU."""
-        self.pools, self.turn, self.is_set_up = pools, turn, False
+        self.engine, self.db, self.is_set_up = engine, db, False
 
     def set_up(self) -> None:
-        self.is_set_up = True
-        options: dict[str, Any] = {"pools": self.pools, "turn": self.turn}
-        super().__init__(self.pools.writers, expire_on_commit=False, **options)
+        self.is_set_up, self.one_task = True, OneTask()
+        super().__init__(self.engine, expire_on_commit=False)
+        self.sync_session.db, self.sync_session.deferred_before = self.db, {}
 
     if not TYPE_CHECKING:  # or mypy would accept any attribute
 
@@ -173,32 +191,35 @@ class UpdateSession(AsyncSession):
             self.set_up()
             return getattr(self, name)
 
-    async def commit(self) -> None:
-        """The same as `db.commit()`, which adds the deferred writes and the handler's mark."""
-        if db := self.turn.db():
-            await db.commit()
-        if self.in_transaction():
-            await self.commit_connection()
+    def __del__(self) -> None:
+        """One that has only read need not be closed."""
+        line = self.is_set_up and self.sync_session.line
+        if line and not (line.has_turn or line.streams or line.loop.is_closed()):
+            line.loop.call_soon_threadsafe(close_soon, self.sync_session)
 
-    async def rollback(self) -> None:
-        if db := self.turn.db():
-            db.deferred.clear()
-        await super().rollback()
-
-    def begin(self) -> Any:
+    def begin(self) -> Block:
         return Block(self)
 
-    async def stream(self, *args: Any, **kwargs: Any) -> Any:
-        (cursors := self.sync_session.cursors).append(None)
-        try:
-            cursors.append(result := await super().stream(*args, **kwargs))
-        finally:
-            if None in cursors:
-                cursors.remove(None)
-        return result
+    async def connection(self, *args: Any, **kwargs: Any) -> Any:
+        async with self.one_task:
+            connection = await super().connection(*args, **kwargs)
+            if self.sync_session.line:
+                await self.sync_session.line.pin()
+            return connection
 
-    async def free_reader(self) -> None:
-        session = self.sync_session
-        is_reading = session.in_transaction() and session.is_active and not session.turn.held
-        if is_reading and session.can_commit() and not session.has_changes():
-            await AsyncSession.commit(self)  # it has nothing to store, and expires no object
+    async def commit(self) -> None:
+        async with self.one_task:
+            await super().commit()
+            self.end_bare_blocks()
+
+    async def rollback(self) -> None:
+        async with self.one_task:
+            if db := self.db():
+                db._forget_uncommitted()  # noqa: SLF001
+            self.end_bare_blocks()
+            await super().rollback()
+
+    def end_bare_blocks(self) -> None:
+        """`await session.begin()`, with no `async with`, lasts until a commit or a rollback."""
+        if (db := self.db()) and db.blocks:
+            db.blocks = {block: task for block, task in db.blocks.items() if task}

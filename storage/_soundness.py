@@ -23,7 +23,7 @@ async def find_damage(database: Database) -> None:
     if database.writers.name != "sqlite":
         return
     try:
-        async with database.reading() as connection:
+        async with database.reading(urgent=True) as connection:
             verdict = str((await connection.exec_driver_sql("PRAGMA quick_check(1)")).scalar())
     except DatabaseAway as error:
         if not error.damaged:

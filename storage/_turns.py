@@ -1,49 +1,141 @@
-"""Whose turn it is to write. SQLite allows one writer at a time, and we allow PostgreSQL eight.
+"""Queues for what is scarce: SQLite's one write lock, and PostgreSQL's connections.
 
-Handlers queue for a turn. The bot's own short writes are `urgent` and skip that queue, so they wait
-for one handler at most. If that handler is slow, `unless_hogged` lets the bot go on without them.
+A fork's code queues here, and its wait fails once nothing has been given back for a minute. The
+bot's own short writes skip the queue, so they wait for one handler at most. If that handler is
+slow, `unless_hogged` lets the bot go on without them.
 """
 
 import asyncio
-import logging
+import math
 import time
-import weakref
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from typing import Any, Protocol
+
+from sqlalchemy import exc
 
 from storage._work import NOBODY, Work
 
-logger = logging.getLogger(__name__)
-
 HOGGED_AFTER = 0.1  # seconds that one handler has held SQLite's lock
-PATIENCE = 1  # seconds that a turn can keep others waiting before the log says so
+JAM_AFTER = 60  # seconds in which nothing was given back; /healthz tells after a quarter of it
 OWN_LOCK_PATIENCE = 5  # seconds, as long as SQLite itself would wait
+OUTSIDER = "another connection to the database"
 SECOND_TRANSACTION = (
     "A second transaction would wait for ever for SQLite's write lock, which this handler "
     "holds. Write through the same `session` or `db`, or commit it first."
 )
-CURE = (
-    "Do slow work before the first write, return the answer instead of awaiting it, "
-    "or call `await session.commit()` before the slow part."
-)
 
-latest: dict[asyncio.Task[Any] | None, "Turn"] = {}  # the turn that each task holds
+
+class Jammed(exc.TimeoutError):
+    """A wait for a connection or a lock has failed. It names who holds that."""
+
+
+class Holder(Protocol):
+    work: Work
 
 
 class Turns:
-    def __init__(self, exclusive: bool, size: int) -> None:
-        self.exclusive = exclusive
+    def __init__(self, what: str, size: int, exclusive: bool = False) -> None:
+        self.what, self.exclusive = what, exclusive
         self.queue = asyncio.Semaphore(size)
-        self.holders: set[Turn] = set()
+        self.holders: dict[Holder, float] = {}  # and since when
+        self.guests: set[Holder] = set()  # those of them that went past the queue
+        self.waiters: dict[object, tuple[Work, float]] = {}
+        self.moved_at = 0.0
+        self.jammed_at = -math.inf  # when a wait last failed
+        self.locked_out_since: float | None = None  # of SQLite, by another engine or process
+        self.calm_at = 0.0  # by then, a process that kept us locked out has renewed its lease
         self.listeners: list[Callable[[str], None]] = []  # hear of each turn that lasts too long
+
+    async def take(self, holder: Holder, as_guest: bool = False) -> None:
+        if as_guest:
+            self.guests.add(holder)
+        elif self.queue.locked():
+            async with self.waiting(holder):
+                await self.queue.acquire()
+        else:
+            await self.queue.acquire()
+        self.holders[holder] = time.monotonic()
+
+    def give_back(self, holder: Holder) -> None:
+        if self.holders.pop(holder, None) is not None:
+            self.moved_at = time.monotonic()
+            if holder in self.guests:
+                self.guests.remove(holder)
+            else:
+                self.queue.release()
+
+    @asynccontextmanager
+    async def waiting(self, waiter: Holder) -> AsyncIterator[None]:
+        """Raise Jammed in the block, unless it is the final commit."""
+        loop, work, since = asyncio.get_running_loop(), waiter.work, time.monotonic()
+        failure: Exception | None = None
+        alarm: asyncio.TimerHandle | None = None
+
+        def look() -> None:
+            nonlocal alarm, failure, since
+            others = [each for each in self.holders if each is not waiter]
+            if not (others or self.locked_out_since):  # an outage, which is waited out
+                since = time.monotonic()
+            stuck = time.monotonic() - max(since, self.moved_at)
+            is_own = self.exclusive and any(each.work is work is not NOBODY for each in others)
+            if is_own and stuck >= OWN_LOCK_PATIENCE:
+                failure = Jammed(SECOND_TRANSACTION)
+            elif stuck >= JAM_AFTER:
+                self.jammed_at = time.monotonic()
+                failure = Jammed(f"Waited {stuck:.0f} s for {self.describe()}")
+            if failure:
+                limit.reschedule(loop.time())
+            else:
+                alarm = loop.call_later(0.25, look)
+
+        if not work.is_patient:
+            alarm = loop.call_later(0.25, look)
+        try:
+            with work.waits, self.counted(work):
+                async with asyncio.timeout(None) as limit:
+                    yield
+        except TimeoutError as error:
+            raise failure or error from None
+        finally:
+            if alarm:
+                alarm.cancel()
+
+    @contextmanager
+    def counted(self, work: Work) -> Iterator[None]:
+        self.waiters[key := object()] = work, time.monotonic()
+        try:
+            yield
+        finally:
+            del self.waiters[key]
+
+    def describe(self) -> str:
+        names = [OUTSIDER] if self.locked_out_since else [each.work.name for each in self.holders]
+        return f"{self.what}, {held_by(names)}"
+
+    def longest_wait(self, but: Work | None = None) -> float:
+        times = [since for work, since in self.waiters.values() if work is not but]
+        return time.monotonic() - min(times) if times else 0
+
+    @property
+    def jam(self) -> str | None:
+        """What /healthz says. It lasts until something is given back."""
+        if not (self.holders or self.locked_out_since):
+            return None
+        now = time.monotonic()
+        moved_at = max(self.moved_at, self.locked_out_since or 0)
+        is_stuck = min(self.longest_wait(), now - moved_at) > JAM_AFTER / 4
+        is_shut_out = self.locked_out_since and now - self.locked_out_since > JAM_AFTER
+        is_jammed = is_stuck or is_shut_out or self.jammed_at > moved_at
+        return self.describe() if is_jammed else None
 
     @property
     def is_hogged(self) -> bool:
-        """Whether a slow handler of this process holds SQLite's lock, so that nothing can write."""
+        """Whether a slow handler or an outsider holds SQLite's lock, so that nothing can write."""
+        if not self.exclusive:
+            return False
         long_ago = time.monotonic() - HOGGED_AFTER
-        turns = self.holders if self.exclusive else ()
-        return any(not turn.urgent and turn.taken_at < long_ago for turn in turns)
+        return bool(self.locked_out_since) or any(at < long_ago for at in self.holders.values())
 
     async def unless_hogged(self, write: asyncio.Future[Any]) -> bool:
         """Wait for the write, and return whether it has ended. If not, it goes on by itself."""
@@ -52,75 +144,5 @@ class Turns:
         return write.done()
 
 
-class Turn:
-    """One transaction's turn. It lasts from the first write to the commit or the rollback."""
-
-    def __init__(self, turns: Turns, work: Work, db: Any, urgent: bool) -> None:
-        self.turns, self.work, self.urgent = turns, work, urgent
-        self.db = weakref.ref(db)  # a cycle for each update would cost 5% more CPU to collect
-        self.held = False
-        self.taken_at = 0.0
-        self.locks_rows = False  # as by FOR UPDATE, so a commit would let others in too early
-        self.task: asyncio.Task[Any] | None = None
-        self.alarm: asyncio.TimerHandle | None = None
-
-    async def take(self) -> None:
-        task = asyncio.current_task()
-        if self.turns.exclusive and latest.get(task) in self.turns.holders:
-            raise RuntimeError(SECOND_TRANSACTION)
-        if not self.urgent:
-            with self.work.waits:
-                await self.work.before_write()
-                await self.queue_up()
-            self.alarm = asyncio.get_running_loop().call_later(PATIENCE, self.complain)
-        self.held, self.taken_at = True, time.monotonic()
-        self.task, latest[task] = task, self
-        self.turns.holders.add(self)
-        if task and not self.work.is_open:  # its update has ended, and will not roll it back
-            task.add_done_callback(partial(self.clean_up, self.db()))
-
-    async def queue_up(self) -> None:
-        """A handler may be holding the lock while it awaits the very task that is asking."""
-        own = [turn for turn in self.turns.holders if turn.work is self.work is not NOBODY]
-        deadline = time.monotonic() + OWN_LOCK_PATIENCE
-        while self.turns.exclusive and own and own[0].held:
-            if time.monotonic() > deadline:
-                raise RuntimeError(SECOND_TRANSACTION)
-            await asyncio.sleep(0.01)
-        await self.turns.queue.acquire()
-
-    def clean_up(self, db: Any, task: asyncio.Task[Any]) -> None:
-        if self.held and self.task is task:
-            logger.error("%s left a task that wrote, and ended without a commit", self.work.name)
-            self.cleaning = asyncio.ensure_future(db.release())
-
-    def release(self) -> None:
-        if not self.held:
-            return
-        self.held = self.locks_rows = False
-        self.turns.holders.remove(self)
-        if latest.get(self.task) is self:
-            del latest[self.task]
-        self.task = None
-        if self.alarm:
-            self.alarm.cancel()
-            self.alarm = None
-        if not self.urgent:
-            self.turns.queue.release()
-
-    def complain(self) -> None:
-        what = "SQLite's write lock" if self.turns.exclusive else "a connection that writes"
-        complaint = (
-            f"{self.work.name} has held {what} for over a second, and other writes wait. {CURE}"
-        )
-        if self.turns.queue.locked():
-            logger.warning("%s", complaint)
-        if self.work is not NOBODY and not self.work.queries.now:  # a slow disk is not its fault
-            for listener in self.turns.listeners:
-                listener(complaint)
-
-
-def own_transaction() -> Any:
-    """The Transaction in which this task has uncommitted writes, if there is one."""
-    turn = latest.get(asyncio.current_task())
-    return turn and turn.db()
+def held_by(names: list[str]) -> str:
+    return "held by " + ", ".join(name[0].lower() + name[1:] for name in dict.fromkeys(names))

@@ -15,7 +15,7 @@ class Bans:
         self.reloading = asyncio.Lock()  # an older reading must not overwrite a newer one
 
     async def reload(self) -> None:
-        async with self.reloading, self.database.reading() as connection:
+        async with self.reloading, self.database.reading(urgent=True) as connection:
             self.ids = set(await connection.scalars(select(bans.c.sender_id)))
 
     async def add(self, db: Transaction, sender_id: int) -> None:

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from storage._outages import DatabaseAway
 from storage._tasks import in_background
 
 
@@ -18,11 +19,11 @@ class Batcher:
         """Return the result of the batch that the item went into."""
         batch = self.waiting
         batch.append(item)
-        self.next_batch = self.next_batch or in_background(self.run_waiting())
+        self.next_batch = self.next_batch or in_background(self.run_waiting(), is_awaited=True)
         try:
             return await asyncio.shield(self.next_batch)
-        except Exception:
-            if len(batch) == 1:
+        except Exception as error:
+            if len(batch) == 1 or isinstance(error, DatabaseAway):  # it may have been stored
                 raise
         return await self.work([item])  # another item may be at fault
 

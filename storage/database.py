@@ -1,34 +1,42 @@
 """The database, and transactions that connect only when they must and lock only once they write."""
 
 import asyncio
+import logging
 import time
+import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
-from functools import cached_property, lru_cache, partial
+from contextvars import ContextVar
+from functools import cached_property, partial
 from typing import Any, Self, TypeVar, cast
 
-from sqlalchemy import Executable, Result, Table, event, select
+from sqlalchemy import Executable, Result, Table, event, select, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.engine import Dialect, ExceptionContext
-from sqlalchemy.ext.asyncio import AsyncConnection
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
 
-from storage._outages import DatabaseAway, is_outage, outages_named
-from storage._session import Pools, UpdateSession, locks_rows, only_reads
-from storage._turns import Turn, Turns
-from storage._work import NOBODY, Work, current_work
+from storage._checkpoint import Checkpoint
+from storage._driver import create_line_engine
+from storage._line import Line, own_transaction
+from storage._outages import DatabaseAway, is_outage, is_refusal, outages_named
+from storage._pools import create_pools
+from storage._session import UpdateSession
+from storage._tasks import in_background
+from storage._work import NOBODY, Work, current, current_work
 from storage.batcher import Batcher
-from storage.engines import create_engine, sqlite_path
 
 __all__ = ["Database", "DatabaseAway", "LostRace", "Transaction", "outages_named"]
 
+logger = logging.getLogger(__name__)
 T = TypeVar("T")
 Params = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 BulkRead = Callable[["Transaction", list[Any]], Awaitable[T]]
 BulkWrite = Callable[["Transaction", list[Any]], Awaitable[None]]
 Deferred = list[tuple[BulkWrite, Any]]
 
-_only_reads = lru_cache(64)(only_reads)  # a statement that is built once is looked at once
-_locks_rows = lru_cache(64)(locks_rows)
+# A write that is slow, or waits for a lock, must not hold up the others in its batch.
+_BATCH_LIMIT = text("SET LOCAL statement_timeout = 1000")
+_innermost: ContextVar["Transaction | None"] = ContextVar("transaction", default=None)
 
 
 class LostRace(Exception):
@@ -37,18 +45,17 @@ class LostRace(Exception):
 
 class Database:
     def __init__(self, url: str) -> None:
-        is_sqlite = bool(sqlite_path(url))
-        self.readers = create_engine(url, size=5)
-        self.long_readers = create_engine(url, size=1, grows=True)
-        # SQLite has one write lock, and a queue for one connection beats sleeping on that lock.
-        self.writers = create_engine(url, size=1 if is_sqlite else 10)
-        self.turns = Turns(exclusive=is_sqlite, size=1 if is_sqlite else 8)
+        self.pools = pools = create_pools(url)
+        self.turns = pools.turns
+        # The engine of `session`. Any session that a fork makes on it follows the same rules.
+        self.writers = self.readers = self.long_readers = create_line_engine(pools, urgent=False)
+        self._urgent_engine = create_line_engine(pools, urgent=True)
         self.write_failed_at: float | None = None
         self.damage: str | None = None
         self.deferred = Batcher(self.write_together)
+        self.leases: set[Any] = set()  # those that this process holds
         self.lookups: dict[object, Batcher] = {}
-        self.pools = Pools(self.readers, self.long_readers, self.writers)
-        self.sync_engines = [pool.sync_engine for pool in self.pools]
+        self.sync_engines = [engine.sync_engine for engine in pools.engines]
         for engine in self.sync_engines:
             event.listen(engine, "do_connect", self._connect)
             event.listen(engine, "handle_error", self._name_outage)
@@ -58,12 +65,16 @@ class Database:
             return dialect.connect(*args, **options)
 
     def _name_outage(self, context: ExceptionContext) -> None:
+        """The bot tries its own queries again. A refusal of a fork's is that code's affair."""
         error = context.sqlalchemy_exception or context.original_exception
-        if isinstance(error, Exception) and is_outage(error):
-            outage = DatabaseAway(error)
-            if outage.damaged:
-                self.damage = str(outage)
-            raise outage from None
+        if not (isinstance(error, Exception) and is_outage(error)):
+            return
+        if context.dialect is self.writers.dialect and is_refusal(error):
+            return
+        outage, current.get().met_outage = DatabaseAway(error), True
+        if outage.damaged:
+            self.damage = str(outage)
+        raise outage from None
 
     def insert(self, table: Table | type[Any]) -> sqlite.Insert | postgresql.Insert:
         """An INSERT that has this database's `on_conflict_do_nothing` and `_do_update`."""
@@ -74,17 +85,31 @@ class Database:
         return Transaction(self, urgent=urgent)
 
     @asynccontextmanager
-    async def reading(self) -> AsyncIterator[AsyncConnection]:
-        with current_work().queries, outages_named():
-            async with self.readers.connect() as connection:
+    async def reading(self, *, urgent: bool = False) -> AsyncIterator[AsyncConnection]:
+        engine = self.pools.own_readers if urgent else self.readers
+        with current_work().queries:
+            async with engine.connect() as connection:
                 yield connection
 
     async def read_together(self, read: BulkRead[T], keys: list[Any]) -> T:
         async with self.transaction() as db:
             return await read(db, keys)
 
+    async def _look_up(self, read: BulkRead[T], key: object, urgent: bool = True) -> T:
+        async def read_urgently(keys: list[Any]) -> T:
+            async with self.reading(urgent=True) as connection:
+                return await read(cast(Transaction, connection), keys)
+
+        if read not in self.lookups:
+            together = read_urgently if urgent else partial(self.read_together, read)
+            self.lookups[read] = Batcher(together)
+        with current_work().queries:
+            return cast(T, await self.lookups[read].submit(key))
+
     async def write_together(self, transactions: list[Deferred]) -> None:
         async with self.transaction(urgent=True) as db:
+            if not self.turns.exclusive:
+                await db.execute(_BATCH_LIMIT)
             await db.write_in_bulk([write for deferred in transactions for write in deferred])
 
     def note_failed_write(self) -> None:
@@ -94,39 +119,58 @@ class Database:
         if self.damage or (self.write_failed_at and time.monotonic() - self.write_failed_at < 10):
             return False  # a full disk still answers reads
         try:
-            async with asyncio.timeout(2), self.reading() as connection:
+            async with asyncio.timeout(2), self.reading(urgent=True) as connection:
                 await connection.execute(select(1))
         except (DatabaseAway, TimeoutError):
             return False
         return True
 
     async def close(self) -> None:
-        for engine in self.pools:
+        for engine in self.pools.engines:
             await engine.dispose()
 
 
 class Transaction:
     """The `db` of handlers. As a context manager, it commits, or rolls back on an error."""
 
+    checkpoint: Checkpoint | None = None
+    _is_closed = False
+    _block_task: asyncio.Task[Any] | None = None  # the one that is inside `async with db`
+
     def __init__(self, database: Database, *, urgent: bool = False) -> None:
-        self.database = database
-        self.work = NOBODY if urgent else current_work()
-        self.turn = Turn(database.turns, self.work, self, urgent)
+        self.database, self._is_urgent = database, urgent
+        self.work = NOBODY if urgent else current.get()
         self.deferred: Deferred = []
+        self._late: Deferred = []  # from a task that has missed its update's final commit
+        self.blocks: dict[object, asyncio.Task[Any] | None] = {}  # the open `begin()` blocks
         self.fsm: dict[Any, Any] = {}  # an update's changes of FSM state
 
     @cached_property
     def session(self) -> UpdateSession:
         """The same transaction, for SQLAlchemy's ORM."""
-        return UpdateSession(self.database.pools, self.turn)
+        database = self.database
+        engine = database._urgent_engine if self._is_urgent else database.writers  # noqa: SLF001
+        return UpdateSession(engine, weakref.ref(self))
 
     @property
     def _has_session(self) -> bool:
         return "session" in vars(self) and self.session.is_set_up
 
     @property
+    def line(self) -> Line | None:
+        """From its first statement until its commit or rollback."""
+        return self.session.sync_session.line if self._has_session else None
+
+    @property
+    def _is_begun(self) -> bool:
+        return self._has_session and self.session.in_transaction()
+
+    @property
     def has_writes(self) -> bool:
-        return self.turn.held or (self._has_session and self.session.sync_session.has_changes())
+        if self.line and (self.line.has_turn or self.line.lost):
+            return True
+        session = self._is_begun and self.session
+        return bool(session and (session.new or session.dirty or session.deleted))
 
     @property
     def has_changes(self) -> bool:
@@ -135,36 +179,58 @@ class Transaction:
     @property
     def locked_for(self) -> float:
         """For how many seconds it has had its turn to write. That is 0 until its first write."""
-        return time.monotonic() - self.turn.taken_at if self.turn.held else 0
+        since = self.line and self.database.turns.holders.get(self.line)
+        return time.monotonic() - since if since else 0
 
     @property
     def can_commit(self) -> bool:
-        """Not inside a savepoint, a stream of rows or a FOR UPDATE, which a commit would break."""
-        return not self._has_session or self.session.sync_session.can_commit()
+        """Not in a block, a savepoint, a stream or a FOR UPDATE, which a commit would break."""
+        if self.blocks or self._block_task or (self.line and not self.line.can_commit):
+            return False
+        if not self._is_begun:
+            return True
+        own = self.checkpoint and self.checkpoint.is_innermost
+        return self.session.is_active and (own or not self.session.in_nested_transaction())
 
     async def execute(self, statement: Executable, params: Params | None = None) -> Result[Any]:
-        """A `select()` before the first write borrows a connection only while it runs."""
-        with self.work.queries, outages_named():
-            if not self.turn.held and _only_reads(statement):
-                async with self.database.readers.connect() as reader:
-                    return await reader.execute(statement, params)
-            writer: AsyncConnection = await self.session.connection()
-            self.turn.locks_rows |= _locks_rows(statement)
-            return await writer.execute(statement, params)
+        async with self.session.one_task:
+            connection = await AsyncSession.connection(self.session)
+            return await connection.execute(statement, params)
 
     async def look_up(self, read: BulkRead[T], key: object) -> T:
         """Call `read` once for the keys of many updates, this one among them."""
-        if self.turn.held:  # only this connection sees its own writes
+        if self.line and self.line.may_have_written:  # only this connection would see that
             return await read(self, [key])
-        lookups = self.database.lookups
-        if read not in lookups:
-            lookups[read] = Batcher(partial(self.database.read_together, read))
-        with self.work.queries:
-            return cast(T, await lookups[read].submit(key))
+        return await self.database._look_up(read, key, urgent=False)  # noqa: SLF001
 
     def defer(self, write: BulkWrite, item: object) -> None:
         """Leave a write for the commit, where `write` gets the items of many updates at once."""
-        self.deferred.append((write, item))
+        if self._is_late:
+            self._late.append((write, item))
+            in_background(self._store_late(asyncio.current_task()))
+        else:
+            self.deferred.append((write, item))
+
+    @property
+    def _is_late(self) -> bool:
+        """Whether a task is asking that its handler has left behind."""
+        work = self.work
+        return self._is_closed or (work.db is self and not (work.is_working or work.is_patient))
+
+    async def _store_late(self, task: asyncio.Task[Any] | None) -> None:
+        """It goes with that task's own commit, if the task has other writes or commits at once."""
+        while self._late and task and not task.done() and (self.has_writes or self.blocks):
+            await asyncio.sleep(0.05)
+        late, self._late = self._late, []
+        while late:
+            try:
+                await self.database.deferred.submit(late)
+                return
+            except DatabaseAway as error:
+                if error.may_be_the_query:
+                    raise RuntimeError(f"A deferred write may be lost; {error}") from None
+                logger.warning("A deferred write is waiting; %s", error)
+                await asyncio.sleep(2)
 
     async def write_in_bulk(self, deferred: Deferred) -> None:
         for write in dict.fromkeys(write for write, _ in deferred):
@@ -172,31 +238,70 @@ class Transaction:
 
     async def commit(self) -> None:
         """Store the writes so far, and end the turn to write."""
-        if not self.has_changes:
-            return
-        with self.work.queries, outages_named():
-            if self.has_writes:
-                await self.session.flush()
-            async with self.work.committing(self):
-                deferred, self.deferred = self.deferred, []
-                if self.turn.held:
-                    await self.write_in_bulk(deferred)
-                    await self.session.commit_connection()
-                    self.database.write_failed_at = None
-                elif deferred:  # in one commit with those of other updates
-                    with self.work.waits:
-                        await self.database.deferred.submit(deferred)
-                    self.work.note_commit()
+        if self.line and self.line.is_broken and not self.has_writes:  # it had only read
+            await self.session.close()
+        if not self._is_begun:
+            await self._store_deferred()
+        if self._is_begun:
+            await self.session.commit()
+            if self._is_urgent:
+                self.database.write_failed_at = None
+
+    async def _store_deferred(self) -> None:
+        """With this transaction's other writes. If it has none, with those of other updates."""
+        if self._is_late:
+            deferred, self._late = self._late, []
+        else:
+            deferred, self.deferred = self.deferred, []
+        if deferred and not (await self._may_share() and await self._share_commit(deferred)):
+            await self.write_in_bulk(deferred)
+        if deferred and self.deferred and not self._is_late:  # a write has deferred more
+            await self._store_deferred()
+
+    async def _may_share(self) -> bool:
+        """A shared commit cannot give up, so a fork's code does not wait there for a lock."""
+        turns = self.database.turns
+        is_locked = turns.exclusive and (turns.holders or turns.locked_out_since)
+        if is_locked and not (self._is_urgent or self.work.is_patient):
+            return False
+        return not (self.line and await self.line.has_written())
+
+    async def _share_commit(self, deferred: Deferred) -> bool:
+        marks = Transaction(self.database, urgent=True)
+        try:
+            async with self.work.committing(marks):
+                with self.work.queries, self.database.turns.counted(self.work):
+                    await self.database.deferred.submit(deferred + marks.deferred)
+        except DatabaseAway as error:
+            if error.was_refused and not self._is_urgent:
+                return False
+            raise
+        self.work.note_commit()
+        return True
+
+    async def _find_out(self) -> None:
+        """Bring `has_changes` up to date: a query may have written, as the database knows."""
+        if self.line:
+            await self.line.is_kept()
+
+    def _forget_uncommitted(self) -> None:
+        if self._is_late:
+            self._late = []
+        else:
+            self.deferred, self.checkpoint = [], None
+
+    def _break_other_tasks_blocks(self) -> None:
+        """What is left of such a block must not be committed without its beginning."""
+        task = asyncio.current_task()
+        self.blocks = {block: owner for block, owner in self.blocks.items() if owner is task}
 
     async def release(self) -> None:
         """Roll back what is not committed, and give back any connection."""
-        self.deferred = []
-        try:
-            if self._has_session and self.session.in_transaction():
-                with suppress(DatabaseAway), outages_named():  # a lost connection stores nothing
-                    await self.session.close()
-        finally:
-            self.turn.release()
+        self._forget_uncommitted()
+        self._break_other_tasks_blocks()
+        if self._is_begun:
+            with suppress(DatabaseAway):  # a lost connection stores nothing
+                await self.session.close()
 
     async def rollback(self) -> None:
         """Forget all that is not committed: writes, loaded objects and changes of FSM state."""
@@ -208,20 +313,34 @@ class Transaction:
     def close(self) -> None:
         """End its update. A task that the handler left running must then commit for itself."""
         if self.work.db is self:
-            self.work.is_open = False
-            self.work = self.turn.work = Work(self.work.name, is_open=False)  # breaks a cycle
+            self.work.is_open, self._is_closed = False, True
+            self.work, self.checkpoint = Work(self.work.name, is_open=False), None  # no cycles
 
     async def __aenter__(self) -> Self:
+        self._block_task, self._around = asyncio.current_task(), _innermost.get()
+        _innermost.set(self)
         return self
 
     async def __aexit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
+        _innermost.set(self._around)
+        self._block_task = self._around = None
         try:
             if not error:
-                await self.commit()
-        except DatabaseAway as failure:
+                return await self.commit()
+        except BaseException as failure:
             error = failure
             raise
         finally:
             if isinstance(error, DatabaseAway):
                 self.database.note_failed_write()
-            await self.release()
+            if error:
+                await self.release()
+
+
+def _callers_transaction() -> Transaction | None:
+    """The one that a write belongs to whose caller names none, as with `jobs.later`."""
+    block, work = _innermost.get(), current_work()
+    if block and block._block_task is asyncio.current_task():  # noqa: SLF001
+        return block
+    is_in_time = work.is_working or work.is_patient
+    return cast(Transaction | None, own_transaction() or (work.db if is_in_time else None))

@@ -86,7 +86,9 @@ def run(order: dict[str, Any]) -> None:
     create = importlib.import_module("bot").create_dispatcher
     create = built_in_only(create) if order["built_in"] else create
     cli.begin()
-    cli.main(with_routers(create, *(importlib.import_module(m).router for m in order["routers"])))
+    modules = [vars(importlib.import_module(name)) for name in order["routers"]]
+    added = [each[name] for each in modules for name in ("router", "routes") if name in each]
+    cli.main(with_routers(create, *added))
 
 
 class Forked:

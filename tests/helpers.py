@@ -8,8 +8,10 @@ import sys
 from pathlib import Path
 
 import aiohttp
+import hypothesis
 from aiogram import Router
 from aiogram.filters import Command
+from aiohttp import web
 from hypothesis import given, settings
 from sqlalchemy import text
 
@@ -101,7 +103,7 @@ def dropped(world):
     return {s.labels["reason"]: s.value for s in samples if s.name.endswith("_total")}
 
 
-async def for_any(strategy, check, examples):
+async def for_any(strategy, check, examples, seed=None):
     """Hypothesis drives from a thread, and each example runs on the test's loop."""
     loop = asyncio.get_running_loop()
 
@@ -110,7 +112,13 @@ async def for_any(strategy, check, examples):
     def run(value):
         asyncio.run_coroutine_threadsafe(check(value), loop).result()
 
-    await asyncio.to_thread(run)
+    await asyncio.to_thread(run if seed is None else hypothesis.seed(seed)(run))
+
+
+def hang_up(request):
+    """A failure for `telegram.fail`: the call has arrived, and no answer comes."""
+    request.transport.abort()
+    return web.Response()
 
 
 async def http(method, url, **options):

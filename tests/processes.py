@@ -18,7 +18,7 @@ PYTHON = (sys.executable, str(ROOT / "bot.py"))
 class BotProcess:
     """It always has the simulator's address, unless it is given another.
 
-    `routers` names modules whose `router` is added, and `tune` sets constants by their full name.
+    `routers` names modules whose `router` and `routes` are added. `tune` sets constants by name.
     `main` names a function to call instead of bot.py.
     With a `command`, that is run instead, in a new interpreter.
     """

@@ -8,20 +8,15 @@ from typing import Any
 from aiogram.methods import TelegramMethod
 
 from config.errors import one_line
-from storage._turns import own_transaction
-from storage._work import current_work
-from storage.database import Transaction
+from storage._line import Line, latest
+from storage._work import Work, current_work
+from transport._methods import is_message, is_once_only
 from transport._run import MESSAGES, Run, current_run
 
 logger = logging.getLogger(__name__)
 
-LONGEST_LOCK = 10  # seconds
-NOT_MESSAGES = {"sendChatAction", "sendMessageDraft", "sendRichMessageDraft"}
-
-
-def is_message(method: TelegramMethod[Any]) -> bool:
-    name = method.__api_method__
-    return name.startswith(("send", "copy", "forward")) and name not in NOT_MESSAGES
+LONGEST_LOCK, LONGEST_IN_A_ROUTE = 10, 5  # seconds that a call waits with uncommitted writes
+OTHERS_PATIENCE = 2  # seconds that its locks may keep other work waiting
 
 
 async def before_call(run: Run, method: TelegramMethod[Any]) -> None:
@@ -30,58 +25,98 @@ async def before_call(run: Run, method: TelegramMethod[Any]) -> None:
     if run.has_started and is_message(method):
         run.messages += 1
         run.messages_elsewhere += str(getattr(method, "chat_id", "")) != run.record.chat
-    if run.messages >= MESSAGES and run.can_be_marked and not run.record.saved:
+    if run.messages >= MESSAGES and run.can_be_marked and not run.record.mark:
         run.leave_mark()
-        if run.db.database.turns.exclusive:  # if it holds SQLite's lock, only it can store the mark
-            await commit_early("has sent ten messages", only_locked=True)
+        if run.db.database.turns.exclusive and run.db.locked_for and await may_commit_early(run):
+            await commit_early(run, "has sent ten messages")
     if run.record.mark:
         await run.record.save()
 
 
+async def before_try(run: Run, method: TelegramMethod[Any]) -> None:
+    """From now on, no other process may make this call, or run the code that makes it."""
+    if is_once_only(method):
+        run.leave_mark(has_spent=True)
+        await run.record.note_try(method)
+
+
 async def after_call(run: Run, method: TelegramMethod[Any]) -> None:
     """The call is no longer waiting, unless the bot is stopping in the middle of it."""
-    if not run.is_abandoned and id(method) in run.record.calls:
-        del run.record.calls[id(method)]
-        run.record.frozen.pop(id(method), None)
+    if not run.is_abandoned and run.record.forget_call(method):
         await run.record.save()
 
 
-async def wait(seconds: float, why: Exception, method: TelegramMethod[Any] | None = None) -> None:
-    """Sit out a pause. Any writes so far are committed first, together with the waiting call."""
-    run = current_run()
-    if run and method and not method.__api_method__.startswith("get"):
-        run.record.calls[id(method)] = method
-    await commit_early("must wait for Telegram")
-    for db in open_transactions():  # one that could not be committed keeps its lock, but not long
-        if db.locked_for and db.locked_for + seconds > LONGEST_LOCK:
-            raise why
-    if run:
-        await run.record.save()
-        run.wakes_at = time.monotonic() + seconds
+async def wait(
+    seconds: float, why: Exception, since: float, method: TelegramMethod[Any] | None = None
+) -> None:
+    """Sit out a pause, or raise `why`. The call first failed at `since`."""
+    work, run, until = current_work(), current_run(), time.monotonic() + seconds
+    is_worth_storing = run and method and not method.__api_method__.startswith("get")
+    if work.is_working and await may_commit_early(work):
+        if run and method and is_worth_storing:
+            run.record.calls[id(method)] = method
+        await commit_early(work, "must wait for Telegram")
+    give_up_at = since + (LONGEST_IN_A_ROUTE if work.is_route else LONGEST_LOCK)
+    if until > give_up_at and is_holding(work) and asyncio.current_task() is work.task:
+        raise why  # nothing can change while it waits
     name = method.__api_method__ if method else "The download"
     logger.warning("%s again in %g s: %s", name, round(seconds, 3), one_line(why))
     try:
-        await asyncio.sleep(seconds)
+        while True:
+            if run and method and is_worth_storing:
+                await run.record.note_waiting(method, is_stored=not is_unsettled(work))
+            holding = is_holding(work)
+            if holding and (time.monotonic() > give_up_at or await is_in_the_way(work)):
+                raise why
+            if (left := until - time.monotonic()) <= 0:
+                return
+            if run:
+                run.wakes_at = until
+            await asyncio.sleep(min(left, 0.1 if holding else 1))
     finally:
         if run:
             run.wakes_at = 0
 
 
-def open_transactions() -> list[Transaction]:
-    run = current_run()
-    main = current_work().db if not run or run.is_working else None
-    return list(dict.fromkeys(filter(None, [own_transaction(), main])))
+def lines_of(work: Work) -> set[Line]:
+    """The transactions that hold locks while this call waits."""
+    if work.is_patient:
+        return set()
+    own = latest.get(asyncio.current_task())
+    return {*(work.lines if work.is_working else ()), *([own] if own else ())}
 
 
-async def commit_early(why: str, only_locked: bool = False) -> None:
-    run = current_run()
-    for db in open_transactions():
-        if (db.locked_for if only_locked else db.has_changes) and db.can_commit:
-            logger.warning(
-                "%s %s, so its writes so far are committed. A later failure cannot undo them.",
-                db.work.name,
-                why,
-            )
-            if run:
-                run.must_mark = True
-            await db.commit()
+def is_holding(work: Work) -> bool:
+    return bool(lines_of(work) or (work.is_route and work.db.has_changes))
+
+
+def is_unsettled(work: Work) -> bool:
+    """Whether a stop would roll back something that the call may be announcing."""
+    return work.is_working and bool(work.lines or work.db.has_changes or work.db.blocks)
+
+
+async def is_in_the_way(work: Work) -> bool:
+    waits = [await line.keeps_others_waiting() for line in lines_of(work)]
+    return max(waits, default=0) >= OTHERS_PATIENCE
+
+
+async def may_commit_early(work: Work) -> bool:
+    """Only the transaction that the machinery has opened, and only from the handler's own task."""
+    db = work.db
+    await db._find_out()  # noqa: SLF001
+    if work.is_route or asyncio.current_task() is not work.task or work.lines - {db.line}:
+        return False
+    return bool(
+        db.has_changes and db.can_commit and (not db.line or await db.line.may_commit_early())
+    )
+
+
+async def commit_early(work: Work, why: str) -> None:
+    logger.warning(
+        "%s %s, so its writes so far are committed. A later failure cannot undo them.",
+        work.name,
+        why,
+    )
+    if isinstance(work, Run):
+        work.must_mark = True
+    await work.db.commit()

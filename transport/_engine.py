@@ -74,7 +74,7 @@ class Engine:
             with run.queries:
                 standing = await self.despite_outage(self.inbox.try_take, run.update_id, payload)
             if standing:
-                return standing
+                return run.record.with_note(standing)
             await asyncio.sleep(0.2)
 
     async def despite_outage(self, move: Callable[..., Awaitable[T]], *args: Any) -> T:

@@ -13,6 +13,7 @@ from aiogram.exceptions import TelegramAPIError
 from aiogram.types import TelegramObject
 from sqlalchemy import Connection, Engine, event
 
+from storage._checkpoint import Checkpoint
 from storage.database import DatabaseAway
 from transport._run import current_run
 
@@ -51,6 +52,8 @@ class NoteHandler:
         run = current_run()
         if not run or run.has_started or data["event_router"] in self.not_last_for:
             return await handler(event, data)
+        checkpoint = Checkpoint(run.db)
+        await checkpoint.set()  # before it has started, as that flushes a middleware's changes
         run.start_handler(f"The handler {name_of(data['handler'].callback)}", data["handler"].flags)
         try:
             return await handler(event, data)
@@ -59,7 +62,7 @@ class NoteHandler:
             raise
         except Exception as error:
             if not isinstance(error, DatabaseAway):
-                await run.db.release()  # now, as a middleware may swallow the error
+                await checkpoint.go_back()  # now, as a middleware may swallow the error
             raise
 
 
@@ -71,7 +74,8 @@ def name_of(callback: Any) -> str:
 @event.listens_for(Engine, "commit")
 def note_foreign_commit(connection: Connection) -> None:
     """A fork may have an engine of its own. The mark cannot go into that commit, so it follows."""
-    if (run := current_run()) and connection.engine not in run.db.database.sync_engines:
+    run = current_run()
+    if run and all(connection.dialect is not each.dialect for each in run.db.database.sync_engines):
         run.note_commit()
 
 

@@ -6,6 +6,7 @@ methods after it are those steps, in the same order.
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -19,12 +20,13 @@ from structlog.contextvars import bind_contextvars
 
 from config.errors import HandlerTimeout, Interrupted, one_line
 from storage._inbox import AlreadyFinished, Standing
-from storage._outages import follows_a_caught_error, follows_an_outage
+from storage._outages import follows_a_caught_error, follows_a_lost_connection
 from storage._tasks import in_background
 from storage.database import DatabaseAway, LostRace
 from transport import _engine, payloads
 from transport._albums import Album
 from transport._engine import Engine
+from transport._methods import is_once_only
 from transport._quarantine import GUILTY
 from transport._run import Run
 from transport.retries import is_passing
@@ -32,6 +34,7 @@ from transport.retries import is_passing
 logger = logging.getLogger(__name__)
 
 MAX_FAILURES = 6  # of an update's own queries, while the database is there
+MAX_OUTAGES = 60  # runs that an outage has ended, although the database took writes in between
 NEW = Standing()  # of an update that no process has begun
 
 
@@ -47,7 +50,7 @@ class Journey:
     def __init__(self, engine: Engine, run: Run, payload: str) -> None:
         self.engine, self.inbox, self.run, self.record = engine, engine.inbox, run, run.record
         self.errand = engine.errand_for(run, payload)
-        self.races = 0
+        self.races = self.outages = 0
 
     async def see_through(self, standing: Standing) -> None:
         """Return if the update ends well. Raise the final error if it does not."""
@@ -55,10 +58,10 @@ class Journey:
         if standing.crashes >= GUILTY:
             await self.give_up(standing.crashes)
         if standing != NEW:
-            await self.resume(standing)  # rule 3: raises Interrupted if a run has left a mark
+            await self.resume(standing)  # rule 4: raises Interrupted if a run has left a mark
         while not self.record.ended:
             try:
-                # Rule 2: the handler's calls wait in place. Its own commits carry its mark.
+                # Rule 3: the handler's calls wait in place. Its own commits carry its mark.
                 answer = await self.run.call(partial(self.errand.call, self.run))
                 await self.commit(answer)  # rule 1: writes, FSM changes, answer and end, at once
             except Exception as error:
@@ -81,6 +84,8 @@ class Journey:
         record.load(standing)
         if record.fsm_left or record.fsm_shared:
             await self.engine.despite_outage(record.settle_fsm)
+        if record.tried:
+            raise Interrupted(f"{record.tried.__api_method__} may have been carried out")
         for call in list(record.calls.values()):
             try:
                 await self.engine.bot(call)
@@ -97,7 +102,10 @@ class Journey:
         db, record = self.run.db, self.record
         answer = returned if isinstance(returned, TelegramMethod) else None
         self.run.collects_fsm = False
-        if not (db.fsm or db.has_changes or record.mark or record.run_id):
+        await db._find_out()  # noqa: SLF001
+        is_marked = record.mark or record.run_id or (answer and is_once_only(answer))
+        if not (db.fsm or db.has_changes or is_marked):
+            await db.commit()  # which only ends its reading
             return
         was_ended, handlers_own = record.ended, len(db.deferred)
         async with record.lock:
@@ -124,6 +132,7 @@ class Journey:
                     raise
                 if (await self.wait_for_database(error)).finished and not self.record.ended:
                     return None  # the commit went through, and only its reply was lost
+                await db.release()
             except SQLAlchemyError as error:
                 if not follows_a_caught_error(error):
                     raise
@@ -137,12 +146,14 @@ class Journey:
         run, record = self.run, self.record
         changes, texts = dict(run.db.fsm), self.engine.fsm.texts_of(run.db)
         await run.db.rollback()
-        if follows_an_outage(error):
+        if run.met_outage and follows_a_lost_connection(error):
             error = DatabaseAway(error)
         standing = Standing(finished=record.ended)
         if isinstance(error, DatabaseAway):
             stored = await self.wait_for_database(error)
             standing = standing if record.ended else stored
+            if not standing.finished:
+                await self.wait_for_a_next_run(error)
         elif isinstance(error, LostRace) and not record.mark and self.races < MAX_FAILURES:
             self.races += 1
         else:
@@ -172,8 +183,23 @@ class Journey:
             await asyncio.sleep(pause)
         return standing
 
+    async def wait_for_a_next_run(self, error: DatabaseAway) -> None:
+        """A full disk or pooler can fail each run, and still take the bot's own small writes."""
+        self.outages += 1
+        if self.outages >= MAX_OUTAGES:
+            raise GivenUp(f"after {self.outages} runs; {error}")
+        pause = _engine.FIRST_DELAY * min(self.outages - 1, 9)
+        with self.run.waits:
+            while pause or self.inbox.database.damage:
+                self.run.wakes_at = math.inf
+                await asyncio.sleep(pause or _engine.FIRST_DELAY)
+                pause = 0
+        self.run.wakes_at = 0
+
     async def send(self, answer: Any) -> None:
-        if isinstance(answer, TelegramMethod) and not self.run.offer_answer(answer):
+        if not isinstance(answer, TelegramMethod):
+            return
+        if is_once_only(answer) or not self.run.offer_answer(answer):
             await self.engine.bot(answer)
 
     # Around `see_through`: crash counts, error handlers, the log and the metrics.
@@ -199,14 +225,13 @@ class Journey:
             if standing.crashes:  # its row still expects a crash, so correct that at once
                 await self.unless_hogged(self.inbox.save())
             return self.announce(outcome, error)
-        except asyncio.CancelledError:  # a stop: the next process needs the record as it is now
+        except BaseException:  # as at a stop: the next process needs the record as it is now
             await run.db.release()
             await self.record.save()
             raise
         finally:
             self.engine.quarantine.leave(run)
             run.close()
-            await run.db.release()
 
     async def find_outcome(self, standing: Standing) -> tuple[str, BaseException | None]:
         try:
@@ -234,7 +259,6 @@ class Journey:
         if outcome in ("given_up", "timed_out", "interrupted"):
             what = "interrupted" if outcome == "interrupted" else "given up"
             logger.error("%s %s: %s", label, what, one_line(error))
-        await run.db.release()
         if outcome == "timed_out":  # it must never run again, whatever happens next
             self.record.mark = self.record.mark or run.name
             await self.record.save()

@@ -1,11 +1,13 @@
 """Decides when each update starts: chats side by side, and each chat in order until one is slow.
 
-A lane is one chat's updates. `Entry.holds_up` is the whole rule for their order.
+A lane is one chat's updates. `Entry.holds_up` is the rule for their order, and
+`Lane.next_that_has_waited` keeps the waits behind several people's slow handlers from adding up.
 """
 
 import asyncio
 import itertools
 import logging
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -15,11 +17,11 @@ from typing import Any
 
 from storage._lease import Lease
 from storage._tasks import in_background
-from transport import payloads
+from transport import _run, payloads
 from transport._albums import Album, album_of
 from transport._engine import Engine
 from transport._journey import NEW, Journey
-from transport._run import Run
+from transport._run import TICK, Run
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +30,8 @@ SLOT_SECONDS = 0.25  # after this, a lane that is slow or waiting makes room for
 MAX_RUNNING = 2000
 QUERY_PATIENCE = 1  # seconds: Telegram gives up on a press or a checkout after about ten
 HEAD_START = 0.25  # seconds that a query leaves the one before it, to keep their order
+GRACE = 0.25  # seconds more, in which the quick handlers behind a slow one keep their order
+LOOK_AHEAD = 200  # updates of a lane
 AFTER_OWN_FAULT = 60  # seconds until another try, if this machinery fails and not a handler
 IN_MEMORY, IN_MEMORY_A_LANE = 5000, 32  # payloads; the rest are read when their turn comes
 QUERIES = {"callback_query", "inline_query", "pre_checkout_query", "shipping_query"}
@@ -45,6 +49,8 @@ class Entry:
     album_id: str | None
     may_be_known: bool  # another process may have run it, so it needs a claim
     crashes: int
+    who: object  # its sender and topic
+    lane_time: float = 0  # when it arrived
     arrived_at: float = field(default_factory=time.monotonic)
     started_at: float = 0
     run: Run | None = None
@@ -74,6 +80,14 @@ class Lane:
     others: list[Entry] = field(default_factory=list)
     queries: list[Entry] = field(default_factory=list)
     running: list[Entry] = field(default_factory=list)
+    time: float = 0  # how long handlers' own work has held it up
+    slow: frozenset[object] = frozenset()  # whose handlers have turned slow since it was empty
+
+    def tick(self) -> None:
+        runs = [(each.who, each.run) for each in self.running if each.run and each.run.is_open]
+        self.time += TICK * any(run.uses_own_time and not run.is_slow for _, run in runs)
+        if slow := {who for who, run in runs if run.is_slow} - self.slow:
+            self.slow |= slow
 
     def queue_of(self, entry: Entry) -> list[Entry]:
         return self.queries if entry.is_query else self.others
@@ -86,7 +100,36 @@ class Lane:
             ahead = (each for each in self.running + heads if each.place < head.place)
             if not any(each.holds_up(head) for each in ahead):
                 return head
+        return self.next_that_has_waited() if self.slow else None
+
+    def next_that_has_waited(self) -> Entry | None:
+        """Once it has had its wait, only the same person in the same topic holds an update up."""
+        if any(each.run and each.run.is_in_order for each in self.running):
+            return None
+        skipped = set()
+        for entry in self.others[:LOOK_AHEAD]:
+            if self.time - entry.lane_time < _run.SLOW + GRACE:
+                break
+            own = (each for each in self.running if each.who == entry.who)
+            if entry.who not in skipped and not any(each.holds_up(entry) for each in own):
+                return entry
+            skipped.add(entry.who)
         return None
+
+    def lets_others_past(self, entry: Entry) -> bool:
+        """Under a webhook, those who have had their wait are queued behind it at Telegram."""
+        run = entry.run
+        is_lingering = run and run.own_time >= 2 * TICK and not run.is_in_order
+        return bool(is_lingering and self.slow - {entry.who})
+
+
+def who_of(raw: dict[str, Any]) -> object:
+    for event in raw.values():
+        if isinstance(event, dict):
+            sender = event.get("sender_chat") or event.get("from")
+            topic = event.get("is_topic_message") and event.get("message_thread_id")
+            return f"{isinstance(sender, dict) and sender.get('id')} {topic}"
+    return None
 
 
 class Lanes:
@@ -108,15 +151,23 @@ class Lanes:
         return len(self.entries)
 
     def enter(
-        self, payload: str, raw: dict[str, Any], may_be_known: bool, crashes: int = 0
+        self,
+        payload: str,
+        raw: dict[str, Any],
+        may_be_known: bool,
+        crashes: int = 0,
+        has_waited: bool = False,
     ) -> Entry:
         chat, is_query = payloads.lane_of(raw), not QUERIES.isdisjoint(raw)
         entry = Entry(
-            *(raw["update_id"], chat, next(self.places), payload),
-            *(is_query, album_of(raw), may_be_known, crashes),
+            *(raw["update_id"], chat, next(self.places), payload, is_query, album_of(raw)),
+            may_be_known=may_be_known,
+            crashes=crashes,
+            who=who_of(raw),
         )
         self.entries[entry.update_id] = entry
         lane = self.lanes.get(chat) or self.lanes.setdefault(chat, Lane())
+        entry.lane_time = -math.inf if has_waited and lane.slow else lane.time
         is_crowded = self.in_memory >= IN_MEMORY or len(lane.others) >= IN_MEMORY_A_LANE
         if is_crowded and entry.update_id in self.inbox.held:  # then the inbox has it
             entry.payload = None
@@ -143,6 +194,8 @@ class Lanes:
         """Time alone can let an update start: a handler turns slow, or a query loses patience."""
         self.engine.tick()
         for chat in {entry.chat for entry in self.active}:
+            if lane := self.lanes.get(chat):
+                lane.tick()
             self.review(chat)
         self.fill_slots()
 
@@ -155,7 +208,8 @@ class Lanes:
                 del self.slots[oldest]
             self.is_ready.remove(chat := self.ready.popleft())
             while (lane := self.lanes.get(chat)) and (entry := lane.next_to_start()):
-                lane.running.append(lane.queue_of(entry).pop(0))
+                lane.queue_of(entry).remove(entry)
+                lane.running.append(entry)
                 self.slots.setdefault(chat, time.monotonic())
                 self.start(entry)
 

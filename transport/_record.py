@@ -11,7 +11,7 @@ import logging
 import random
 import time
 from collections.abc import AsyncIterator, Collection
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 from typing import Any
 
 from aiogram import Bot
@@ -21,6 +21,7 @@ from storage._fsm import ExpiringStorage, Texts
 from storage._inbox import AlreadyFinished, Inbox, Standing
 from storage._tasks import in_background
 from storage.database import DatabaseAway, Transaction
+from transport._methods import is_once_only
 from transport._requests import freeze, thaw
 
 logger = logging.getLogger(__name__)
@@ -47,11 +48,20 @@ class Record:
         self.fsm_left: Texts = {}  # what an earlier run had not stored
         self.fsm_shared: dict[str, list[str | None]] = {}  # stored early: the old and the new text
         self.saved: object = None
+        self.is_superseded = False  # another process has finished or marked the update
+        self.tried: TelegramMethod[Any] | None = None  # an answer that must not be sent twice
+        self.noted: object = None  # what lies beside the database
         self.saving: asyncio.Task[None] | None = None
         self.retry_at = 0.0
         self.lock = asyncio.Lock()
 
     # Reading what an earlier run left.
+
+    def with_note(self, standing: Standing) -> Standing:
+        notes = self.inbox.notes
+        if standing.finished or not (note := notes and notes.read(self.update_id)):
+            return standing
+        return standing._replace(remains=json.dumps(json.loads(standing.remains or "{}") | note))
 
     def load(self, standing: Standing) -> None:
         """Continue from what is stored. A mark that is only in memory still counts."""
@@ -61,8 +71,10 @@ class Record:
         left = json.loads(standing.remains)
         self.mark = self.mark or left.get("mark")
         self.reported |= left.get("reported", False)
-        calls = filter(None, [left.get("call"), *left.get("calls", ())])
-        self.calls, self.frozen = {id(call): call for call in map(thaw, calls)}, {}
+        stored = map(thaw, filter(None, [left.get("call"), *left.get("calls", ())]))
+        calls = (call for call in stored if not (left.get("spent") and is_once_only(call)))
+        self.calls, self.frozen = {id(call): call for call in calls}, {}
+        self.tried = thaw(left["tried"]) if left.get("tried") else None
         self.fsm_left, self.fsm_shared = left.get("fsm", {}), left.get("fsm_shared", {})
         self.saved = "another run's"
 
@@ -118,7 +130,8 @@ class Record:
     @asynccontextmanager
     async def marking(self, db: Transaction, mark: str, reported: bool) -> AsyncIterator[None]:
         """Put the mark into the commit that this block makes."""
-        async with self.lock:
+        # On SQLite, whoever holds the record's lock may be waiting for this very transaction.
+        async with nullcontext() if self.inbox.database.turns.exclusive else self.lock:
             written = self.snapshot(mark, reported)
             await self.write(db, mark, reported)
             yield
@@ -133,8 +146,55 @@ class Record:
         """Wait until the record is stored, unless another handler is keeping SQLite locked."""
         for _ in range(2):  # a write that is under way may have missed the last change
             self.save_soon()
-            if not self.saving or not await self.inbox.database.turns.unless_hogged(self.saving):
+            if not self.saving:
                 return
+            if not await self.inbox.database.turns.unless_hogged(self.saving):
+                await self.leave_note(has_spent=False)
+                return
+
+    async def leave_note(self, has_spent: bool) -> None:
+        note = {"mark": self.mark, "reported": self.reported, "spent": True}
+        is_needed = has_spent or not self.saved
+        if self.inbox.notes and self.mark and is_needed and self.noted != note:
+            await asyncio.to_thread(self.inbox.notes.write, self.update_id, note)
+            self.noted = note
+
+    # Calls.
+
+    def forget_call(self, method: TelegramMethod[Any]) -> bool:
+        self.frozen.pop(id(method), None)
+        return self.calls.pop(id(method), None) is not None
+
+    async def note_waiting(self, method: TelegramMethod[Any], is_stored: bool) -> None:
+        if is_stored:
+            self.calls[id(method)] = method
+        else:
+            self.forget_call(method)
+        if self.tried is method:  # Telegram has said that it was not carried out
+            self.tried = None
+            await self.keep_only_the_answer()
+        await self.save()
+
+    async def note_try(self, method: TelegramMethod[Any]) -> None:
+        """Return only once a process that follows this one would not make the call again."""
+        self.forget_call(method)
+        while self.ended and self.db.work.is_patient:
+            with suppress(DatabaseAway):
+                remains = json.dumps({"tried": await freeze(method, self.bot)})
+                await self.inbox.change([self.update_id], remains=remains)
+                self.tried = method
+                return
+            await asyncio.sleep(RETRY_AFTER)
+        while self.mark and self.contents() not in (None, self.saved):
+            if self.is_superseded:
+                raise AlreadyFinished
+            if self.inbox.database.turns.is_hogged:
+                await self.leave_note(has_spent=True)
+                return
+            await self.save()
+            await asyncio.sleep(0 if self.contents() == self.saved else 0.02)
+
+    # Saving it by itself.
 
     async def save_alone(self) -> None:
         try:
@@ -145,7 +205,8 @@ class Record:
                 if not self.lock.locked():
                     async with self.lock:
                         await self.store(db)
-        except (DatabaseAway, AlreadyFinished):  # the handler's next commit will find that out
+        except (DatabaseAway, AlreadyFinished) as error:  # the handler's next commit finds it out
+            self.is_superseded |= isinstance(error, AlreadyFinished)
             self.retry_at = time.monotonic() + RETRY_AFTER
         except Exception:
             self.retry_at = time.monotonic() + RETRY_AFTER

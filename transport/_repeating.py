@@ -45,11 +45,7 @@ class RepeatingJobs:
         async def play_round() -> None:
             work = Work(f"The job {name}")
             work.begin(database.transaction)
-            try:
-                async with work.db as db:
-                    await CallableObject(job).call(**self.data(db))
-            finally:
-                work.db.close()
+            await work.call_and_commit(lambda: CallableObject(job).call(**self.data(work.db)))
 
         async def play_if_ours() -> None:
             if await lease.is_still_ours() if lease.held else await lease.take():

@@ -15,6 +15,7 @@ from aiohttp.typedefs import Handler
 
 from config.errors import SetupError
 from storage._schedule import new_id
+from storage._turns import Jammed
 from storage._work import Work
 from storage.database import DatabaseAway
 from transport._engine import Engine
@@ -91,38 +92,35 @@ class Routes:
         name = f"{request.method} {resource and resource.canonical}"  # no part is a visitor's
         work, metrics = Work(f"The route {name}"), self.engine.metrics
         work.begin(self.engine.inbox.database.transaction)
+        work.is_route = True
         end = partial(metrics.announce, request_id := new_id())
         try:
             with metrics.trace(request_id, "route", name):
-                response = await self.call_and_commit(request, call, work.db)
+                response: web.StreamResponse = await work.call_and_commit(
+                    partial(self.call, request, call, work.db)
+                )
         except web.HTTPException:
             end("done")
             raise
         except Exception as error:
-            is_away = isinstance(error, DatabaseAway)
-            logger.error("%s failed: %s", work.name, type(error).__name__, exc_info=not is_away)
+            is_away = isinstance(error, DatabaseAway | Jammed)
+            what = error if is_away else type(error).__name__
+            logger.error("%s failed: %s", work.name, what, exc_info=not is_away)
             end("failed", error)
             if request.writer.output_size and request.transport:  # too late for a status
                 request.transport.close()
             failure = web.HTTPServiceUnavailable if is_away else web.HTTPInternalServerError
             raise failure from None
-        finally:
-            work.db.close()
         end("done")
         return response
 
-    async def call_and_commit(
-        self, request: web.Request, call: Callable[..., Any], db: Any
-    ) -> web.StreamResponse:
-        async with db:
-            try:
-                response = await call(request, **self.data(db))
-            except web.HTTPException as answer:
-                if answer.status < 400:  # in aiohttp, a redirect is raised
-                    await db.commit()
-                raise
-            if not isinstance(response, web.StreamResponse):
-                raise TypeError(
-                    f"A route must return a web.Response, not {type(response).__name__}"
-                )
-            return response
+    async def call(self, request: web.Request, call: Callable[..., Any], db: Any) -> Any:
+        try:
+            response = await call(request, **self.data(db))
+        except web.HTTPException as answer:
+            if answer.status < 400:  # in aiohttp, a redirect is raised
+                await db.commit()
+            raise
+        if not isinstance(response, web.StreamResponse):
+            raise TypeError(f"A route must return a web.Response, not {type(response).__name__}")
+        return response

@@ -34,13 +34,11 @@ class Run(Work):
         self.record, self.update_id = record, record.update_id
         self.label = f"Update {self.update_id}"  # for the log
         self.defaults, self.time_limit = defaults, time_limit
-        self.task: asyncio.Task[Any] | None = None
         self.data: dict[str, Any] = {}  # what the middlewares have passed on
         self.event: object = None  # the Update
         self.flags: Mapping[str, Any] = {}  # the handler's
         self.is_claimed = False
-        self.is_working = False  # a fork's code is running: a middleware, a filter or a handler
-        self.has_started = False  # and it has got as far as the handler
+        self.has_started = False  # a fork's code has got as far as the handler
         self.is_reporting = False  # it is the error handlers' turn
         self.is_repeated = False  # an earlier run may have made some of its calls
         self.is_abandoned = False  # the bot is stopping, and leaves it to the next process
@@ -65,11 +63,10 @@ class Run(Work):
         """Run a fork's code. A time-out or a stop is raised here, whatever that code catches."""
         assert self.task
         self.worked, self.messages, self.timeout = 0, 0, None
-        self.has_started, self.is_working, self.collects_fsm = self.is_reporting, True, True
+        self.has_started, self.collects_fsm, self.met_outage = self.is_reporting, True, False
         try:
-            return await code()
+            return await super().call(code)
         finally:
-            self.is_working = False
             if self.is_abandoned:
                 raise asyncio.CancelledError
             if self.timeout:
@@ -91,11 +88,19 @@ class Run(Work):
         return not (self.waits.now or self.queries.now or is_queued)
 
     @property
+    def uses_own_time(self) -> bool:
+        return self.is_on_its_own or self.messages_elsewhere >= MESSAGES  # a broadcast is not quick
+
+    @property
+    def is_in_order(self) -> bool:
+        return bool(self.flags.get("in_order", self.defaults["in_order"]))
+
+    @property
     def is_slow(self) -> bool:
-        return self.own_time >= SLOW and not self.flags.get("in_order", self.defaults["in_order"])
+        return self.own_time >= SLOW and not self.is_in_order
 
     def tick(self, elapsed: float) -> None:
-        if self.is_on_its_own or self.messages_elsewhere >= MESSAGES:  # a broadcast is not quick
+        if self.uses_own_time:
             self.own_time += TICK  # not `elapsed`: a busy event loop is no fault of this handler
         if self.is_working and not self.waits.now:
             self.worked += elapsed
@@ -118,8 +123,10 @@ class Run(Work):
         default = self.defaults["repeatable"] and (self.has_committed or not self.must_mark)
         return self.is_reporting or not self.flags.get("repeatable", default)
 
-    def leave_mark(self) -> None:
-        if self.can_be_marked:
+    def leave_mark(self, has_spent: bool = False) -> None:
+        """A call such as a gift is a mark under any bot.py, and in a middleware too."""
+        is_spending = has_spent and self.is_working and not self.record.ended
+        if self.can_be_marked or (is_spending and not self.flags.get("repeatable")):
             self.record.mark = self.record.mark or self.name
             self.record.reported = self.is_reporting
 
@@ -127,7 +134,7 @@ class Run(Work):
         """The update must be in the inbox first, or its own lock would keep it out."""
         await self.record.inbox.until_stored(self.update_id)
 
-    def committing(self, db: Transaction) -> AbstractAsyncContextManager[None]:
+    def committing(self, db: Any) -> AbstractAsyncContextManager[None]:
         if not (self.can_be_marked or (self.record.mark and self.is_working)) or self.record.ended:
             return nullcontext()
         return self.record.marking(db, self.record.mark or self.name, self.is_reporting)

@@ -1,6 +1,6 @@
 """Tells an outage of Telegram, which is waited out, from one call that will never go through.
 
-A photo that Telegram cannot fetch gets the same 504 as any call in an outage. The difference is
+A call that Telegram cannot serve gets the same 5xx as any call in an outage. The difference is
 that other calls succeed meanwhile. If the bot makes none, a chat action stands in for them.
 """
 
@@ -24,12 +24,16 @@ GIVE_UP_AFTER = 60  # seconds
 last_success: WeakKeyDictionary[object, float] = WeakKeyDictionary()  # by the bot's session
 
 
+class NoConnection(TelegramNetworkError):
+    """The call has not left this machine."""
+
+
 class NoAnswer(TelegramNetworkError):
     """The call timed out. Telegram may have carried it out all the same."""
 
-    def __init__(self, method: TelegramMethod[Any], message: str, was_upload: bool) -> None:
-        super().__init__(method, message)
-        self.was_upload = was_upload
+
+class BadGateway(TelegramServerError):
+    """A 502 or 503: the call has most likely not reached the Bot API server."""
 
 
 def note_success(bot: Bot, method: TelegramMethod[Any]) -> None:

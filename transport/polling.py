@@ -67,7 +67,7 @@ class Poller:
         if not await outlast(self.take_over):
             logger.info("Another process has the inbox, so this one stands by")
             return
-        await self._remove_webhook(drop_pending)
+        await outlast(lambda: self._remove_webhook(drop_pending))
 
     async def take_over(self) -> bool:
         """Take the lease if it is free, and with it what the last holder left unfinished."""
@@ -77,17 +77,12 @@ class Poller:
             return False
         self.lanes.lease.on_lost = self._hand_over
         self._unconfirmed, self._newest_known = set(), math.inf
-        await self.processor.fsm.be_sole_writer(True)
         await self.lanes.enter_left_over(crashes=1)  # nothing says which of them were running
         return True
 
     def _hand_over(self) -> None:
-        async def leave() -> None:
-            await self.lanes.clear()
-            await self.processor.fsm.be_sole_writer(False)
-
         logger.warning("Another process has taken over the inbox, as this one was too slow")
-        self._leaving = in_background(leave())
+        self._leaving = in_background(self.lanes.clear())
 
     async def _remove_webhook(self, drop_pending: bool) -> None:
         left_over = (await self.bot.get_webhook_info()).url

@@ -1,7 +1,7 @@
 """The one place where calls to Telegram wait and are tried again.
 
 A flood wait or an outage is sat out, and the handler goes on from the same call. Where waiting
-would not help, the error is raised, as in plain aiogram.
+would not help, or a second try could do harm, the error is raised, as in plain aiogram.
 """
 
 import asyncio
@@ -32,8 +32,10 @@ from config.errors import one_line
 from storage._work import current_work, may_wait
 from storage.database import DatabaseAway
 from transport import _calls
+from transport._methods import has_file_to_fetch, is_message, is_once_only
+from transport._requests import encode
 from transport._run import current_run
-from transport._trouble import NoAnswer, Trouble, note_success
+from transport._trouble import BadGateway, NoAnswer, NoConnection, Trouble, note_success
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -85,7 +87,10 @@ async def retry_middleware(
 
 async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> Any:
     method, run, trouble = asked, current_run(), Trouble(bot, getattr(asked, "chat_id", None))
+    since = 0.0
     while True:
+        if run:
+            await _calls.before_try(run, asked)
         try:
             result = await make_request(bot, method)
         except TelegramMigrateToChat as error:
@@ -102,25 +107,30 @@ async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> An
             if isinstance(method, SendChatAction):
                 return False  # it is only for show, so nothing waits for it
             pause = trouble.shorten(pause_after(error, trouble.failures), error)
-            if _is_not_worth_waiting(method, error, trouble) or await trouble.is_hopeless(error):
+            if not _may_repeat(method, bot, error, trouble) or await trouble.is_hopeless(error):
                 raise
-            failure = error
+            failure, since = error, since or time.monotonic()
         else:
             note_success(bot, method)
             return result
-        await _calls.wait(pause, failure, asked)
+        await _calls.wait(pause, failure, since, asked)
 
 
-def _is_not_worth_waiting(method: TelegramMethod[Any], error: Exception, trouble: Trouble) -> bool:
+def _may_repeat(method: TelegramMethod[Any], bot: Bot, error: Exception, trouble: Trouble) -> bool:
     name = method.__api_method__
     if isinstance(error, TelegramRetryAfter):
         goes_stale = name.startswith("edit") or name.endswith("Draft")
-        return goes_stale and error.retry_after > _STALE_AFTER
-    if isinstance(error, NoAnswer) and not name.startswith("get"):
-        # Telegram carries out a call whose client has left, so another try may post it twice.
-        trouble.timeouts += 1
-        return error.was_upload or trouble.timeouts > 1
-    return False
+        return not (goes_stale and error.retry_after > _STALE_AFTER)
+    if isinstance(error, NoConnection | TelegramConflictError | TelegramUnauthorizedError):
+        return True
+    if is_once_only(method):
+        return False
+    if isinstance(error, BadGateway):
+        return True
+    # It may have been carried out: Telegram goes on with a call whose client has left.
+    trouble.timeouts += isinstance(error, NoAnswer)
+    is_safe = not (is_message(method) and has_file_to_fetch(encode(method, bot)[0]))
+    return is_safe and trouble.timeouts < 2
 
 
 def _stand_in(method: TelegramMethod[Any], bot: Bot) -> Message | bool:

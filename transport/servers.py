@@ -39,6 +39,8 @@ class Health:
 
     async def handle(self, _request: web.Request) -> web.Response:
         problem = self.problem()
+        if not problem and (jam := self.database.pools.jam):
+            problem = f"database jammed: work is waiting for {jam}"
         if not (problem or await self.database.is_well()):
             problem = "database away"
         if self.database.damage:

@@ -27,6 +27,7 @@ from storage.database import DatabaseAway, Transaction
 from storage.engines import sqlite_path
 from storage.services import Services, open_services
 from transport._engine import Engine
+from transport._keeper import Keeper
 from transport._lanes import Lanes
 from transport._lifetime import TIDYING, repeating, run_until_stopped
 from transport._ports import create_app, open_ports
@@ -142,6 +143,7 @@ async def serve(
         stack.push_async_callback(lambda: dp.emit_shutdown(**data()))
         stack.push_async_callback(_save_and_let_go, inbox, lanes)
         await stack.enter_async_context(_housekeeping(services, engine, lanes))
+        stack.enter_context(Keeper(engine, settings.database_url).running())
         stack.push_async_callback(lambda: asyncio.gather(engine.drain(), jobs.stop()))
         stack.callback(setattr, health, "problem", lambda: "stopping")
 

@@ -3,6 +3,7 @@
 import json
 import logging
 import ssl
+import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
 from functools import cache, lru_cache, partial
@@ -31,7 +32,7 @@ from config.settings import Settings
 from storage._work import current_work
 from transport import _calls, payloads
 from transport._requests import encode
-from transport._trouble import NoAnswer, Trouble
+from transport._trouble import BadGateway, NoAnswer, NoConnection, Trouble
 from transport.retries import pause_after
 
 logger = logging.getLogger(__name__)
@@ -48,6 +49,10 @@ UNWRAPPED = (
     ProxyError,
     ProxyConnectionError,
     ProxyTimeoutError,
+)
+_NOT_CONNECTED = (
+    *(aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError),
+    *(ProxyError, ProxyConnectionError, ProxyTimeoutError),
 )
 
 
@@ -123,8 +128,9 @@ class Session(AiohttpSession):
             if unreadable:  # such as a file that does not exist: no wait will help
                 raise unreadable[0] from None
             if type(error) is TimeoutError:  # a connection that was never made raises a subclass
-                raise NoAnswer(method, f"no answer in {limits.total:g} s", is_upload) from None
-            raise TelegramNetworkError(method, f"{type(error).__name__}: {error}") from None
+                raise NoAnswer(method, f"no answer in {limits.total:g} s") from None
+            kind = NoConnection if isinstance(error, _NOT_CONNECTED) else TelegramNetworkError
+            raise kind(method, f"{type(error).__name__}: {error}") from None
         return cast(TelegramType, self.check_response(bot, method, response.status, text).result)
 
     def check_response(
@@ -133,7 +139,8 @@ class Session(AiohttpSession):
         if status_code == 413:
             raise TelegramEntityTooLarge(method, "HTTP 413")
         if status_code >= 500:  # it may be a proxy's HTML page, or have no description
-            raise TelegramServerError(method, f"HTTP {status_code}")
+            kind = BadGateway if status_code in (502, 503) else TelegramServerError
+            raise kind(method, f"HTTP {status_code}")
         model: Any = keep_response_model(method.__returning__)
         if status_code == 200:
             with suppress(ValueError):  # the usual case, without aiogram's look-up of the model
@@ -168,24 +175,21 @@ class Session(AiohttpSession):
 async def _outlast_download(
     download: Callable[[], AsyncGenerator[bytes, None]], bot: Bot
 ) -> AsyncGenerator[bytes, None]:
-    """After a failure it starts again, and skips the bytes that it has passed on."""
-    trouble, passed_on = Trouble(bot, None), 0
+    """Until its first byte. After that, a failure is the caller's."""
+    trouble, has_begun, since = Trouble(bot, None), False, time.monotonic()
     with current_work().waits:
         while True:
             try:
-                position = 0
                 async for chunk in download():
-                    position += len(chunk)
-                    if position > passed_on:
-                        yield chunk[passed_on - position :]
-                        passed_on = position
+                    has_begun = True
+                    yield chunk
                 return
             except (aiohttp.ClientError, OSError) as error:
                 status = error.status if isinstance(error, aiohttp.ClientResponseError) else 0
                 pause = trouble.shorten(pause_after(error, trouble.failures), error)
-                if 400 <= status < 429 or await trouble.is_hopeless(error):
+                if has_begun or 400 <= status < 429 or await trouble.is_hopeless(error):
                     raise
-                await _calls.wait(pause, error)
+                await _calls.wait(pause, error, since)
 
 
 async def _noting_errors(

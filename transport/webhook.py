@@ -72,7 +72,7 @@ class Webhook:
             drop_pending_updates=drop_pending,
         )
         try:
-            await self.bot(call)
+            await outlast(lambda: self.bot(call))
         except TelegramBadRequest as error:
             raise SetupError(
                 f"WEBHOOK_URL was rejected ({error.message}). Use one that Telegram can reach."
@@ -133,7 +133,7 @@ class Webhook:
         elif not self.open or self.processor.stopping or len(self.lanes.active) >= MAX_RUNNING:
             raise web.HTTPServiceUnavailable(text="starting, stopping or full")
         else:
-            entry = self.lanes.enter(json.dumps(raw), raw, may_be_known=True)
+            entry = self.lanes.enter(json.dumps(raw), raw, may_be_known=True, has_waited=True)
         if self._replies and not entry.take_answer:
             entry.take_answer = partial(self._put_in, reply)
         self._patient += not crowded
@@ -162,7 +162,7 @@ class Webhook:
         run = entry.run
         if not (run and run.is_claimed and self._inbox.is_stored(entry.update_id)):
             return False
-        if entry.holds_up(entry):
+        if entry.holds_up(entry) and not self.lanes.lanes[entry.chat].lets_others_past(entry):
             return False
         # The next update may go to another replica, which must see this one's FSM changes.
         run.shares_fsm = not (self._inbox.database.turns.exclusive or entry.album)

@@ -79,7 +79,9 @@ async def receipt(message, session):
 @router.message(Command("freeze"))
 async def freeze(message, session, database):
     if first_time("freeze"):
-        async with database.writers.connect():  # so that no write is frozen with SQLite's lock
+        async with (
+            database.pools.own_writers.connect()
+        ):  # so that no write is frozen with SQLite's lock
             os.kill(os.getpid(), signal.SIGSTOP)
     await session.execute(ADD, {"user": message.chat.id})
     return message.answer("added")

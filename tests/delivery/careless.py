@@ -5,6 +5,7 @@ Each notes what it does in a file, which outlives a kill.
 
 import asyncio
 import os
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from aiogram.client.session.aiohttp import AiohttpSession
 from aiogram.client.telegram import TelegramAPIServer
 from aiogram.exceptions import TelegramAPIError, TelegramRetryAfter
 from aiogram.filters import Command
+from aiogram.methods import SendGift
 from aiogram.types import BufferedInputFile
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
@@ -53,6 +55,30 @@ async def debit(message, command, session):
         await asyncio.sleep(0.3)  # plain aiogram has confirmed the update by then
         die()
     await message.answer("debited")
+
+
+@router.message(Command("second"))
+async def debit_in_a_second_session(message, session):
+    async with async_sessionmaker(session.bind).begin() as second:
+        await second.execute(DEBIT)
+    if first_time("second"):
+        die()
+
+
+@router.message(Command("gift"))
+async def gift(message, command, bot, session):
+    if command.args == "after a write":
+        await session.execute(DEBIT)
+    call = SendGift(user_id=message.chat.id, gift_id="1")
+    return call if command.args == "returned" else await bot(call)
+
+
+@router.message(Command("block"))
+async def block(message, command, session):
+    note("blocking")
+    time.sleep(float(command.args))
+    await session.execute(DEBIT)
+    return message.answer("unblocked")
 
 
 @router.message(Command("loop"))

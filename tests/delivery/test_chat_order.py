@@ -8,10 +8,12 @@ from aiogram import F, Router
 from aiogram.filters import Command
 
 from examples import form
+from playground.conversation import GROUP
 from playground.simulator import flood_wait
 from tests.delivery import bank
 from tests.helpers import delivered, echo, released, router_for, rows, text_update
 from tests.servers import until
+from transport._run import Run, current_run
 
 
 @pytest.fixture(autouse=True)
@@ -144,3 +146,37 @@ async def test_a_loop_over_other_chats_can_be_stopped(start, telegram, mode):
     telegram.latency = lambda call: 0.02
     await world.deliver(world.bob.message("/test"), world.bob.message("/say stop"))
     assert world.ended("done") == 2
+
+
+class NeverSlow(Run):
+    is_slow = False
+
+
+@pytest.mark.parametrize("apart", ["people", "topics"])
+async def test_the_waits_behind_slow_handlers_do_not_add_up(start, telegram, mode, apart):
+    async def linger(message, command):
+        begun.append(command.args)
+        if len(begun) > 1:  # only the first ever turns slow
+            current_run().__class__ = NeverSlow
+        await world.until(lambda: len(begun) == 8)
+
+    begun, world = [], await start(router_for(linger), mode=mode, rate_limit="off")
+    updates = [text_update(1 + n * (apart == "people"), f"/test {n}") for n in range(8)]
+    for number, update in enumerate(updates):
+        update["message"]["chat"] = GROUP
+        if apart == "topics":
+            update["message"] |= {"is_topic_message": True, "message_thread_id": 10 + number}
+    await world.deliver(*updates)
+    assert (world.ended("done"), begun[:2]) == (8, ["0", "1"])
+
+
+async def test_quick_handlers_behind_a_slow_one_keep_their_order(start, telegram, mode):
+    async def linger(message):
+        await world.until(lambda: len(delivered(telegram)) == 12)
+
+    world = await start(bank.router, router_for(linger), mode=mode)
+    telegram.latency = lambda call: 0.03 * (int(call.params.get("text", 0)) % 3)
+    updates = [text_update(1, "/test"), *(text_update(2 + n, f"/say {n}") for n in range(12))]
+    for update in updates:
+        update["message"]["chat"] = GROUP
+    assert (await world.deliver(*updates)).texts == [str(n) for n in range(12)]

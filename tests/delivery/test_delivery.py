@@ -146,7 +146,7 @@ async def test_a_full_disk_confirms_nothing(start, telegram, mode, quick, logs):
         connection.exec_driver_sql(f"PRAGMA max_page_count = {pages['limit']}")
         connection.commit()
 
-    event.listen(world.services.database.writers.sync_engine, "engine_connect", limit)
+    event.listen(world.services.database.pools.own_writers.sync_engine, "engine_connect", limit)
     texts = [str(number) for number in range(150)]
     for text in texts:
         telegram.push(text_update(1, f"/test {text}"))
@@ -159,29 +159,19 @@ async def test_a_full_disk_confirms_nothing(start, telegram, mode, quick, logs):
     await health_becomes(port, 200)
 
 
-async def test_a_handler_runs_again_only_once_the_database_is_back(
-    start, telegram, quick, logs, tmp_path
-):
-    locked = []
-
+async def test_a_handler_waits_in_place_for_another_processs_lock(start, telegram, logs, tmp_path):
     async def handler(message, db):
         await message.answer("before the write")
-        if not locked:
-            locked.append(True)
-            rival.execute("BEGIN IMMEDIATE")
+        rival.execute("BEGIN IMMEDIATE")
         await db.execute(insert(tables.bans).values(sender_id=1))
 
-    def give_up_quickly(connection):
-        connection.exec_driver_sql("PRAGMA busy_timeout = 1")
-        connection.commit()
-
     world = await start(router_for(handler))
-    event.listen(world.services.database.writers.sync_engine, "engine_connect", give_up_quickly)
-    with closing(sqlite3.connect(tmp_path / "bot.db")) as rival:
+    with closing(sqlite3.connect(tmp_path / "bot.db", timeout=0)) as rival:
+        telegram.latency = lambda call: 0.3 * (call.method == "sendMessage")  # the inbox is saved
         telegram.push(world.alisa.message("/test"))
-        await world.until(lambda: logs.text.count("database is locked") > 10)
+        await world.until(lambda: "locked by another connection" in logs.text)
     await world.until(lambda: world.ended("done") == 1)
-    assert len(delivered(telegram)) == 2
+    assert len(delivered(telegram)) == 1
     assert await rows(world, "SELECT * FROM bans") == [(1,)]
 
 

@@ -4,12 +4,11 @@ import asyncio
 from datetime import date
 
 import pytest
-from sqlalchemy import event
 
 from examples import form
 from playground.simulator import Refusal, flood_wait
 from tests.delivery import bank
-from tests.helpers import echo, router_for, rows
+from tests.helpers import router_for
 
 
 @pytest.fixture(params=["sqlite", "postgres", "redis"])
@@ -41,19 +40,6 @@ async def test_a_run_that_fails_or_is_repeated_leaves_no_change(start, kept_in, 
     world.telegram.fail("sendMessage", Refusal(502, "Bad Gateway"), times=3)
     await world.bob.send("/test 1")
     assert await world.bob.fsm().get_data() == {"count": 1}
-
-
-async def test_under_polling_someone_with_no_state_costs_no_query(start):
-    world = await start(form.router, echo())
-    await world.alisa.send("/form")
-    queries = []
-    engine = world.services.database.readers.sync_engine
-    event.listen(engine, "before_cursor_execute", lambda *args: queries.append(args[2]))
-    await world.bob.send("/test")
-    assert not [query for query in queries if "fsm" in query]
-    await world.alisa.send("/cancel")
-    assert [query for query in queries if "fsm" in query]
-    assert await rows(world, "SELECT * FROM fsm") == []
 
 
 async def test_data_that_is_not_json_works_in_memory_with_one_warning(start, kept_in, logs):

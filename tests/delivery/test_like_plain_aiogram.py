@@ -3,6 +3,7 @@
 The design's delays are shortened here. With FULL_TIMES=1 in the environment, they are not.
 """
 
+import asyncio
 import os
 import sys
 from collections import Counter
@@ -113,6 +114,29 @@ async def test_a_committed_debit_is_not_repeated_after_a_deploy(rig):
     assert (await rig.debits(), rig.notes()) == (1, ["working"])
 
 
+@pytest.mark.parametrize(
+    "rig", WAYS[1:], indirect=True
+)  # plain aiogram would not have confirmed it
+async def test_a_commit_through_a_second_session_is_not_repeated_after_a_kill(rig):
+    rig.send("/second")
+    await rig.start_again()
+    assert await rig.debits() == 1
+
+
+@pytest.mark.parametrize("words", ["/gift", "/gift after a write", "/gift returned"])
+async def test_a_gift_is_paid_for_once_although_a_kill_hides_the_outcome(rig, telegram, words):
+    def take(call):
+        if call.method == "sendGift":
+            gifts.append(call)
+            asyncio.get_running_loop().call_later(0.3, rig.bot.kill)
+        return 0.6 * (call.method == "sendGift")
+
+    gifts, telegram.latency = [], take
+    rig.send(words)
+    await rig.start_again()
+    assert (len(gifts), await rig.debits()) == (1, 0)
+
+
 @pytest.mark.parametrize("words", ["/loop", "/loop after a write"])
 async def test_nobody_gets_a_loops_message_twice_after_a_kill(rig, telegram, words):
     telegram.chats.update({user: {"id": user, "type": "private"} for user in range(1, 401)})
@@ -153,8 +177,9 @@ async def test_a_progress_edit_with_a_long_wait_can_be_skipped(rig, telegram):
     await rig.ask("/progress", "100%")
 
 
-async def test_a_photo_that_always_fails_is_raised_on_a_quiet_bot(rig, telegram):
-    telegram.fail("sendPhoto", Refusal(504, "Gateway Timeout"))
+@pytest.mark.parametrize("status", [502, 504])
+async def test_a_photo_that_always_fails_is_raised_on_a_quiet_bot(rig, telegram, status):
+    telegram.fail("sendPhoto", Refusal(status, "No gateway"))
     await rig.ask("/photo", "no photo")
 
 

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 from aiogram import Router
 from sqlalchemy import text
-from sqlalchemy.ext.asyncio import create_async_engine
+from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
 
 from config.errors import Interrupted
 from playground.simulator import flood_wait
@@ -79,7 +79,9 @@ async def test_a_repeatable_handler_runs_again(cut_short, create, why):
     assert (runs, await rows(world, BALANCE), delivered(world.telegram)) == (2, [(2,)], ["done"])
 
 
-@pytest.mark.parametrize("how", ["block", "db", "own transaction", "own engine", "run_sync"])
+@pytest.mark.parametrize(
+    "how", ["block", "db", "own transaction", "own engine", "run_sync", "bind"]
+)
 async def test_every_way_to_commit_is_a_mark(cut_short, tmp_path, how):
     async def handler(message, data, here):
         session, values = data["session"], {"user": 1}
@@ -88,6 +90,9 @@ async def test_every_way_to_commit_is_a_mark(cut_short, tmp_path, how):
             async with engine.begin() as connection:
                 await connection.execute(bank.ADD, values)
             await engine.dispose()
+        elif how == "bind":
+            async with async_sessionmaker(session.bind).begin() as second:
+                await second.execute(bank.ADD, values)
         elif how == "run_sync":
             await session.execute(bank.ADD, values)
             await session.run_sync(lambda each: each.commit())

@@ -153,6 +153,27 @@ async def test_a_replica_that_was_only_frozen_stores_nothing(bank, telegram, dat
     assert delivered(telegram) == ["added"]
 
 
+@pytest.mark.parametrize("is_stuck", [False, True])
+async def test_a_handler_that_blocks_the_loop_keeps_its_update_unless_it_is_stuck(
+    spawn, telegram, postgres, tmp_path, mode, is_stuck
+):
+    url = postgres.create_database().replace("postgres:", "postgresql:")
+    await sql(url, "CREATE TABLE test_debits (amount INT)")
+    tune = {"storage._lease.SECONDS": 1.5, "storage._lease.RENEW_EVERY": 0.3}
+    tune |= {"storage._inbox.CLAIM": 1.5, "transport._keeper.STUCK_AFTER": 0 if is_stuck else 60}
+    shared = {"routers": ["tests.delivery.careless"], "tune": tune, "DATABASE_URL": url}
+    shared |= {"WEBHOOK_URL": "http://127.0.0.1/hook"} if mode == "webhook" else {}
+    first = spawn(PORT=str(port := free_port()), **shared)
+    await first.says()
+    await spawn(PORT=str(free_port()), **shared).says()
+    telegram.queue.backends.append(f"http://127.0.0.1:{port}/hook")
+    telegram.push(text_update(1, "/block 4"))
+    await until(lambda: delivered(telegram))
+    assert (tmp_path / "notes.txt").read_text().count("blocking") == 1 + is_stuck
+    assert await sql(url, "SELECT * FROM test_debits") == [(1,)]
+    assert "The handler tests.delivery.careless.block, in block at" in first.output
+
+
 @pytest.mark.parametrize(
     "how", [signal.SIGTERM, getattr(signal, "SIGKILL", None)], ids=["term", "kill"]
 )

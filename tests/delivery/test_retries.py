@@ -2,18 +2,18 @@ import asyncio
 import itertools
 
 import pytest
+from aiogram.client.telegram import TelegramAPIServer
+from aiogram.exceptions import TelegramAPIError
+from aiogram.types import BufferedInputFile
 from aiohttp import web
 
 from playground.conversation import GROUP
 from playground.simulator import Refusal, bad_request, flood_wait
-from tests.helpers import echo, router_for
+from tests.helpers import echo, hang_up, router_for
 from tests.servers import free_port
+from transport import _methods
+from transport._requests import method_classes
 from transport.retries import pause_after
-
-
-def hang_up(request):
-    request.transport.abort()
-    return web.Response()
 
 
 def not_http(request):
@@ -62,6 +62,60 @@ async def test_a_refusal_is_tried_once_and_logged_in_a_line(start, mode, logs, f
     assert (len(world.telegram.made("sendMessage")), world.ended("refused")) == (1, 1)
     (line,) = [line for line in logs.text.splitlines() if "WARNING" in line or "ERROR" in line]
     assert "Update 1000" in line and "words" not in logs.text and "Traceback" not in logs.text
+
+
+CALLS = {
+    "sendMessage": lambda message: message.answer("words"),
+    "sendPhoto": lambda message: message.answer_photo("https://example.org/a.png"),
+    "sendDocument": lambda message: message.answer_document(BufferedInputFile(b"a", "a.txt")),
+    "sendGift": lambda message: message.bot.send_gift("1", user_id=message.chat.id),
+    "deleteMessage": lambda message: message.delete(),
+}
+
+
+@pytest.mark.parametrize(
+    ("fault", "repeated"),
+    [
+        (flood_wait(0), {*CALLS}),
+        (Refusal(502, "Bad Gateway"), {*CALLS} - {"sendGift"}),
+        (Refusal(504, "Gateway Timeout"), {"sendMessage", "deleteMessage"}),
+        (hang_up, {"sendMessage", "deleteMessage"}),
+    ],
+    ids=["429", "502", "504", "hang-up"],
+)
+async def test_a_call_is_repeated_only_where_that_is_safe(start, telegram, quick, fault, repeated):
+    async def handler(message, command):
+        try:
+            await CALLS[command.args](message)
+        except TelegramAPIError:
+            raised.add(command.args)
+
+    raised, world = set(), await start(router_for(handler))
+    for name in CALLS:
+        telegram.fail(name, fault, times=1)
+        await world.bob.send(f"/test {name}")
+    assert {name: len(telegram.made(name)) - 1 for name in CALLS} == {
+        name: name in repeated for name in CALLS
+    }
+    assert raised == CALLS.keys() - repeated
+
+
+async def test_any_call_is_repeated_if_it_got_no_connection(start, telegram, quick, logs):
+    async def handler(message, bot):
+        real, bot.session.api = bot.session.api, TelegramAPIServer.from_base(nowhere)
+        sending = asyncio.create_task(CALLS["sendGift"](message))
+        await world.until(lambda: "sendGift again" in logs.text)
+        bot.session.api = real
+        await sending
+
+    nowhere, world = f"http://127.0.0.1:{free_port()}", await start(router_for(handler))
+    assert (await world.bob.send("/test")).methods == ["sendGift"]
+
+
+def test_each_of_aiograms_methods_is_classed_once():
+    known = sorted(kind.__api_method__ for kind in method_classes().values())
+    classed = sorted([*_methods.HARMLESS, *_methods.MESSAGES, *_methods.ONCE])
+    assert known == classed, "Add the new method to one list in transport/_methods.py"
 
 
 async def test_a_flood_wait_is_sat_out_in_full(start):

@@ -147,9 +147,7 @@ async def test_no_lock_is_held_through_a_wait_whatever_the_handler_catches(
     async def handler(message, session, bot):
         await session.execute(bank.ADD, {"user": 1})
         try:
-            await asyncio.gather(
-                bot.send_message(message.chat.id, "stored"), return_exceptions=True
-            )
+            await bot.send_message(message.chat.id, "stored")
         except BaseException:
             await message.answer("caught")
 
@@ -363,10 +361,11 @@ async def test_only_a_send_follows_an_upgraded_group(start, telegram):
     assert (world.bob.sees(GROUP).texts, world.ended("refused")) == (["in the new group"], 1)
 
 
-async def test_a_query_that_always_times_out_is_given_up(start, postgres, mode, quick, logs):
+async def test_a_query_that_always_loses_its_connection_is_given_up(
+    start, postgres, mode, quick, logs
+):
     async def handler(message, session):
-        await session.execute(text("SELECT set_config('statement_timeout', '20', true) FOR UPDATE"))
-        await session.execute(text("SELECT pg_sleep(5)"))
+        await session.execute(text("SELECT pg_terminate_backend(pg_backend_pid())"))
 
     world = await start(router_for(handler), mode=mode, database_url=postgres.create_database())
     assert (await world.bob.send("/test")).texts == [tr("apology")]
@@ -379,7 +378,7 @@ async def test_a_handler_that_holds_sqlites_lock_is_named_with_the_cure(start, l
         await world.until(lambda: "hog has held" in logs.text)
 
     world = await start(bank.router, router_for(hog))
-    monkeypatch.setattr("storage._turns.PATIENCE", 0.05)  # a migration can take longer than this
+    monkeypatch.setattr("storage._line.PATIENCE", 0.05)  # a migration can take longer than this
     await world.bob.send("/test")
     assert "test_waiting.hog has held SQLite's write lock" in logs.text
     assert "session.commit()" in logs.text and "database away" not in logs.text

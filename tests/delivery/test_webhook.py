@@ -214,8 +214,8 @@ async def test_a_claim_that_waited_for_sqlites_lock_is_not_taken_for_another_rep
     world = await start(echo(), mode="webhook")
     database = world.services.database
     async with AsyncExitStack() as readers:
-        for _ in range(database.readers.pool.size()):  # so the row is read after it is claimed
-            await readers.enter_async_context(database.readers.connect())
+        for _ in range(database.pools.own_readers.pool.size()):  # so it reads after the claim
+            await readers.enter_async_context(database.reading(urgent=True))
         async with database.transaction() as db:
             await db.execute(text("DELETE FROM bans"))
             sending = asyncio.create_task(world.bob.send("/test"))

@@ -116,7 +116,7 @@ async def test_a_failure_rolls_back_logs_and_apologises_once(start, mode, databa
     assert (
         world.services.metrics.handler_totals()["tests.pipeline.test_middlewares.handler"][0] == 1
     )
-    await world.until(lambda: world.services.database.writers.pool.checkedout() == 0)
+    await world.until(lambda: not world.services.database.pools.connections.holders)
 
 
 @pytest.mark.needs("errors")
@@ -165,10 +165,8 @@ async def test_an_update_that_needs_no_database_opens_no_connection(start):
 
     world = await start(router_for(handler))
     users = []
-    for engine in (world.services.database.readers, world.services.database.writers):
-        event.listen(
-            engine.sync_engine, "checkout", lambda *_: users.append(asyncio.current_task())
-        )
+    engine = world.services.database.writers.sync_engine
+    event.listen(engine, "checkout", lambda *_: users.append(asyncio.current_task()))
 
     def by_updates():
         return [task for task in users if task and "Lanes.handle" in repr(task)]

@@ -10,7 +10,6 @@ from sqlalchemy.ext.asyncio import AsyncAttrs, AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from playground.conversation import Person
-from storage._session import only_reads
 from tests.helpers import router_for, rows, tr
 
 
@@ -41,6 +40,11 @@ def run(start, database_url):
     return run
 
 
+def is_connected(world):
+    database = world.services.database
+    return bool(database.pools.handlers.pool.checkedout() or database.turns.holders)
+
+
 async def stored(world):
     return await rows(world, "SELECT id, visits FROM test_people ORDER BY id")
 
@@ -67,22 +71,17 @@ async def test_while_it_has_only_read_it_holds_no_connection(run):
         await session.execute(text(" select * from test_people"))
         async with session.begin():
             await session.scalar(select(User.id))
-            held.append((session.in_transaction(), set(world.services.database.turns.holders)))
+            await world.until(lambda: not is_connected(world))
+        return message.answer("free")
 
-    held, world = [], await run(handler)
-    await world.bob.send("/test")
-    assert held == [(False, set())]
-
-
-def test_a_query_that_locks_counts_as_a_write():
-    queries = ["SELECT 1", "SELECT pg_advisory_xact_lock(1)", "SELECT * FROM a FOR UPDATE"]
-    assert [only_reads(text(query)) for query in queries] == [True, False, False]
+    world = await run(handler)
+    assert (await world.bob.send("/test")).text == "free"
 
 
-async def test_a_merge_keeps_no_reader(run):
+async def test_a_merge_holds_no_connection_and_no_lock(run):
     async def handler(message, session):
         await session.merge(User(id=2))
-        await world.until(lambda: not world.services.database.readers.pool.checkedout())
+        await world.until(lambda: not is_connected(world))
 
     world = await run(handler)
     await world.bob.send("/test")
@@ -172,7 +171,7 @@ async def test_for_update_keeps_two_chats_from_losing_a_write(run):
     assert await stored(world) == [(1, 10)]
 
 
-async def test_a_task_that_never_commits_does_not_keep_the_lock(run, logs):
+async def test_a_task_that_never_commits_does_not_keep_the_lock(run, logs, monkeypatch):
     async def handler(message, session, command):
         async def later():
             await world.until(world.ended)
@@ -183,9 +182,11 @@ async def test_a_task_that_never_commits_does_not_keep_the_lock(run, logs):
         else:
             session.add(User(id=3))
 
+    monkeypatch.setattr("storage._turns.OWN_LOCK_PATIENCE", 0.05)
     tasks, world = [], await run(handler)
     await world.bob.send("/test later")
     await tasks[0]
+    await world.until(lambda: not is_connected(world))
     await world.bob.send("/test")
     assert await stored(world) == [(1, 0), (3, 0)] and "without a commit" in logs.text
 

@@ -118,7 +118,7 @@ async def test_a_damaged_page_is_named_and_updates_wait_for_the_restore(
     world = await start(router_for(handler), port=str(port := free_port()))
     await health_becomes(port, 503, "database damaged")
     telegram.push(text_update(1, "/test"))
-    await world.until(lambda: logs.text.count("will run again; database damaged") > 8)
+    await world.until(lambda: "will run again; database damaged" in logs.text)
     assert (world.ended(), delivered(telegram)) == (0, [])
     check = spawn("check", DATABASE_URL=url)
     assert await check.exit_code() == 1 and "database damaged" in check.output

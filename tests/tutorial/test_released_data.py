@@ -11,7 +11,7 @@ from alembic import command
 
 from storage import migrations
 from storage.migrations import run_on_schema
-from tests.helpers import delivered, echo, sql
+from tests.helpers import delivered, echo, sql, tr
 
 DUMPS = sorted((Path(__file__).parents[1] / "schemas").glob("*.sql"))
 KEEP_FSM = "UPDATE fsm SET expires_at = 1e12"  # or it would expire a week after the dump
@@ -20,7 +20,17 @@ KEEP_FSM = "UPDATE fsm SET expires_at = 1e12"  # or it would expire a week after
 async def check_what_was_left(world, dump):
     is_first = dump.stem == "13cd7c78f292"  # it kept no answers and no FSM state
     await world.until(lambda: "left in the inbox" in delivered(world.telegram))
-    assert delivered(world.telegram)[:-1] == ([] if is_first else ["stored answer"])
+    if has_marks := dump.stem == "e81b4a7d20c6":
+        await world.until(lambda: world.ended("interrupted"))
+    in_order = [
+        each.params["text"]
+        for each in world.telegram.made("sendMessage")
+        if each.params["chat_id"] == 1
+    ]
+    assert in_order[:-1] == ([] if is_first else ["stored answer"])
+    if has_marks:
+        assert {"waiting call", tr("interrupted")} < set(delivered(world.telegram))
+        assert (await world.clock.advance(hours=2)).texts == ["stored job"]
     if not is_first:
         dialog = world.alisa.fsm()
         assert (await dialog.get_state(), await dialog.get_data()) == (
@@ -39,7 +49,7 @@ async def test_every_released_schema_opens_whole(start, telegram, tmp_path, dump
             cursor = old.execute(f"SELECT * FROM {table}")
             columns = ", ".join(column[0] for column in cursor.description)
             stored[f"SELECT {columns} FROM {table}"] = set(cursor)
-    telegram.chats[1] = {"id": 1, "type": "private"}
+    telegram.chats |= {chat: {"id": chat, "type": "private"} for chat in (1, 2)}
     world = await start(echo())
     await check_what_was_left(world, dump)
     for query, expected in stored.items():
@@ -64,7 +74,7 @@ async def test_every_released_schema_migrates_with_its_rows_on_postgres(
     names = {line.split('"')[1] for line in inserts}
     counts = [(await sql(url, f"SELECT count(*) FROM {name}"))[0][0] for name in names]
     assert sum(counts) == len(inserts)
-    telegram.chats[1] = {"id": 1, "type": "private"}
+    telegram.chats |= {chat: {"id": chat, "type": "private"} for chat in (1, 2)}
     world = await start(echo(), database_url=url)
     await check_what_was_left(world, dump)
 

@@ -1,0 +1,36 @@
+"""Marks that lie beside a SQLite file, as a small file each, while its write lock is taken.
+
+A handler that has written and then pays holds that lock itself. Committing for it would keep the
+debit even if the payment is refused, and with no mark a second run would pay again.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+
+class Notes:
+    def __init__(self, database_file: str, bot_id: int) -> None:
+        self.folder = Path(f"{database_file}-marks", str(bot_id)).absolute()
+
+    def write(self, update_id: int, note: dict[str, Any]) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        draft = self.folder / f"{update_id}.new"
+        with draft.open("w") as file:
+            json.dump(note, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self.folder / str(update_id))
+
+    def read(self, update_id: int) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self.folder / str(update_id)).read_text()))
+        except FileNotFoundError:
+            return {}
+
+    def ids(self) -> list[int]:
+        return [int(path.name) for path in self.folder.glob("*[0-9]")]
+
+    def delete(self, update_id: int) -> None:
+        (self.folder / str(update_id)).unlink(missing_ok=True)
