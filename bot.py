@@ -5,8 +5,8 @@ import entry  # first, as it acts before aiogram takes seconds to load
 from aiogram import Dispatcher, Router
 
 from filters.content import is_not_chatter, is_ordinary
-from handlers import admin, checkin, errors, forwards, greetings, group_games, photos, report
-from handlers import start, unknown, usernames
+from handlers import admin, checkin, errors, failures, forwards, greetings, group_games, photos
+from handlers import report, start, unknown, usernames
 from middlewares import album, ban, counter, depend, language, log_context, long_operation, sender
 from middlewares import throttling, timing, transaction, weekend
 from storage.services import Services
@@ -37,6 +37,7 @@ def create_dispatcher(services: Services) -> Dispatcher:
     for observer in dp.event_observers:  # after the guards, so that a refusal shows no chat action
         observer.middleware(long_operation.LongOperationMiddleware())
 
+    dp.include_router(failures.create_buttons())  # an alert's Retry and Drop
     # HTTP routes of your own go with your routers, as in: dp.include_routes(mine.routes)
     # Your routers go here, as in: dp.include_router(mine.router)
 
@@ -50,6 +51,7 @@ def create_dispatcher(services: Services) -> Dispatcher:
         group_games.create_router(),
         checkin.create_router(services.clock),
         admin.create_router(),
+        failures.create_router(),
         report.create_router(),
         unknown.create_router(),
         forwards.create_router(),

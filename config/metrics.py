@@ -1,6 +1,5 @@
 """What the bot measures. No label comes from a user, so users cannot multiply the series."""
 
-import logging
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
@@ -9,10 +8,6 @@ from functools import lru_cache
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
-
-logger = logging.getLogger(__name__)
-
-_LOG_DROPS_EVERY = 60  # seconds, for each reason
 
 
 @lru_cache(1024)
@@ -46,6 +41,8 @@ class Metrics:
             "How long the oldest has waited",
             registry=self.registry,
         )
+        self.kept = Gauge("bot_failures_kept", "Records of failed work", registry=self.registry)
+        self.failed: dict[str, int] = defaultdict(int)  # by handler, for /stats
         # A feature can add a line to /stats here. Each function takes `db` and `tr`.
         self.stats_lines: list[Callable[..., Awaitable[str]]] = []
         # Each hears the id, the outcome and the error of an update that has ended. A job or a
@@ -55,7 +52,7 @@ class Metrics:
         self.trace: Callable[[int, str, str], AbstractContextManager[Any]] = lambda *_: (
             nullcontext()
         )
-        self._drops_logged: dict[str, float] = {}
+        self.on_drop: Callable[[str], None] = lambda _reason: None  # for the update's log line
 
     def announce(self, work_id: int, outcome: str, error: BaseException | None = None) -> None:
         for listener in self.listeners:
@@ -72,9 +69,7 @@ class Metrics:
     def count_drop(self, reason: str) -> None:
         with suppress(Exception):  # a lost count must not fail an update
             _labelled(self.dropped, reason).inc()
-        if time.monotonic() >= self._drops_logged.get(reason, 0):
-            self._drops_logged[reason] = time.monotonic() + _LOG_DROPS_EVERY
-            logger.info("Dropped an update: %s. For a minute, more are only counted", reason)
+        self.on_drop(reason)
 
     def handler_totals(self) -> dict[str, tuple[int, float]]:
         """Calls and seconds, by handler."""

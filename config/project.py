@@ -6,7 +6,7 @@ VERSION = "1.2.0"
 SIMULATED_NAME = "Reference bot"
 SIMULATED_USERNAME = "reference_bot"
 # The demo's tour and the template's own tests run with these modules' routers and middlewares only.
-BUILT_IN = {f"handlers.{name}" for name in ("start", "admin", "unknown", "errors")}
+BUILT_IN = {f"handlers.{name}" for name in ("start", "admin", "unknown", "errors", "failures")}
 BUILT_IN |= {f"middlewares.{name}" for name in ("ban", "counter", "depend", "language", "sender")}
 BUILT_IN |= {f"middlewares.{name}" for name in ("log_context", "long_operation", "throttling")}
 BUILT_IN |= {f"middlewares.{name}" for name in ("timing", "transaction")}

@@ -46,6 +46,8 @@ class Settings(Address):
     rate_limit: values.RateOrOff = setting("20/10seconds", "Write it as 20/10seconds, or off.")
     parse_mode: values.ParseMode = setting("none", "Use HTML or none.")
     handler_timeout: values.Seconds = setting(600, "Use a number of seconds, such as 600.")
+    keep_failed_days: float = setting(14, "Use a number of days, or 0.", ge=0, le=36500)
+    alerts: bool = setting(True, "Use true or false.")
     stop_timeout: float = setting(6, "Use a number of seconds, such as 6.", ge=0, le=86400)
     webhook_url: values.HttpUrl | None = setting(None, "Write it as https://example.org/telegram.")
     webhook_secret: str | None = setting(

@@ -10,6 +10,7 @@ import os
 import runpy
 import signal
 import sys
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __version__ = VERSION
 
+_STARTED_AT = time.time()
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -37,9 +39,20 @@ def parse_args() -> argparse.Namespace:
     parser.add_argument(
         "command",
         nargs="?",
-        choices=["check", "demo"],
-        help="none: run the bot; check: diagnose the set-up; demo: try it with no token",
+        choices=["check", "demo", "failed"],
+        help="none: run the bot; check: diagnose the set-up; demo: try it with no token; "
+        "failed: list the work that has failed",
     )
+    failed = parser.add_argument_group("with failed")
+    failed.add_argument("action", nargs="?", choices=["show", "retry", "drop", "test"])
+    failed.add_argument("ids", nargs="*", metavar="ID")
+    failed.add_argument("--all", action="store_true", help="retry or drop every record")
+    failed.add_argument("--user", type=int, metavar="ID", help="only this sender's or chat's")
+    failed.add_argument(
+        "--name", metavar="TEXT", help="only handlers and jobs with this in the name"
+    )
+    failed.add_argument("--force", action="store_true", help="retry despite a mark or an FSM state")
+    failed.add_argument("--json", action="store_true", help="list the records as one line of JSON")
     examples = (Path(__file__).parent.with_name("examples")).glob("[!_]*.py")
     names = sorted(path.stem for path in examples)
     demo = parser.add_mutually_exclusive_group()
@@ -48,7 +61,10 @@ def parse_args() -> argparse.Namespace:
     parser.add_argument("--example", choices=names, help="with demo: switch this example on")
     parser.add_argument("--env-file", type=Path, metavar="PATH", help="read this instead of .env")
     parser.add_argument("--version", action="version", version=__version__)
-    args = parser.parse_args()
+    args = parser.parse_intermixed_args()
+    for option in ("action", "all", "user", "name", "force", "json"):
+        if getattr(args, option) and args.command != "failed":
+            parser.error(f"{args.action or '--' + option} goes with failed")
     for option in ("once", "no_tour", "example"):
         if getattr(args, option) and args.command != "demo":
             parser.error(f"--{option.replace('_', '-')} goes with demo")
@@ -95,6 +111,10 @@ def main(create_dispatcher: DispatcherFactory) -> None:
             from playground.demo import run_demo
 
             run_demo(create_dispatcher, args.once, args.env_file, args.no_tour, args.example)
+        elif args.command == "failed":
+            from entry._failed import run_failed
+
+            run_failed(args, _STARTED_AT)
         elif args.command == "check":
             run_check(load(Settings, args.env_file))
         else:

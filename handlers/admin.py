@@ -64,9 +64,8 @@ async def show_stats(
     lines += [await feature_line(db, tr) for feature_line in metrics.stats_lines]
     lines.append(tr("stats-handlers"))
     for name, (calls, seconds) in metrics.handler_totals().items():
-        lines.append(
-            tr("stats-handler", name=name, calls=calls, ms=f"{seconds / calls * 1000:.1f}")
-        )
+        ms, failed = f"{seconds / calls * 1000:.1f}", metrics.failed.get(name, 0)
+        lines.append(tr("stats-handler", name=name, calls=calls, ms=ms, failed=failed))
     for start in range(0, len(lines), _LINES_A_MESSAGE):
         await message.answer("\n".join(lines[start : start + _LINES_A_MESSAGE]))
 

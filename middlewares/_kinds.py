@@ -3,13 +3,12 @@
 from aiogram.types import CallbackQuery, Message, TelegramObject, Update
 
 from middlewares import Data
+from storage._money import MONEY_IN_A_MESSAGE, MONEY_UPDATES
 
 # Any other content makes a service message, which Telegram writes: a join, a pin, a payment.
 WRITTEN = {"text", "animation", "audio", "document", "photo", "live_photo", "paid_media", "sticker"}
 WRITTEN |= {"story", "video", "video_note", "voice", "checklist", "contact", "dice", "game", "poll"}
 WRITTEN |= {"venue", "location"}
-MONEY = {"successful_payment", "refunded_payment", "gift", "unique_gift", "gift_upgrade_sent"}
-MONEY |= {"suggested_post_paid", "suggested_post_refunded"}
 
 
 def is_written(message: Message) -> bool:
@@ -25,8 +24,8 @@ def is_request(update: Update) -> bool:
 def money_has_moved(update: TelegramObject) -> bool:
     assert isinstance(update, Update)
     if isinstance(event := update.event, Message):
-        return event.content_type in MONEY
-    return bool(update.purchased_paid_media or update.subscription)
+        return event.content_type in MONEY_IN_A_MESSAGE
+    return update.event_type in MONEY_UPDATES
 
 
 def can_show_action(data: Data) -> bool:

@@ -23,6 +23,8 @@ class Throttling(BaseMiddleware):
     async def limit(
         self, key: str, rate: Rate, handler: Handler, event: TelegramObject, data: Data
     ) -> Any:
+        if data.get("is_retry"):  # an admin has asked for it, not its sender
+            return await handler(event, data)
         update: Update = data.get("event_update", event)
         ticket = update.update_id
         if isinstance(message := update.event, Message):

@@ -2,15 +2,21 @@
 
 import importlib
 import itertools
+import logging
 import textwrap
 from collections.abc import Awaitable, Callable
 from datetime import datetime
 from importlib.util import find_spec
 from typing import Any
 
+from aiogram import Router
+from aiogram.filters import Command
+from aiogram.types import Message
+
 from config.texts import translators
 from playground._naming import ROOT
 from playground.conversation import (
+    Answer,
     Person,
     World,
 )
@@ -36,7 +42,9 @@ class Tour:
         print(f"  ~ {moment:%A} ~")
 
     async def step(self, label: str, updates: list[Json], expect: str | list[str]) -> None:
-        answer = await self.world.deliver(*updates)
+        self._show(label, await self.world.deliver(*updates), expect)
+
+    def _show(self, label: str, answer: Answer, expect: str | list[str]) -> None:
         shown = "\n".join(map(describe, answer.calls)) or SILENCE
         runs = ((line, len(list(same))) for line, same in itertools.groupby(shown.splitlines()))
         brief = "\n".join(line if times == 1 else f"{line} (× {times})" for line, times in runs)
@@ -86,12 +94,37 @@ async def flood(tour: Tour, world: World) -> None:
     await tour.step(f"Spammer sends {count} commands at once", commands, tr("slow-down"))
 
 
+async def _failures(tour: Tour, world: World) -> None:
+    """A bug, an alert, and the repair"""
+    prices: dict[str, int] = {}
+
+    async def order(message: Message) -> None:
+        await message.answer(f"That is {prices['tea']} Stars.")
+
+    world.dp.include_router(Router()).message.register(order, Command("order"))
+    logging.disable(logging.ERROR)  # this traceback is a part of the show
+    try:
+        await tour.say(world.bob, "/order", tr("apology"))
+    finally:
+        logging.disable(logging.NOTSET)
+    if world.settings.alerts:
+        tour._show("The admin is told", await world.clock.advance(seconds=5), "KeyError")
+    else:
+        await tour.say(world.admin, "/failed", "KeyError")
+    prices["tea"] = 5
+    print("  ~ The bug is fixed ~")
+    (retry, _drop) = world.admin.sees().last.keys
+    await tour.step("Admin presses “Retry”", [world.admin.button(retry["callback_data"])], "1")
+    print(f"    bot, to Bob: {(await world.bob.wait_for('5 Stars')).text}")
+
+
 # Each scene is played as long as its module exists, so a fork can delete a feature.
 SCENES: dict[str, Callable[[Tour, World], Awaitable[None]]] = {
     "handlers.start": start,
     "handlers.unknown": unknown,
     "handlers.admin": admin,
     "middlewares.throttling": flood,
+    "handlers.failures": _failures,
 }
 
 

@@ -24,6 +24,7 @@ from middlewares.depend import Dependency, DependExit, Resolver, name_of
 from playground._naming import brief, describe_failure, filter_name, place_of
 from storage._work import current_work
 from transport._requests import encode
+from transport._run import current_run
 
 __all__ = ["Recorder", "Step", "brief", "filter_name", "place_of", "verdict"]
 
@@ -192,7 +193,10 @@ class Recorder:
         current.set(None)
         try:
             with record("update", update.event_type) as step:
-                self.traces[update.update_id] = step
+                run = current_run()  # a retry has an id of its own
+                self.traces[run.update_id if run and run.event is update else update.update_id] = (
+                    step
+                )
                 result = await handler(update, data)
                 if changes := _fsm_changes(data.get("raw_state")):
                     step.detail["FSM changes"] = changes

@@ -111,6 +111,8 @@ class ExpiringStorage(BaseStorage):
         kept = self._inexact.get(name) if text else None
         stored = seen[name] or Value(text, kept.exact if kept and kept.text == text else None)
         seen[name] = stored
+        if db and part == "data":
+            db.work.fsm_found.setdefault(key, stored.text)
         return (db and self._latest(name)) or stored
 
     async def _set(self, key: StorageKey, part: Literal["state", "data"], value: Value) -> None:

@@ -14,7 +14,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from cronsim import CronSim, CronSimError
-from sqlalchemy import delete, func, insert, select, update
+from sqlalchemy import case, delete, insert, select, update
 
 from config.clock import Clock
 from config.errors import SetupError
@@ -26,6 +26,8 @@ logger = logging.getLogger(__name__)
 Job = Callable[..., Awaitable[Any]]
 Row = dict[str, Any]
 BATCH = 100
+PAGE = 5000  # keys in one statement
+LATE_BY = 1  # seconds after which a repeating job is looked at again, if it is still running
 CANCELLED = '"key": "cancelled"'  # takes the place of its key, in the payload of a job
 
 
@@ -50,6 +52,8 @@ class Schedule:
     def __init__(self, database: Database, clock: Clock, bot_id: int) -> None:
         self.database, self.clock, self.bot_id = database, clock, bot_id
         self.ours = jobs.c.bot_id == bot_id
+        is_unfinished = (updates.c.update_id < 0) & updates.c.payload.is_not(None)
+        self.in_inbox = (updates.c.bot_id == bot_id) & is_unfinished
         self.crons: dict[str, tuple[str, Job]] = {}  # by key: the expression and the function
         self.stored_crons: set[str] = set()
         self.unknown: set[str] = set()  # the names in the table that this code cannot run
@@ -112,25 +116,47 @@ class Schedule:
         self, db: Transaction, changes: list[tuple[str, Row | None, bool]]
     ) -> None:
         latest = {key: row for key, row, replaces in changes if replaces}
-        if latest:
-            await db.execute(delete(jobs).where(self.ours, jobs.c.key.in_(latest)))
-        for key in (key for key, row in latest.items() if not row):
-            # If it has begun, it goes on. It must not be tried again, though.
-            named = f'"key": {json.dumps(key)}'
-            begun = update(updates).where(
-                *(updates.c.bot_id == self.bot_id, updates.c.payload.is_not(None)),
-                *(updates.c.update_id < 0, updates.c.payload.contains(named, autoescape=True)),
-            )
+        keys = sorted(latest)
+        for start in range(0, len(keys), PAGE):
             await db.execute(
-                begun.values(payload=func.replace(updates.c.payload, named, CANCELLED))
+                delete(jobs).where(self.ours, jobs.c.key.in_(keys[start : start + PAGE]))
             )
+        if cancelled := {key for key, row in latest.items() if not row}:
+            # If it has begun, it goes on. It must not be tried again, though.
+            begun = select(updates.c.update_id, updates.c.payload).where(self.in_inbox)
+            for run in await db.execute(begun):
+                if (key := json.loads(run.payload).get("job", {}).get("key")) in cancelled:
+                    text = run.payload.replace(f'"key": {json.dumps(key)}', CANCELLED, 1)
+                    change = update(updates).where(
+                        self.in_inbox, updates.c.update_id == run.update_id
+                    )
+                    await db.execute(change.values(payload=text))
         latest = {key: row for key, row, replaces in changes if not replaces} | latest
         usual = {"bot_id": self.bot_id, "tries": 0}
         if rows := [usual | row | {"key": key} for key, row in sorted(latest.items()) if row]:
             await db.execute(self.database.insert(jobs).on_conflict_do_nothing(), rows)
             self.changed.set()
 
+    async def run_by(self, db: Transaction, moment: float, job: Job) -> None:
+        """One run, no later than this. The row stays locked until the caller's commit."""
+        name = name_of(job)
+        row = {"bot_id": self.bot_id, "key": f"soon:{name}", "name": name, "due_at": moment}
+        sooner = {"due_at": case((jobs.c.due_at < moment, jobs.c.due_at), else_=moment)}
+        add = self.database.insert(jobs).values(row)
+        await db.execute(add.on_conflict_do_update(index_elements=["bot_id", "key"], set_=sooner))
+        self.changed.set()
+
     # Falling due.
+
+    async def is_running(self, db: Transaction, key: str) -> bool:
+        """Whether a run of this cron job is in the inbox. None can begin until `db` commits."""
+        if not key.startswith("cron:"):
+            return False
+        function = key.partition(" ")[0] + " "
+        same = jobs.c.key.startswith(function, autoescape=True)
+        await db.execute(select(jobs.c.key).where(self.ours, same).with_for_update())
+        named = updates.c.payload.contains(f'"key": {json.dumps(function)[:-1]}', autoescape=True)
+        return bool((await db.execute(select(1).where(self.in_inbox, named).limit(1))).first())
 
     def find(self, name: str) -> Job | None:
         return self.crons[name][1] if name in self.crons else find_job(name)
@@ -150,18 +176,21 @@ class Schedule:
     async def move_due_to_inbox(self) -> dict[int, str]:
         """Return the id and payload of each job that this process has moved, earliest first."""
         moved, now = {}, self.now()
+        usual = {"bot_id": self.bot_id, "received_at": time.time(), "finished": False}
         due = [row for row in await self.earliest(BATCH) if row.due_at <= now]
         async with self.database.transaction(urgent=True) as db:
             for row in sorted(due, key=lambda each: (each.due_at, each.key)):
                 as_read = self.ours & (jobs.c.key == row.key) & (jobs.c.due_at == row.due_at)
                 take: Any = delete(jobs)
+                if await self.is_running(db, row.key):  # the times that it misses make one late run
+                    await db.execute(update(jobs).where(as_read).values(due_at=now + LATE_BY))
+                    continue
                 if row.key in self.crons:
                     take = update(jobs).values(due_at=self.next_time(self.crons[row.key][0]))
                 if taken := (await db.execute(take.where(as_read).returning(jobs))).first():
                     fields = ("key", "name", "arguments", "tries")
                     job, job_id = {name: getattr(taken, name) for name in fields}, new_id()
                     moved[job_id] = json.dumps({"update_id": job_id, "job": job})
-            usual = {"bot_id": self.bot_id, "received_at": time.time(), "finished": False}
-            if rows := [usual | {"update_id": i, "payload": text} for i, text in moved.items()]:
-                await db.execute(insert(updates), rows)
+                    values = usual | {"update_id": job_id, "payload": moved[job_id]}
+                    await db.execute(insert(updates), values)
         return moved

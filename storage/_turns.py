@@ -9,7 +9,7 @@ import asyncio
 import math
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, nullcontext
 from typing import Any, Protocol
 
 from sqlalchemy import exc
@@ -37,7 +37,7 @@ class Holder(Protocol):
 class Turns:
     def __init__(self, what: str, size: int, exclusive: bool = False) -> None:
         self.what, self.exclusive = what, exclusive
-        self.queue = asyncio.Semaphore(size)
+        self.queue, self.jobs = asyncio.Semaphore(size), asyncio.Lock()
         self.holders: dict[Holder, float] = {}  # and since when
         self.guests: set[Holder] = set()  # those of them that went past the queue
         self.waiters: dict[object, tuple[Work, float]] = {}
@@ -51,7 +51,11 @@ class Turns:
         if as_guest:
             self.guests.add(holder)
         elif self.queue.locked():
-            async with self.waiting(holder):
+            # One job at a time stands in the queue, so that a person does not wait behind them all.
+            async with (
+                self.waiting(holder),
+                self.jobs if holder.work.is_background else nullcontext(),
+            ):
                 await self.queue.acquire()
         else:
             await self.queue.acquire()

@@ -36,6 +36,7 @@ class Work:
     task: asyncio.Task[Any] | None = None
     is_working = False  # a fork's code is running: a middleware, a filter or a handler
     is_route = False  # its client will try again, so it is all or nothing
+    is_background = False  # a job or a retry, which leaves room for people who are waiting
     met_outage = False
     collects_fsm = False  # changes of FSM state wait in `db.fsm` for the final commit
     shares_fsm = False  # another process may be changing the same FSM state
@@ -45,6 +46,7 @@ class Work:
         self.is_open = is_open  # a task that it started can outlive it
         self.waits = Gauge()  # for Telegram, or for the turn to write
         self.queries = Gauge()  # to the database or Redis
+        self.fsm_found: dict[Any, str | None] = {}  # the data of each dialog, as first read
         self.lines: set[Any] = set()  # those of its transactions that hold locks
 
     def begin(self, create_transaction: Callable[[], Any]) -> None:

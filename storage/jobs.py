@@ -10,6 +10,7 @@ import json
 import math
 import secrets
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
@@ -25,6 +26,8 @@ _MAX_KEY = 200  # characters
 class Jobs:
     listed: dict[Job, float] = field(default_factory=dict)  # by `every`
     schedule: Schedule = field(init=False, repr=False, compare=False)  # open_services sets it
+    # Whether their messages keep under Telegram's cap. A test's Telegram has none unless it asks.
+    is_paced: Callable[[], bool] = field(default=lambda: True, repr=False, compare=False)
 
     def every(self, seconds: float, job: Job) -> None:
         """In a start-up hook. Runs at each start, and then with pauses of `seconds`."""
@@ -55,7 +58,7 @@ class Jobs:
             raise TypeError(f"{name} cannot take {min(taken)}, which is `later`'s own: rename it")
         unique = f"once:{time.time_ns()}:{secrets.token_hex(4)}"  # in the order of the calls
         row = {"name": name, "arguments": _as_json(arguments), "due_at": self._time_of(when)}
-        await self.schedule.change(unique if key is None else _stored(key), row)
+        await self.schedule.change(unique if key is None else _stored(key), row, key is not None)
 
     async def cancel(self, key: str | int) -> None:
         """Remove the job that `later` stored with this key. One that has begun is not retried."""

@@ -10,9 +10,11 @@ from config.clock import Clock
 from config.metrics import Metrics
 from config.settings import Settings
 from storage._fsm import DatabaseStorage, SharedStorage
+from storage._kept import Kept
 from storage._schedule import Schedule
 from storage.bans import Bans
 from storage.database import Database
+from storage.failures import Failures
 from storage.jobs import Jobs
 from storage.limits import Limiter, SharedLimiter
 from storage.migrations import migrate
@@ -28,6 +30,7 @@ class Services:
     limiter: Limiter
     fsm_storage: BaseStorage
     jobs: Jobs = field(default_factory=Jobs)
+    failures: Failures = field(init=False, repr=False, compare=False)  # open_services sets it
 
 
 @asynccontextmanager
@@ -48,4 +51,5 @@ async def open_services(settings: Settings, clock: Clock) -> AsyncIterator[Servi
             settings, clock, Metrics(), database, Bans(database), limiter, fsm_storage
         )
         services.jobs.schedule = Schedule(database, clock, settings.bot_id)
+        services.failures = Failures(Kept(services.jobs.schedule, settings), fsm_storage)
         yield services

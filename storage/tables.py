@@ -85,6 +85,50 @@ jobs = Table(
     Index("bot_jobs_by_time", "bot_id", "due_at"),
 )
 
+# Updates and jobs that have failed, until they are retried or dropped.
+failures = Table(
+    "bot_failures",
+    metadata,
+    Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+    Column("bot_id", BigInteger, nullable=False),
+    Column("token", Text, nullable=False),  # the same when it fails again
+    Column("at", Double, nullable=False),
+    Column("kind", Text, nullable=False),  # update or job
+    Column("cause", Text, nullable=False),  # a hash of the next three
+    Column("name", Text, nullable=False),
+    Column("error", Text, nullable=False),
+    Column("place", Text, nullable=False),
+    Column("chat_id", BigInteger),
+    Column("sender_id", BigInteger),
+    Column("album", Text),
+    Column("marked", Boolean, nullable=False),
+    Column("is_money", Boolean, nullable=False),
+    Column("asked", Integer, nullable=False, server_default="0"),  # for a retry
+    Column("running_as", BigInteger),  # its retry's id in `updates`
+    Column("tried_at", Double, nullable=False, server_default="0"),
+    Column("note", Text),  # how its last retry ended
+    Column("details", Text, nullable=False),  # the traceback, the FSM state, a returned answer
+    Column("payload", Text, nullable=False),
+    Index("bot_failures_by_token", "bot_id", "token", unique=True),
+    Index("bot_failures_by_cause", "bot_id", "cause", "is_money"),
+    Index("bot_failures_by_asked", "bot_id", "asked"),
+    Index("bot_failures_by_run", "running_as"),
+    sqlite_autoincrement=True,  # so that an old button names no new record
+)
+
+# When the admins were last told of each cause.
+failure_causes = Table(
+    "bot_failure_causes",
+    metadata,
+    Column("bot_id", BigInteger, primary_key=True),
+    Column("cause", Text, primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("error", Text, nullable=False),
+    Column("place", Text, nullable=False),
+    Column("untold", Integer, nullable=False),  # failures since then
+    Column("told_at", Double, nullable=False, server_default="0"),
+)
+
 
 def __getattr__(name: str) -> Any:
     """The tutorial's tables were released here. A fork may have deleted them."""

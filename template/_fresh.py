@@ -43,7 +43,7 @@ def remove_features(project: Project) -> None:
         project.replace("bot.py", rf"^ +{feature}\.create_router\(.*\n")
     project.cut_code("bot.py", "album weekend")
     project.replace(
-        "bot.py", r"^(from handlers import admin, errors)\nfrom handlers import", r"\1,"
+        "bot.py", r"^(from handlers import admin, errors, failures)\nfrom handlers import", r"\1,"
     )
     project.cut_code("config/project.py", "handlers.checkin handlers.photos alisa_id")
     project.cut_code("filters/content.py", "has_text has_photo is_forward is_group_upgrade")

@@ -18,6 +18,8 @@ class Album:
         self.overlaps = False
         self.busy: set[int] = set()  # the items whose handlers have not ended
         self.ended: set[int] = set()  # those that wait for the rest
+        self.idle: dict[int, Any] = {}  # the errands of those of them that were only collected
+        self.is_served = False  # a handler has taken one of them
         self.all_ended = asyncio.Event()
 
     def enter(self, update_id: int) -> None:
@@ -35,6 +37,7 @@ class Album:
         self.leave(update_id)
         await self.all_ended.wait()
         self.ended.discard(update_id)
+        self.idle.pop(update_id, None)
 
     async def watch(self, run: Run, on_overlap: Callable[[], None]) -> None:
         looks, last, quiet = 0, None, 0

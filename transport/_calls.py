@@ -3,6 +3,8 @@
 import asyncio
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from aiogram.methods import TelegramMethod
@@ -76,6 +78,17 @@ async def wait(
     finally:
         if run:
             run.wakes_at = 0
+
+
+@contextmanager
+def stored_at_a_stop(run: Run | None, method: TelegramMethod[Any]) -> Iterator[None]:
+    """For a wait that is too common to be worth a commit of its own."""
+    try:
+        yield
+    except asyncio.CancelledError:
+        if run and run.is_abandoned and not is_unsettled(run):
+            run.record.calls[id(method)] = method
+        raise
 
 
 def lines_of(work: Work) -> set[Line]:

@@ -16,12 +16,13 @@ from aiogram.exceptions import TelegramAPIError, TelegramUnauthorizedError
 from config.metrics import Metrics
 from storage._fsm import ExpiringStorage
 from storage._inbox import Inbox, Standing
+from storage._kept import Kept
 from storage.database import DatabaseAway
-from transport import _hooks
+from transport import _hooks, payloads
 from transport._errands import Errand, UpdateErrand
 from transport._quarantine import Quarantine
 from transport._record import Record
-from transport._run import RELEASED_FLAGS, Run, Threads
+from transport._run import RELEASED_FLAGS, Run, Threads, current_run
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -29,8 +30,14 @@ T = TypeVar("T")
 FIRST_DELAY = 1  # seconds before the second run after a failed query; it doubles
 
 
+def note_drop(reason: str) -> None:
+    if run := current_run():
+        run.drop_reason = run.drop_reason or reason
+
+
 class Engine:
     job_errand: Callable[[str], Errand]  # from a job's payload
+    kept: Kept | None = None
 
     def __init__(self, dp: Dispatcher, bot: Bot, inbox: Inbox, metrics: Metrics) -> None:
         self.dp, self.bot, self.inbox, self.metrics = dp, bot, inbox, metrics
@@ -48,7 +55,7 @@ class Engine:
         """Call it once the start-up hooks have run, as they can still change the dispatcher."""
         _hooks.install(self.dp)
         asyncio.get_running_loop().set_default_executor(Threads())
-        self.context = copy_context()
+        self.context, self.metrics.on_drop = copy_context(), note_drop
         self.default_flags = RELEASED_FLAGS | getattr(self.dp, "default_flags", {})
 
     def create_run(self, update_id: int, chat: str) -> Run:
@@ -56,7 +63,7 @@ class Engine:
         return Run(record, self.default_flags, self.time_limit)
 
     def errand_for(self, run: Run, payload: str) -> Errand:
-        if run.update_id < 0:
+        if run.update_id < 0 and "job" in payloads.loads(payload):
             return self.job_errand(payload)
         return UpdateErrand(self.dp, self.bot, self.metrics, payload)
 

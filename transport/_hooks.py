@@ -42,6 +42,18 @@ async def skip_apology(handler: Handler, event: Any, data: dict[str, Any]) -> An
     return await handler(event, data)
 
 
+async def note_expected(handler: Handler, event: Any, data: dict[str, Any]) -> Any:
+    """The others have had a retry's first failure, and must not apologise or refund again."""
+    run, is_expected = current_run(), bool(data["handler"].flags.get("expected"))
+    if not (run and run.event is event.update):
+        return await handler(event, data)
+    if run.is_retry and not is_expected:
+        raise SkipHandler
+    answer = await handler(event, data)
+    run.is_expected = is_expected
+    return answer
+
+
 class NoteHandler:
     """Comes after a router's inner middlewares, and so sees the moment when a handler starts."""
 
@@ -54,11 +66,11 @@ class NoteHandler:
             return await handler(event, data)
         checkpoint = Checkpoint(run.db)
         await checkpoint.set()  # before it has started, as that flushes a middleware's changes
-        run.start_handler(f"The handler {name_of(data['handler'].callback)}", data["handler"].flags)
+        run.start_handler("handler", name_of(data["handler"].callback), data["handler"].flags)
         try:
             return await handler(event, data)
         except SkipHandler:
-            run.has_started, run.flags = False, {}
+            run.has_started, run.handler, run.flags = False, "", {}
             raise
         except Exception as error:
             if not isinstance(error, DatabaseAway):
@@ -93,7 +105,7 @@ def surround(middlewares: MiddlewareManager, first: Any = None, last: Any = None
 def install(dp: Dispatcher) -> None:
     surround(dp.update.outer_middleware, keep_data)
     surround(dp.errors.outer_middleware, hold_back_error)
-    surround(dp.errors.middleware, last=skip_apology)
+    surround(dp.errors.middleware, note_expected, skip_apology)
     for name in dp.observers.keys() - {"update", "error"}:
         hooks: dict[Router, NoteHandler] = {}
         for router in (each for each in dp.chain_tail if name in each.observers):  # parents first

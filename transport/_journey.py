@@ -9,6 +9,7 @@ import logging
 import math
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,8 @@ from storage._tasks import in_background
 from storage.database import DatabaseAway, LostRace
 from transport import _engine, payloads
 from transport._albums import Album
+from transport._case import Case
+from transport._end_line import log_end
 from transport._engine import Engine
 from transport._methods import is_once_only
 from transport._quarantine import GUILTY
@@ -50,19 +53,28 @@ class Journey:
     def __init__(self, engine: Engine, run: Run, payload: str) -> None:
         self.engine, self.inbox, self.run, self.record = engine, engine.inbox, run, run.record
         self.errand = engine.errand_for(run, payload)
+        self.case = Case(engine.kept, run, self.errand)
+        self.album: Album | None = None
+        self.answer: TelegramMethod[Any] | None = None  # that the final commit has stored
         self.races = self.outages = 0
+        self.began = time.monotonic()
 
     async def see_through(self, standing: Standing) -> None:
         """Return if the update ends well. Raise the final error if it does not."""
         self.errand.prepare(self.run)
         if standing.crashes >= GUILTY:
-            await self.give_up(standing.crashes)
+            await self.give_up(standing)
         if standing != NEW:
             await self.resume(standing)  # rule 4: raises Interrupted if a run has left a mark
+        self.case.is_served = self.record.ended
+        is_retry = self.errand.retry and not self.record.ended
+        if is_retry and not await self.engine.despite_outage(self.case.may_retry):
+            return
         while not self.record.ended:
             try:
                 # Rule 3: the handler's calls wait in place. Its own commits carry its mark.
                 answer = await self.run.call(partial(self.errand.call, self.run))
+                self.case.note_return(answer)
                 await self.commit(answer)  # rule 1: writes, FSM changes, answer and end, at once
             except Exception as error:
                 await self.roll_back(error)  # raises it, unless the update may run again
@@ -70,12 +82,14 @@ class Journey:
                 await self.send(answer)
                 return
 
-    async def give_up(self, crashes: int) -> None:
-        """It is finished first, in case the error handlers end the process too."""
-        self.inbox.finish(self.run.update_id, self.record.chat)
-        await self.unless_hogged(self.inbox.save())
-        self.record.ended = True
-        raise KeptCrashing(f"it ended the process {crashes} times")
+    async def give_up(self, standing: Standing) -> None:
+        """It is finished and kept first, in case the error handlers end the process too."""
+        error = KeptCrashing(f"it ended the process {standing.crashes} times")
+        self.record.load(standing)
+        self.run.has_committed = True  # for all that anyone knows
+        await self.engine.despite_outage(self.case.note_failure, error, None, None)
+        await self.close_case()
+        raise error
 
     async def resume(self, standing: Standing) -> None:
         """Do what an earlier run has left to do: settle its FSM changes, and send its calls."""
@@ -84,6 +98,8 @@ class Journey:
         record.load(standing)
         if record.fsm_left or record.fsm_shared:
             await self.engine.despite_outage(record.settle_fsm)
+        if record.ended and not self.answer:
+            self.answer = record.tried or next(iter(record.calls.values()), None)
         if record.tried:
             raise Interrupted(f"{record.tried.__api_method__} may have been carried out")
         for call in list(record.calls.values()):
@@ -109,9 +125,11 @@ class Journey:
             return
         was_ended, handlers_own = record.ended, len(db.deferred)
         async with record.lock:
-            fsm_left = await record.end(answer)  # what goes to Redis, which is in no commit
+            fsm_left = await record.end(answer, self.run.is_reporting)  # for Redis, so in no commit
+            self.case.close_in(db)  # rule 6: a failure is kept in the commit that ends it
             await self.insist_on_commit(handlers_own)
-            record.ended = True
+            record.ended = self.case.is_closed = True
+        self.answer = self.answer or answer
         if db.fsm:
             await self.engine.fsm.publish(db, fsm_left)
         if fsm_left and answer:
@@ -205,8 +223,9 @@ class Journey:
     # Around `see_through`: crash counts, error handlers, the log and the metrics.
 
     async def make(self, standing: Standing, album: Album | None = None) -> None:
-        run, update_id = self.run, self.run.update_id
-        bind_contextvars(update_id=update_id)
+        run, update_id, self.album = self.run, self.run.update_id, album
+        run.is_retry = run.is_repeated = bool(self.errand.retry)
+        bind_contextvars(update_id=self.errand.raw["update_id"])
         if standing.finished and not standing.remains:
             self.inbox.drop(update_id)
             return self.announce("duplicate")
@@ -216,8 +235,10 @@ class Journey:
             if 0 < standing.crashes < GUILTY:
                 await self.unless_hogged(self.inbox.expect_crash(update_id, standing.crashes + 1))
             outcome, error = await self.find_outcome(standing)
-            if album:
-                await album.wait_for_the_rest(update_id)
+            if album and outcome != "duplicate":
+                await self.end_with(album)
+            if self.case.is_open and outcome != "duplicate":
+                await self.close_case()
             if outcome == "duplicate":
                 self.inbox.drop(update_id)
             elif update_id in self.inbox.held or not self.record.ended:
@@ -233,12 +254,41 @@ class Journey:
             self.engine.quarantine.leave(run)
             run.close()
 
+    async def end_with(self, album: Album) -> None:
+        """An item that a middleware has only collected shares the fate of the one that took it."""
+        run, case = self.run, self.case
+        if case.must_keep and case.is_open:
+            await self.close_case()
+        elif not (case.rows or run.messages or self.record.mark or self.record.ended):
+            album.idle[run.update_id] = self.errand
+        album.is_served |= case.is_served
+        await album.wait_for_the_rest(run.update_id)
+        case.is_served |= album.is_served and not run.drop_reason
+
+    async def close_case(self) -> None:
+        """For an update whose own code has made no commit that could carry this."""
+        record = self.record
+
+        async def commit() -> None:
+            async with self.inbox.database.transaction(urgent=True) as db:
+                if record.ended:
+                    db.defer(self.inbox.store_finished, record.update_id)
+                else:
+                    now = Standing(finished=True, run_id=record.run_id)
+                    self.inbox.record(db, record.update_id, record.chat, now, record.mates)
+                self.case.close_in(db)
+
+        with suppress(AlreadyFinished), self.run.waits:  # then another process has seen to it
+            await self.engine.despite_outage(commit)
+        record.ended = self.case.is_closed = True
+
     async def find_outcome(self, standing: Standing) -> tuple[str, BaseException | None]:
         try:
             await self.see_through(standing)
         except payloads.Unreadable as error:
             logger.warning("%s skipped: %s", self.run.label, error)
             self.engine.metrics.count_drop("unreadable")
+            await self.case.note_failure(error, None, None)
             return "skipped", error
         except AlreadyFinished:
             logger.warning("%s was finished by another process meanwhile", self.run.label)
@@ -256,9 +306,11 @@ class Journey:
     async def report(self, error: Exception) -> str:
         """Give a final error to the error handlers, and return the update's outcome."""
         run, label, outcome, taken = self.run, self.run.label, outcome_of(error), False
+        bind_contextvars(chat_id=self.errand.facts.chat_id, sender_id=self.errand.facts.sender_id)
         if outcome in ("given_up", "timed_out", "interrupted"):
             what = "interrupted" if outcome == "interrupted" else "given up"
             logger.error("%s %s: %s", label, what, one_line(error))
+        await self.engine.despite_outage(self.case.note_failure, error, self.answer, self.album)
         if outcome == "timed_out":  # it must never run again, whatever happens next
             self.record.mark = self.record.mark or run.name
             await self.record.save()
@@ -270,6 +322,7 @@ class Journey:
         except (Exception, asyncio.CancelledError) as failure:
             if run.is_abandoned:
                 raise asyncio.CancelledError from None
+            run.is_expected &= self.record.ended
             trace = None if isinstance(failure, TelegramAPIError) else failure
             what = f"failed, and so did its error handler: {one_line(failure)}"
             logger.error("%s %s", label, what, exc_info=trace)
@@ -302,6 +355,9 @@ class Journey:
 
     def announce(self, outcome: str, error: BaseException | None = None) -> None:
         self.errand.count(outcome)
+        log_end(self.run, self.errand, outcome, time.monotonic() - self.began)
+        if self.case.must_keep:
+            self.engine.metrics.failed[self.errand.name(self.run).removeprefix("handlers.")] += 1
         self.engine.metrics.announce(self.run.update_id, outcome, error)
 
 

@@ -7,7 +7,6 @@ process that is frozen, or stuck for a minute, still loses them.
 import asyncio
 import logging
 import sys
-import sysconfig
 import threading
 import time
 import traceback
@@ -18,11 +17,11 @@ from config.errors import one_line
 from storage import _inbox, _lease
 from storage.engines import create_engine
 from transport._engine import Engine
+from transport._facts import LIBRARIES
 
 logger = logging.getLogger(__name__)
 
 NAMED_AFTER, STUCK_AFTER = 2, 60  # seconds
-LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib"))
 
 
 class Keeper:

@@ -64,6 +64,11 @@ FILES = names("""
     animation audio cover document live_photo media photo photo_url sticker thumbnail video
     video_note voice
 """)
+# How Telegram refuses a call that an earlier try has carried out, or that waited too long.
+ALREADY_DONE = re.compile(
+    "query is too old|message is not modified|message to delete not found"
+    "|_NOT_MODIFIED|USER_ALREADY_PARTICIPANT"
+)
 NOT_A_FILE_ID = re.compile(r"[./:]")  # an upload is attach://...
 
 

@@ -42,6 +42,7 @@ class Record:
         self.mates: Collection[int] = ()  # items of its album, which any commit of it finishes
         self.mark: str | None = None  # the name of the handler that must not run again
         self.reported = False  # nor must its error handler
+        self.was_reporting = False  # an error handler has made the final commit
         self.ended = False  # the final commit is made
         self.calls: dict[int, TelegramMethod[Any]] = {}  # those that are waiting
         self.frozen: dict[int, Any] = {}  # the same, as JSON
@@ -71,6 +72,7 @@ class Record:
         left = json.loads(standing.remains)
         self.mark = self.mark or left.get("mark")
         self.reported |= left.get("reported", False)
+        self.was_reporting = self.ended and self.reported
         stored = map(thaw, filter(None, [left.get("call"), *left.get("calls", ())]))
         calls = (call for call in stored if not (left.get("spent") and is_once_only(call)))
         self.calls, self.frozen = {id(call): call for call in calls}, {}
@@ -180,7 +182,9 @@ class Record:
         self.forget_call(method)
         while self.ended and self.db.work.is_patient:
             with suppress(DatabaseAway):
-                remains = json.dumps({"tried": await freeze(method, self.bot)})
+                remains = json.dumps(
+                    {"tried": await freeze(method, self.bot), "reported": self.was_reporting}
+                )
                 await self.inbox.change([self.update_id], remains=remains)
                 self.tried = method
                 return
@@ -227,7 +231,7 @@ class Record:
 
     # Ending.
 
-    async def end(self, answer: TelegramMethod[Any] | None) -> Texts:
+    async def end(self, answer: TelegramMethod[Any] | None, is_reporting: bool) -> Texts:
         """Make the next commit of `db` the final one.
 
         Return the FSM changes if they are for Redis. The record holds them until they are there.
@@ -235,7 +239,9 @@ class Record:
         fsm = self.fsm.stage(self.db) if self.db.fsm else {}
         if not self.ended:
             call = answer and await freeze(answer, self.bot)
-            remains = json.dumps({"call": call, "fsm": fsm}) if call or fsm else None
+            self.was_reporting = is_reporting
+            remains: str | None = json.dumps({"call": call, "fsm": fsm, "reported": is_reporting})
+            remains = remains if call or fsm else None
             now = Standing(finished=True, remains=remains, run_id=self.run_id)
             self.inbox.record(self.db, self.update_id, self.chat, now, self.mates)
         return fsm
@@ -243,6 +249,8 @@ class Record:
     async def keep_only_the_answer(self) -> None:
         """The answer can wait for long, and a restart must not put back older state by then."""
         if self.calls:
-            remains = json.dumps({"calls": await self.freeze_calls()})
+            remains = json.dumps(
+                {"calls": await self.freeze_calls(), "reported": self.was_reporting}
+            )
             with suppress(DatabaseAway):
                 await self.inbox.change([self.update_id], remains=remains)

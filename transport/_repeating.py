@@ -2,27 +2,33 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
-from aiogram.dispatcher.event.handler import CallableObject
+from aiogram.dispatcher.event.handler import HandlerObject
 
 from storage import _lease
+from storage._kept import ROUND, Kept
 from storage._schedule import name_of, new_id
 from storage._work import Work
 from storage.database import DatabaseAway
 from storage.jobs import Job
 from storage.services import Services
-from transport._lifetime import attempt, repeat, repeating
+from transport._facts import Facts
+from transport._keeping import describe, is_worth_keeping, record_of
+from transport._lifetime import attempt, repeating
 
 logger = logging.getLogger(__name__)
 
 
 class RepeatingJobs:
-    def __init__(self, services: Services, data: Callable[..., dict[str, Any]]) -> None:
-        self.services, self.data = services, data
+    def __init__(self, services: Services, kept: Kept, data: Callable[..., dict[str, Any]]) -> None:
+        self.services, self.kept, self.data = services, kept, data
         self.ending = asyncio.Event()
         self.tasks: list[asyncio.Task[None]] = []
+        self.asked: set[str] = set()  # the jobs whose failure is to be retried
 
     def start(self) -> None:
         listed = self.services.jobs.listed
@@ -38,36 +44,67 @@ class RepeatingJobs:
             await asyncio.wait(self.tasks, timeout=0.5)
 
     async def keep(self, job: Job, seconds: float) -> None:
-        name = name_of(job).replace(":", ".")
-        database = self.services.database
-        lease = _lease.Lease(database, f"{self.services.settings.bot_id}:{name}")
-
-        async def play_round() -> None:
-            work = Work(f"The job {name}")
-            work.begin(database.transaction)
-            await work.call_and_commit(lambda: CallableObject(job).call(**self.data(work.db)))
+        """Whoever takes the lease runs the job at once, so a deploy makes it miss no run."""
+        name, due_at, is_failing = name_of(job).replace(":", "."), 0.0, False
+        lease = _lease.Lease(self.services.database, f"{self.services.settings.bot_id}:{name}")
 
         async def play_if_ours() -> None:
-            if await lease.is_still_ours() if lease.held else await lease.take():
-                this_round = asyncio.create_task(play_round())
+            nonlocal due_at
+            if not (await lease.is_still_ours() if lease.held else await lease.take()):
+                due_at = 0
+                self.asked.discard(name)
+            elif time.monotonic() >= due_at or name in self.asked:
+                this_round = asyncio.create_task(self.play(job, name))
                 lease.on_lost = this_round.cancel
                 try:
                     await this_round
                 except asyncio.CancelledError:
                     if lease.held:
                         raise
-                except DatabaseAway:
-                    raise
-                except Exception as error:
-                    logger.exception("The job %s failed", name)
-                    self.services.metrics.jobs.labels("failed").inc()
-                    self.services.metrics.announce(new_id(), "failed", error)
-                else:
-                    self.services.metrics.jobs.labels("done").inc()
+                due_at = time.monotonic() + seconds
 
         play_if_ours.__name__ = f"The job {name}"
         try:
             async with repeating((_lease.RENEW_EVERY, lease.renew)):
-                await repeat(seconds, play_if_ours, self.ending)
+                while not self.ending.is_set():
+                    is_failing = await attempt(play_if_ours, quietly=is_failing)
+                    left = due_at - time.monotonic() if lease.held else _lease.RENEW_EVERY
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(min(seconds if is_failing else left, 1)):
+                            await self.ending.wait()
         finally:
             await attempt(lease.release)
+
+    async def play(self, job: Job, name: str) -> None:
+        work, handler, metrics = Work(f"The job {name}"), HandlerObject(job), self.services.metrics
+        work.begin(self.services.database.transaction)
+        work.is_background = True
+        if name in self.asked:
+            work.db.defer(self.kept.settle_rounds, name)
+        try:
+            await work.call_and_commit(lambda: handler.call(**self.data(work.db)))
+        except Exception as error:
+            logger.exception("The job %s failed", name)
+            metrics.jobs.labels("failed").inc()
+            metrics.announce(new_id(), "failed", error)
+            if name in self.asked or (
+                is_worth_keeping(error) and not handler.flags.get("expected")
+            ):
+                await self.keep_failure(job, name, error)
+        else:
+            metrics.jobs.labels("done").inc()
+        self.asked.discard(name)
+
+    async def keep_failure(self, job: Job, name: str, error: Exception) -> None:
+        failure = describe(self.kept, error, name)
+        raw = {"update_id": 0, "job": {"key": ROUND, "name": name_of(job), "arguments": "{}"}}
+        row = record_of(self.kept, failure, ROUND + failure["cause"], raw, Facts("job"))
+        if name in self.asked:
+            row |= {"note": "it has failed again", "tried_at": time.time()}
+        while not self.ending.is_set():
+            with suppress(DatabaseAway):
+                async with self.services.database.transaction(urgent=True) as db:
+                    await self.kept.settle_rounds(db, [name])
+                    return await self.kept.store(db, [row])
+            await asyncio.sleep(1)
+        return None

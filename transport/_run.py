@@ -33,10 +33,15 @@ class Run(Work):
         super().__init__("A filter or middleware")
         self.record, self.update_id = record, record.update_id
         self.label = f"Update {self.update_id}"  # for the log
+        self.is_background = self.update_id < 0
         self.defaults, self.time_limit = defaults, time_limit
         self.data: dict[str, Any] = {}  # what the middlewares have passed on
         self.event: object = None  # the Update
         self.flags: Mapping[str, Any] = {}  # the handler's
+        self.handler = ""  # its name
+        self.drop_reason = ""
+        self.is_retry = False  # of work that was kept
+        self.is_expected = False  # an error handler has said that its error is no bug
         self.is_claimed = False
         self.has_started = False  # a fork's code has got as far as the handler
         self.is_reporting = False  # it is the error handlers' turn
@@ -56,8 +61,13 @@ class Run(Work):
         self.begin(self.record.inbox.database.transaction)
         self.record.db, self.own_time, self.is_claimed = self.db, 0, True
 
-    def start_handler(self, name: str, flags: Mapping[str, Any]) -> None:
-        self.name, self.flags, self.has_started = name, flags, True
+    def start_handler(self, kind: str, name: str, flags: Mapping[str, Any]) -> None:
+        self.name, self.handler, self.flags, self.has_started = (
+            f"The {kind} {name}",
+            name,
+            flags,
+            True,
+        )
 
     async def call(self, code: Callable[[], Awaitable[T]]) -> T:
         """Run a fork's code. A time-out or a stop is raised here, whatever that code catches."""

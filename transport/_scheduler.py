@@ -1,4 +1,7 @@
-"""Notices when a job of `jobs.cron` or `jobs.later` falls due, and hands it to the lanes."""
+"""Notices when a job of `jobs.cron` or `jobs.later` falls due, or a retry is asked for.
+
+It moves either to the inbox, and hands it to the lanes.
+"""
 
 import asyncio
 import json
@@ -9,13 +12,18 @@ from contextlib import suppress
 from typing import Any
 
 from aiogram.dispatcher.event.handler import HandlerObject
+from aiogram.exceptions import TelegramAPIError
 
 from config.errors import Interrupted, one_line
 from config.metrics import Metrics
-from storage._schedule import CANCELLED, Schedule
+from storage._kept import Kept
+from storage._schedule import CANCELLED, Schedule, find_job
 from storage.database import DatabaseAway
+from transport import payloads
+from transport._errands import Errand
 from transport._lanes import Lanes
 from transport._run import Run
+from transport.retries import is_passing
 
 logger = logging.getLogger(__name__)
 
@@ -25,8 +33,16 @@ PAUSES = (2, 10, 60, 300)  # seconds before each further try of a job that faile
 
 
 class Scheduler:
-    def __init__(self, schedule: Schedule, lanes: Lanes, is_serving: Callable[[], bool]) -> None:
-        self.schedule, self.lanes, self.is_serving = schedule, lanes, is_serving
+    def __init__(
+        self, kept: Kept, lanes: Lanes, is_serving: Callable[[], bool], rounds: set[str]
+    ) -> None:
+        self.kept, self.schedule, self.lanes, self.is_serving = (
+            kept,
+            kept.schedule,
+            lanes,
+            is_serving,
+        )
+        self.rounds = rounds  # the jobs of `jobs.every` that are asked to run now
 
     async def run(self) -> None:
         is_in_doubt = False
@@ -50,19 +66,33 @@ class Scheduler:
     async def start_due(self) -> float:
         """Return the seconds until it is worth looking again."""
         await self.schedule.store_crons()
-        if not self.is_serving() or not (first := await self.schedule.earliest()):
+        is_asked = await self.kept.is_any_asked()
+        if not self.is_serving():
             return LOOK_EVERY
-        if (left := first[0].due_at - self.schedule.now()) > 0:
-            return float(min(left, LOOK_EVERY))
-        if sum(each < 0 for each in self.lanes.entries) >= MAX_AT_ONCE:
-            return 0.05
-        for job_id, payload in (await self.schedule.move_due_to_inbox()).items():
-            if job_id not in self.lanes.entries:
-                self.lanes.enter(payload, json.loads(payload), may_be_known=True)
-        return 0
+        first = await self.schedule.earliest()
+        left = float(first[0].due_at - self.schedule.now()) if first else LOOK_EVERY
+        if (is_asked or left <= 0) and self.is_crowded():
+            return 0.02
+        if is_asked and (retries := await self.kept.move_to_inbox(self.rounds.add)):
+            self.enter(retries)
+            return 0
+        if left <= 0:
+            self.enter(await self.schedule.move_due_to_inbox())
+        return min(max(left, 0), LOOK_EVERY)
+
+    def is_crowded(self) -> bool:
+        """An update must not find a crowd of jobs ahead of it, waiting to start."""
+        entries = [entry for inbox_id, entry in self.lanes.entries.items() if inbox_id < 0]
+        is_any_ready = any(each.chat in self.lanes.is_ready and not each.run for each in entries)
+        return is_any_ready or len(entries) >= MAX_AT_ONCE
+
+    def enter(self, moved: dict[int, str]) -> None:
+        for inbox_id, payload in moved.items():
+            if inbox_id not in self.lanes.entries:
+                self.lanes.enter(payload, payloads.loads(payload), may_be_known=True)
 
 
-class JobErrand:
+class JobErrand(Errand):
     """What a journey runs for a job."""
 
     def __init__(
@@ -72,31 +102,45 @@ class JobErrand:
         data: Callable[..., dict[str, Any]],
         payload: str,
     ) -> None:
+        super().__init__(payload)
         self.schedule, self.metrics, self.data = schedule, metrics, data
-        self.job = json.loads(payload)["job"]
-        self.is_once = not self.job["key"].startswith("cron:")
-        self.name = self.job["name"].removeprefix("cron:").partition(" ")[0].replace(":", ".")
+        self.job = self.raw["job"]
+        self.is_once = not (self.job["key"].startswith("cron:") or self.retry)
+        self.function = self.job["name"].removeprefix("cron:").partition(" ")[0].replace(":", ".")
+
+    def name(self, run: Run) -> str:
+        return str(self.function)
 
     def prepare(self, run: Run) -> None:
-        run.label, run.time_limit = f"The job {self.name}", math.inf
+        run.label, run.time_limit = f"The job {self.function}", math.inf
+
+    def find(self) -> HandlerObject | None:
+        """A cron job's name has its expression, which may have changed since."""
+        name = self.job["name"]
+        function = self.schedule.find(name) or find_job(name.removeprefix("cron:").split()[0])
+        return HandlerObject(function) if function else None
 
     async def call(self, run: Run) -> Any:
-        if not (function := self.schedule.find(self.job["name"])):  # renamed since it fell due
+        if not (job := self.find()):  # renamed since it fell due
+            run.drop_reason = "this code does not have the job"
             return await self.put_back(0, self.job["tries"])
-        job = HandlerObject(function)
-        run.start_handler(run.label, {"repeatable": False} | job.flags)
-        with self.metrics.trace(run.update_id, "job", self.name):
+        run.start_handler("job", self.function, {"repeatable": False} | job.flags)
+        with self.metrics.trace(run.update_id, "job", self.function):
             return await job.call(**self.data(run.db) | json.loads(self.job["arguments"]))
 
     async def report(self, run: Run, error: Exception) -> None:
+        run.is_expected = bool((job := self.find()) and job.flags.get("expected"))
         if isinstance(error, Interrupted):  # that is logged already
             return
-        tries = self.job["tries"]
-        is_cancelled = CANCELLED in (await run.record.inbox.payload_of(run.update_id) or "")
-        may_retry = self.is_once and not (run.record.mark or is_cancelled) and tries < len(PAUSES)
+        tries, record = self.job["tries"], run.record
+        is_cancelled = CANCELLED in (await record.inbox.payload_of(run.update_id) or "")
+        is_refused = isinstance(error, TelegramAPIError) and not is_passing(error)
+        is_final = record.mark or record.ended or is_cancelled or is_refused
+        may_retry = self.is_once and not is_final and tries < len(PAUSES)
         what = f"will be tried again in {PAUSES[tries]} s" if may_retry else "is not tried again"
         logger.error("%s failed, and %s", run.label, what, exc_info=error)
         if may_retry:
+            run.is_expected = True  # only its last failure is kept
             await self.put_back(PAUSES[tries], tries + 1)
 
     async def put_back(self, seconds: float, tries: int) -> None:

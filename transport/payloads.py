@@ -96,7 +96,7 @@ def id_of(raw: Any) -> int | None:
 
 def lane_of(raw: dict[str, Any]) -> str:
     """Updates in one lane run in order: a chat's or, where there is no chat, a user's."""
-    if raw.get("update_id", 0) < 0:  # a job, which waits for no other
+    if raw.get("update_id", 0) < 0 and "job" in raw:  # a job, which waits for no other
         return str(raw["update_id"])
     for event in raw.values():
         match event:

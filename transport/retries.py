@@ -6,7 +6,6 @@ would not help, or a second try could do harm, the error is raised, as in plain 
 
 import asyncio
 import logging
-import re
 import time
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
@@ -32,7 +31,7 @@ from config.errors import one_line
 from storage._work import current_work, may_wait
 from storage.database import DatabaseAway
 from transport import _calls
-from transport._methods import has_file_to_fetch, is_message, is_once_only
+from transport._methods import ALREADY_DONE, has_file_to_fetch, is_message, is_once_only
 from transport._requests import encode
 from transport._run import current_run
 from transport._trouble import BadGateway, NoAnswer, NoConnection, Trouble, note_success
@@ -43,8 +42,6 @@ T = TypeVar("T")
 FIRST_PAUSE = 0.5
 LONGEST_PAUSE = 5
 _STALE_AFTER = 60  # seconds: an edit or a draft that must wait for longer is not worth sending
-# How Telegram refuses a call that an earlier try has carried out, or that waited too long.
-_ALREADY_DONE = re.compile("query is too old|message is not modified|message to delete not found")
 
 
 def is_passing(error: BaseException) -> bool:
@@ -99,7 +96,7 @@ async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> An
         except TelegramAPIError as error:
             is_second_try = trouble.failures or (run and run.is_repeated)
             is_refusal = isinstance(error, TelegramBadRequest)
-            if is_second_try and is_refusal and _ALREADY_DONE.search(error.message):
+            if is_second_try and is_refusal and ALREADY_DONE.search(error.message):
                 return _stand_in(method, bot)  # or our own retry would end the handler
             # A revoked token stops the bot, and until then the update must stay unfinished.
             if not (is_passing(error) or (run and isinstance(error, TelegramUnauthorizedError))):

@@ -30,6 +30,7 @@ from transport._engine import Engine
 from transport._keeper import Keeper
 from transport._lanes import Lanes
 from transport._lifetime import TIDYING, repeating, run_until_stopped
+from transport._pacing import Pace
 from transport._ports import create_app, open_ports
 from transport._repeating import RepeatingJobs
 from transport._routes import Routes
@@ -111,17 +112,20 @@ async def serve(
     """Run until cancelled, then finish what is running."""
     settings, bot = services.settings, create_bot(services.settings)
     bot.session.middleware(retry_middleware)
+    bot.session.middleware(Pace(services.limiter, lambda: services.jobs.is_paced()))
     data, schedule = partial(_arguments, dp, bot, settings), services.jobs.schedule
     inbox = Inbox(services.database, bot.id)
     _inboxes.get([]).append(inbox)
     engine = Engine(dp, bot, inbox, services.metrics)
     engine.time_limit, engine.stop_timeout = settings.handler_timeout, settings.stop_timeout
     engine.job_errand = partial(JobErrand, schedule, services.metrics, data)
-    lanes, routes, jobs = Lanes(engine), Routes(engine, data), RepeatingJobs(services, data)
+    engine.kept = kept = services.failures.kept
+    lanes, routes, jobs = Lanes(engine), Routes(engine, data), RepeatingJobs(services, kept, data)
     webhook = Webhook(engine, lanes, settings) if settings.webhook_url else None
     source = webhook or Poller(engine, lanes)
     health = Health(services.database, create_redactor(settings))
     services.metrics.waiting.set_function(lambda: len(inbox.held))
+    services.metrics.kept.set_function(lambda: kept.count)
     services.metrics.oldest.set_function(
         lambda: time.time() - min(inbox.held.values()) if inbox.held else 0
     )
@@ -150,7 +154,9 @@ async def serve(
         await source.register(settings.drop_pending_updates)
         health.problem = source.problem
         jobs.start()
-        scheduling = asyncio.create_task(Scheduler(schedule, lanes, source.is_serving).run())
+        scheduling = asyncio.create_task(
+            Scheduler(kept, lanes, source.is_serving, jobs.asked).run()
+        )
         stack.push_async_callback(_let_finish, scheduling, schedule.changed, engine)
         logger.info("Running as @%s, by %s", me.username, source.mode)
         if not me.can_read_all_group_messages:
@@ -200,6 +206,7 @@ def _housekeeping(
         (2, services.bans.reload),  # another replica may have banned someone
         (10, look_for_damage),
         (60, engine.inbox.forget_old),
+        (60, services.failures.kept.forget_old),
         (600, engine.fsm.forget_old),
     )
 

@@ -191,6 +191,7 @@ class Webhook:
         if not isinstance(raw, dict):
             raise web.HTTPBadRequest(text="expected one update, as a JSON object")
         if excess := payloads.excess_of(raw):
+            logger.warning("Refused an update, as %s", excess)
             self.processor.metrics.count_drop("unreadable")
             raise web.HTTPBadRequest(text=excess)
         return raw

@@ -108,7 +108,7 @@ def built_in_only(create_dispatcher: DispatcherFactory) -> DispatcherFactory:
     def create(services: Services) -> Dispatcher:
         dp = create_dispatcher(services)
         for ours in [router for router in dp.sub_routers if router.name == BUILT_IN]:
-            keep_routers(dp, {BUILT_IN})
+            keep_routers(dp, {BUILT_IN, *project.BUILT_IN})
             keep_routers(ours, project.BUILT_IN)
             getattr(dp, "routes", []).clear()
             hooks = dp.startup.handlers, dp.shutdown.handlers

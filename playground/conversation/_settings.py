@@ -21,7 +21,7 @@ NOT_FOLLOWED = {
 
 
 def followed_settings(env_file: Path | None = None) -> dict[str, str]:
-    """PARSE_MODE and a fork's own, from the environment and .env."""
+    """PARSE_MODE, ALERTS and a fork's own, from the environment and .env."""
     try:
         found = read_raw(env_file)
     except SetupError as error:
@@ -29,7 +29,8 @@ def followed_settings(env_file: Path | None = None) -> dict[str, str]:
             raise
         print(f"Warning: .env is not followed. {error}", file=sys.stderr)
         found = read_raw(Path(os.devnull))
-    return {name: value for name, value in found.items() if name not in NOT_FOLLOWED}
+    followed = {name: value for name, value in found.items() if name not in NOT_FOLLOWED}
+    return {"alerts": "true"} | followed
 
 
 def settings_for_tests() -> dict[str, str]:
@@ -38,6 +39,7 @@ def settings_for_tests() -> dict[str, str]:
         name: v for name, v in followed_settings(_existing(".env")).items() if name == "parse_mode"
     }
     path = _existing("tests/settings.env")
+    real["alerts"] = "false"
     return real | {name.lower(): v for name, v in (read_file(path) if path else {}).items() if v}
 
 

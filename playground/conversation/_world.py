@@ -17,6 +17,7 @@ from aiohttp import ClientSession
 from cachetools import FIFOCache
 from sqlalchemy import Connection, MetaData, inspect
 
+from config import project
 from config.logs import create_redactor
 from config.settings import Settings, validate
 from config.texts import translators
@@ -72,6 +73,7 @@ class World:
         self.values = {
             "bot_token": telegram.token,
             "admin_ids": str(ADMIN_ID),
+            "alerts": "false",
             "database_url": f"sqlite:///{folder / 'bot.db'}",
             **settings,
             "telegram_api_url": telegram.url,
@@ -111,6 +113,7 @@ class World:
             self.faults.note_end,
         ]
         self.services.database.turns.listeners.append(self.faults.note_slow_turn)
+        self.services.jobs.is_paced = lambda: self.telegram.flood_limits
         self.clock.on_jump, self.clock.walk_to = (
             self.services.jobs.schedule.changed.set,
             self._walk_to,
@@ -251,7 +254,8 @@ class World:
 
     def commands(self) -> dict[str, list[str]]:
         """What to try in each kind of chat: its menu, after the commands of a fork's routers."""
-        routers = (router for router in self.dp.sub_routers if router.name != BUILT_IN)
+        shipped = {BUILT_IN, *project.BUILT_IN}
+        routers = (router for router in self.dp.sub_routers if router.name not in shipped)
         own = [name for router in routers for name, _menu in commands_of(router)]
         menus = {each: get_menu(self.dp, each, translators()["en"]) for each in SHOWN}
         return {

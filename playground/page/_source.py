@@ -29,6 +29,8 @@ def literal(value: Any, quote: str = "") -> str:
         return value
     if isinstance(value, list):
         return f"[{', '.join(map(literal, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{literal(k)}: {literal(v)}" for k, v in value.items()) + "}"
     if not isinstance(value, str | bytes):
         return repr(value)
     text = value.decode("latin-1") if isinstance(value, bytes) else value
@@ -56,6 +58,11 @@ def item_lines(value: Any, indent: str, prefix: str = "", end: str = ",") -> lis
     if isinstance(value, list):
         inner = (item_lines(each, indent + INDENT) for each in value)
         return [f"{indent}{prefix}[", *itertools.chain(*inner), f"{indent}]{end}"]
+    if isinstance(value, dict):
+        inner = (item_lines(v, indent + INDENT, f"{literal(k)}: ") for k, v in value.items())
+        return [f"{indent}{prefix}{{", *itertools.chain(*inner), f"{indent}}}{end}"]
+    if not isinstance(value, str | bytes):
+        return [line]
     inner_lines = [indent + INDENT + each for each in pieces(value, LINE - len(indent) - 4)]
     return [f"{indent}{prefix}(", *inner_lines, f"{indent}){end}"]
 

@@ -74,7 +74,10 @@ async def gift(message, command, bot, session):
 
 
 @router.message(Command("block"))
-async def block(message, command, session):
+async def block(message, command, session, database):
+    await asyncio.sleep(0.2)
+    while database.pools.own_writers.pool.checkedout():  # a lock of its own would keep others out
+        await asyncio.sleep(0.001)
     note("blocking")
     time.sleep(float(command.args))
     await session.execute(DEBIT)

@@ -109,7 +109,7 @@ async def test_money_and_service_updates_pass_limits_and_bans(start, mode, logs)
     metrics = (await http("GET", f"http://127.0.0.1:{port}/metrics"))[1]
     assert 'bot_dropped_total{reason="rate_limit"} 29.0' in metrics
     assert 'bot_dropped_total{reason="banned"} 1.0' in metrics
-    assert logs.text.count("Dropped an update: rate_limit") == 1
+    assert logs.text.count("dropped=rate_limit") == dropped(world)["rate_limit"]
 
 
 async def test_the_off_flag_and_a_skip_use_up_no_limit(start):

@@ -63,6 +63,8 @@ async def test_it_leaves_a_bot_with_nothing_of_the_tutorial(clone):
     assert [row[0] for row in tables] == [
         "alembic_version",
         "bans",
+        "bot_failure_causes",
+        "bot_failures",
         "bot_jobs",
         "fsm",
         "leases",

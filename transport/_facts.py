@@ -1,0 +1,57 @@
+"""What the log and a record of failed work say of an update or an error. None of it is text."""
+
+import sysconfig
+import traceback
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from storage._money import MONEY_IN_A_MESSAGE, MONEY_UPDATES
+
+ROOT = Path(__file__).parent.parent
+LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+MACHINERY = (
+    *("transport.", "playground.", "answers.", "config.", "middlewares.depend."),
+    *("storage._", "storage.database.", "storage.batcher.", "storage.jobs."),
+)
+
+
+class Facts(NamedTuple):
+    type: str
+    chat_id: int | None = None
+    sender_id: int | None = None
+    is_money: bool = False
+
+
+def facts_of(raw: dict[str, Any]) -> Facts:
+    """It may be an update that aiogram cannot read, so nothing is taken for granted."""
+    for kind, event in raw.items():
+        if isinstance(event, dict):
+            under = event.get("message")
+            chat = event.get("chat") or (isinstance(under, dict) and under.get("chat"))
+            sender = event.get("sender_chat") or event.get("from") or event.get("user")
+            is_money = kind in MONEY_UPDATES or not MONEY_IN_A_MESSAGE.isdisjoint(event)
+            name = kind if kind.isidentifier() and len(kind) < 50 else "unknown"
+            return Facts(name, id_in(chat), id_in(sender), is_money)
+    return Facts("unknown")
+
+
+def id_in(thing: Any) -> int | None:
+    number = thing.get("id") if isinstance(thing, dict) else None
+    return number if type(number) is int and abs(number) < 2**63 else None
+
+
+def place_of(error: BaseException | None, handler: str) -> str:
+    """The innermost line of a fork's own code. A time-out has that in the error before it."""
+    package = handler.partition(".")[0] + "."
+    for _ in range(10):
+        if not error:
+            break
+        for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+            module, file = f"{frame.f_globals.get('__name__')}.", frame.f_code.co_filename
+            is_librarys = file.startswith((*LIBRARIES, "<")) and not module.startswith(package)
+            if handler.startswith(module) or not (is_librarys or module.startswith(MACHINERY)):
+                path = Path(file)
+                short = path.relative_to(ROOT) if path.is_relative_to(ROOT) else Path(path.name)
+                return f"{short.as_posix()}:{line}"
+        error = error.__cause__ or error.__context__
+    return ""
