@@ -14,6 +14,11 @@ from sqlalchemy.orm.attributes import set_committed_value
 Values = dict[str, tuple[Any, bool]]  # by attribute: the value, and whether it is yet to be stored
 
 
+class NoEvents:
+    def __getattr__(self, _name: str) -> Any:
+        return lambda *_: None
+
+
 class Checkpoint:
     def __init__(self, db: Any) -> None:
         self.db, self.deferred, self.count = db, db.deferred, len(db.deferred)
@@ -43,6 +48,17 @@ class Checkpoint:
         innermost = self.db.session.sync_session.get_nested_transaction()
         return innermost is (self.savepoint and self.savepoint.sync_transaction)
 
+    async def release_savepoint(self) -> None:
+        """A fork's listeners must not take that for the commit."""
+        if self.savepoint and self.is_innermost:
+            inner = self.db.session.sync_session
+            await self.db.session.flush()
+            events, inner.dispatch = inner.dispatch, NoEvents()
+            try:
+                await self.savepoint.commit()
+            finally:
+                inner.dispatch, self.savepoint = events, None
+
     async def go_back(self) -> None:
         db, session = self.db, self.db.session
         deferred = self.deferred[: self.count] if db.deferred is self.deferred else []
@@ -56,14 +72,15 @@ class Checkpoint:
         db.deferred = deferred
 
     async def roll_back(self, session: Any) -> None:
-        line, savepoint = self.db.line, self.savepoint
-        if savepoint and line and line.real and not line.real.invalidated:
-            await savepoint.rollback()
-            return
         for each in list(session):  # the handler's own objects stay readable, for error handlers
             if inspect(each) not in self.objects and each in session:
                 session.expunge(each)
-        await session.run_sync(lambda inner: inner.rollback())
+        line, savepoint = self.db.line, self.savepoint
+        if savepoint and line and line.real and not line.real.invalidated:
+            await savepoint.rollback()
+        else:
+            await session.run_sync(lambda inner: inner.rollback())
+        self.savepoint = None
 
     async def restore(self, session: Any) -> None:
         for state, (each, values) in self.objects.items():

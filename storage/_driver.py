@@ -1,11 +1,12 @@
 """An engine whose connections are lines. To SQLAlchemy, they look like the driver's own."""
 
-from functools import lru_cache
+from collections.abc import Iterator
+from functools import lru_cache, partial, partialmethod
 from itertools import islice
 from typing import Any
 
 from sqlalchemy import Engine, NullPool, event
-from sqlalchemy.ext.asyncio import AsyncEngine
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 from sqlalchemy.util import await_only
 from sqlalchemy.util.concurrency import in_greenlet
 
@@ -63,6 +64,17 @@ class Cursor:
                 self.result.close()
             finally:
                 await_only(self.line.end_stream(self))
+
+    def fetch(self, name: str, *args: Any) -> Any:
+        step = partial(getattr(self.result, name), *args)
+        return await_only(self.line.fetch(step)) if self.server_side else step()
+
+    fetchone = partialmethod(fetch, "fetchone")
+    fetchmany = partialmethod(fetch, "fetchmany")
+    fetchall = partialmethod(fetch, "fetchall")
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.fetchone, None)
 
     async def _async_soft_close(self) -> None:
         """SQLAlchemy calls this on every asynchronous driver's cursor."""
@@ -123,6 +135,26 @@ def note_row_lock(_c: object, cursor: Cursor, _s: str, _p: object, context: Any,
     cursor.locks_rows = locks_rows(getattr(context, "compiled", None))
 
 
+def run_on_lines(engine: Engine, lines: NullPool) -> Engine:
+    """So does each copy of it that has other options."""
+    copy = engine.execution_options
+    vars(engine)["raw_connection"] = lines.connect
+    vars(engine)["execution_options"] = lambda **options: run_on_lines(copy(**options), lines)
+    return engine
+
+
+class LineConnection(AsyncConnection):
+    async def get_raw_connection(self) -> Any:
+        raw: Any = await super().get_raw_connection()
+        await raw.dbapi_connection.line.pin()
+        return raw
+
+
+class LineEngine(AsyncEngine):
+    def connect(self) -> AsyncConnection:
+        return LineConnection(self)
+
+
 def create_line_engine(pools: Pools, urgent: bool) -> AsyncEngine:
     real = (pools.own_writers if urgent else pools.handlers).sync_engine
     kind = SqliteLine if real.name == "sqlite" else PostgresLine
@@ -136,8 +168,10 @@ def create_line_engine(pools: Pools, urgent: bool) -> AsyncEngine:
             raise
         return Connection(line)
 
-    pool = NullPool(connect, dialect=real.dialect)
-    engine = Engine(pool, real.dialect, real.url, hide_parameters=True)
+    # A fork's listeners on the pool, as for "connect", belong on the connections that write.
+    shown = pools.own_writers.pool if kind is SqliteLine and not urgent else real.pool
+    engine = Engine(shown, real.dialect, real.url, hide_parameters=True)
+    run_on_lines(engine, NullPool(connect, dialect=real.dialect))
     if kind is SqliteLine and not urgent:
         event.listen(engine, "before_cursor_execute", note_row_lock)
-    return AsyncEngine(engine)
+    return LineEngine(engine)

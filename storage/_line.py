@@ -15,6 +15,7 @@ from typing import Any
 
 from sqlalchemy import exc
 from sqlalchemy.ext.asyncio import AsyncConnection
+from sqlalchemy.util import greenlet_spawn
 
 from storage import _turns
 from storage._outages import DatabaseAway
@@ -32,7 +33,8 @@ CURE = (
 # Text is only ever a reason to keep a connection. A query may write all the same.
 QUERY = re.compile(r"(?is)(?:[\s(]|--[^\n]*+|/\*.*?\*/)*+(SELECT|WITH|VALUES|SHOW)\b")
 LOCKS = re.compile(
-    r"(?i)\bFOR\s+(NO\s+KEY\s+|KEY\s+)?(UPDATE|SHARE)\b|advisory_|set_config|^\s*(LOCK|SET)\b"
+    r"(?i)\bFOR\s+(NO\s+KEY\s+|KEY\s+)?(UPDATE|SHARE)\b|^\s*(LOCK|SET)\b"
+    r"|\b(pg_\w*advisory_\w+|set_config)\s*\("
 )
 
 Statement = Callable[[Any], Any]  # runs on a driver's connection, and returns its cursor
@@ -46,11 +48,14 @@ class Line:
         self.db: Callable[[], Any] = lambda: None  # the Transaction that it serves, if one does
         self.real: AsyncConnection | None = None
         self.task = asyncio.current_task()  # the one that used it last
+        self.is_works_own = False  # that is the task of the handler itself
         self.loop, self.used_at = asyncio.get_running_loop(), 0.0
         self.lock = asyncio.Lock()
         self.has_turn = False
         self.holds_locks = False  # as by FOR UPDATE, so a commit would let others in too early
-        self.is_pinned = False  # a fork's code has the connection itself, or has changed it
+        self.is_lent = False  # a fork's code has its Connection, from `session.connection()`
+        self.is_pinned = False  # it has even the driver's connection, or has changed that
+        self.stands_apart = False  # its commit cannot carry a mark
         self.streams: dict[object, AsyncConnection | None] = {}  # and any reader of their own
         self.lost: Exception | None = None  # why what it had not committed is gone
         self.is_broken = False  # by an outage, or by a query that was cancelled
@@ -76,8 +81,8 @@ class Line:
         return self.has_turn
 
     @property
-    def has_something_to_lose(self) -> bool:
-        return self.has_turn
+    def may_stand_apart(self) -> bool:
+        return False
 
     async def is_kept(self) -> bool:
         """Whether it holds anything that a commit or a rollback would end."""
@@ -99,6 +104,7 @@ class Line:
         with self.work.queries:
             async with self.lock:
                 self.task = asyncio.current_task()
+                self.is_works_own = self.task is self.work.task
                 try:
                     yield
                 finally:
@@ -113,15 +119,23 @@ class Line:
                 self.streams.setdefault(stream, None)
             return cursor
 
+    async def fetch(self, step: Callable[[], Any]) -> Any:
+        async with self.in_use():
+            return await greenlet_spawn(step)
+
     async def end_stream(self, stream: object) -> None:
         if reader := self.streams.pop(stream, None):
             await reader.close()
 
     async def pin(self) -> None:
-        """Nothing can be known of what is done on the connection itself, so it stays."""
+        """Nothing can be known of what is done on the driver's connection, so it stays."""
+        await self.lend()
+        self.is_pinned = True
+
+    async def lend(self) -> None:
         async with self.in_use():
             await self.connect_to_write()
-            self.is_pinned = True
+            self.is_lent = True
 
     @property
     def can_commit(self) -> bool:
@@ -160,15 +174,19 @@ class Line:
         work, task = self.work, self.task
         is_in_final_commit = work.is_open and self.db() is work.db
         has_ended = not (work is NOBODY or work.is_working or is_in_final_commit)
-        is_idle = time.monotonic() - self.used_at > _turns.OWN_LOCK_PATIENCE
-        is_left = not task or task.done() or task is work.task
-        if has_ended and is_left and is_idle and not self.lock.locked():
-            left = f"{work.name} left a session that wrote, and ended without a commit"
-            logger.error("%s. That is rolled back.", left)
-            self.lost = exc.InvalidRequestError(f"{left}, so that was rolled back")
+        # A task that has ended may only have been a step of another, as under `wait_for`.
+        patience = _turns.OWN_LOCK_PATIENCE if self.is_works_own else _turns.JAM_AFTER / 2
+        is_idle = time.monotonic() - self.used_at > patience and not self.lock.locked()
+        if has_ended and is_idle and (self.is_works_own or not task or task.done()):
+            self.note_left()
             in_background(self.close())
         else:
             self.alarm = self.loop.call_later(PATIENCE / 4, self.look_for_owner)
+
+    def note_left(self) -> None:
+        left = f"{self.work.name} left a session that wrote, and ended without a commit"
+        logger.error("%s. That is rolled back.", left)
+        self.lost = exc.InvalidRequestError(f"{left}, so that was rolled back")
 
     # Ending.
 
@@ -179,13 +197,17 @@ class Line:
         if not (self.real or self.lost):
             return
         has_written = await self.has_written()
+        if has_written and self.stands_apart:
+            await self.work.mark_ahead()
         async with self.in_use():
             if self.lost:
                 raise self.lost
             if not (real := self.real):
                 return
             try:
-                async with (self.work if has_written else NOBODY).committing(self):
+                async with (
+                    self.work if has_written and not self.stands_apart else NOBODY
+                ).committing(self):
                     for write, item in self.deferred:
                         await write(real, [item])
                     await real.run_sync(lambda each: each.connection.commit())
@@ -212,7 +234,7 @@ class Line:
     async def close(self, is_broken: bool = False) -> None:
         """Give everything back, which rolls back what is not committed."""
         self.is_pinned, self.is_broken = False, is_broken
-        if is_broken and self.has_something_to_lose:
+        if is_broken and self.has_turn:
             self.lost = self.lost or exc.PendingRollbackError("Can't reconnect until a rollback")
         if self.real or self.streams or self.has_turn:
             await to_its_end(self.close_in_turn(is_broken))

@@ -12,7 +12,7 @@ from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
-from sqlalchemy import Executable, Row, exc, func, select, text
+from sqlalchemy import Executable, exc, func, select, text
 
 from storage import _turns
 from storage._line import LOCKS, PATIENCE, QUERY, Line, Statement
@@ -32,10 +32,13 @@ VOLATILE = """EXISTS (
 )"""
 WRITTEN = "txid_current_if_assigned() IS NOT NULL"
 OWN_LOCKS = "SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND locktype"
-HAS_WRITTEN, CALLED_VOLATILE = text(f"SELECT {WRITTEN}"), text(f"SELECT {VOLATILE}")
+ISOLATED = "current_setting('transaction_isolation') <> 'read committed'"
+# A mark cannot go into a transaction that has an old snapshot, another role or another schema.
+HAS_WRITTEN = text(f"""SELECT
+    {WRITTEN}, {ISOLATED} OR has_table_privilege(to_regclass('updates'), 'UPDATE') IS NOT TRUE
+""")
 HOLDS = text(f"""SELECT
-    current_setting('transaction_isolation') <> 'read committed'
-        OR EXISTS ({OWN_LOCKS} = 'advisory'),
+    {ISOLATED} OR EXISTS ({OWN_LOCKS} = 'advisory'),
     {WRITTEN} OR {VOLATILE} OR EXISTS ({OWN_LOCKS} = 'relation' AND mode <> 'AccessShareLock')
 """)
 BLOCKS_OTHERS = text("""SELECT EXISTS (
@@ -48,8 +51,7 @@ class PostgresLine(Line):
     wrote = False  # as far as the server has been asked
     chose_read_only = False
     stays = False  # its connection may have a setting or a lock that outlives the transaction
-    called: set[str] | None = None  # the functions in its statements, if it has run any
-    had_called = False  # before its last statement
+    called: set[str] | None = None  # the functions in its statements, since the server was asked
     blocks_since: float | None = None
     idle: asyncio.TimerHandle | None = None
 
@@ -84,7 +86,13 @@ class PostgresLine(Line):
         await self.connect()
 
     async def run(self, statement: Statement, sql: str, locks: bool, stream: object) -> Any:
-        locks = bool(LOCKS.search(sql))
+        locks, is_a_setting = bool(LOCKS.search(sql)), sql.lstrip().upper().startswith("SET")
+        if is_a_setting:  # an isolation level must come first in its transaction
+            await self.let_go_unless_kept()
+        elif QUERY.match(sql):
+            await self.keep_if_it_holds_anything()  # so that a failure of this one loses nothing
+        if self.lost:
+            raise self.lost
         await (self.connect_to_write() if locks or not QUERY.match(sql) else self.connect())
         real = self.real
         assert real
@@ -92,32 +100,24 @@ class PostgresLine(Line):
         self.chose_read_only |= locks and bool(READ_ONLY.search(sql))
         if self.urgent:
             return await real.run_sync(lambda each: statement(each.connection))
-        if self.has_turn and not (self.pid or sql.lstrip().upper().startswith("SET")):
+        if self.has_turn and not (self.pid or is_a_setting):
             self.pid = (await self.ask(select(func.pg_backend_pid())))[0]  # behind a pooler
-        before, self.had_called = self.called, bool(self.called)
-        self.called = {*(before or ()), *CALLED.findall(sql), *CALLED.findall(sql.lower())}
+        self.called = {*(self.called or ()), *CALLED.findall(sql), *CALLED.findall(sql.lower())}
         try:
             async with self.watched():
                 return await real.run_sync(lambda each: statement(each.connection))
         except Exception as error:
             if sqlstate(error) == "25006":  # read-only: by its own choice, or after a failover
                 vars(error)["is_refusal"] = self.chose_read_only or self.is_pinned
-            if not (self.has_turn or self.is_pinned or self.streams):
-                await self.forget_failed_read(before)
+            if not (self.has_turn or self.is_pinned or self.streams):  # it can simply begin anew
+                with suppress(Exception):  # the error that matters is the statement's
+                    await real.run_sync(lambda each: each.connection.rollback())
+                    self.called = None
             raise
         finally:
             self.expect_idleness()
 
-    async def forget_failed_read(self, called_before: set[str] | None) -> None:
-        """The error has ended the transaction. One that had only read can simply begin anew."""
-        assert self.real
-        with suppress(Exception):  # the error that matters is the statement's
-            await self.real.run_sync(lambda each: each.connection.rollback())
-            self.called = None
-            if called_before and (await self.ask(CALLED_VOLATILE, called_before))[0]:
-                self.lost = exc.PendingRollbackError("A query has failed: call rollback() first")
-
-    async def ask(self, question: Executable, called: Collection[str] = ()) -> Row[Any]:
+    async def ask(self, question: Executable, called: Collection[str] = ()) -> Any:
         """A query that is cancelled costs its connection, and with it the handler's writes."""
         assert self.real
         return (await to_its_end(self.real.execute(question, {"called": list(called)}))).one()
@@ -127,7 +127,7 @@ class PostgresLine(Line):
     def expect_idleness(self) -> None:
         if self.idle:
             self.idle.cancel()
-        if self.real and not self.has_turn:
+        if self.real and not (self.has_turn or self.streams):
             self.idle = self.loop.call_later(IDLE, lambda: in_background(self.is_kept()))
 
     async def end_stream(self, stream: object) -> None:
@@ -139,13 +139,18 @@ class PostgresLine(Line):
             await self.let_go_unless_kept()
         return self.has_turn
 
-    async def let_go_unless_kept(self) -> None:
-        if not self.real or self.has_turn:
+    async def keep_if_it_holds_anything(self) -> None:
+        if not self.real or self.has_turn or self.called is None:
             return
-        if self.called is not None and await self.holds_anything():
+        if await self.holds_anything():
             self.stays = True
             await self.take_turn(as_guest=True)
-        elif not (self.stays or self.is_pinned or self.streams):
+        else:
+            self.called = None
+
+    async def let_go_unless_kept(self) -> None:
+        await self.keep_if_it_holds_anything()
+        if self.real and not (self.has_turn or self.stays or self.is_pinned or self.streams):
             await self.let_go()
 
     async def holds_anything(self) -> bool:
@@ -164,7 +169,7 @@ class PostgresLine(Line):
             is_used = self.called is not None or self.is_pinned
             if self.real and is_used and not (self.wrote or self.lost or self.urgent):
                 try:
-                    self.wrote = (await self.ask(HAS_WRITTEN))[0]
+                    self.wrote, self.stands_apart = await self.ask(HAS_WRITTEN)
                 except exc.DBAPIError:
                     logger.warning("%s commits after a query's error", self.work.name)
                     self.wrote = True  # the commit stores nothing, and a mark in it raises
@@ -175,8 +180,8 @@ class PostgresLine(Line):
         return self.has_turn or bool(self.called)
 
     @property
-    def has_something_to_lose(self) -> bool:
-        return self.has_turn or bool(self.called and self.had_called)
+    def may_stand_apart(self) -> bool:
+        return not self.lost
 
     async def may_commit_early(self) -> bool:
         """A function can take an advisory lock, which no statement's text shows."""
@@ -187,7 +192,8 @@ class PostgresLine(Line):
 
     async def after_transaction(self) -> None:
         self.end_turn()
-        self.wrote, self.called, self.blocks_since = False, None, None
+        self.stays |= bool(self.called)
+        self.wrote, self.stands_apart, self.called, self.blocks_since = False, False, None, None
         if self.real and self.real.invalidated:
             await self.let_go()
         elif self.real:

@@ -69,7 +69,9 @@ def forget_line(session: InnerSession, transaction: SessionTransaction) -> None:
             db.checkpoint.savepoint = None
 
 
-def close_soon(session: Session) -> None:
+def close_left(session: InnerSession) -> None:
+    if session.line and session.line.has_turn:
+        session.line.note_left()
     in_background(greenlet_spawn(session.close))
 
 
@@ -192,23 +194,31 @@ class UpdateSession(AsyncSession):
             return getattr(self, name)
 
     def __del__(self) -> None:
-        """One that has only read need not be closed."""
+        """One that has only read need not be closed. One that has written can no longer commit."""
         line = self.is_set_up and self.sync_session.line
-        if line and not (line.has_turn or line.streams or line.loop.is_closed()):
-            line.loop.call_soon_threadsafe(close_soon, self.sync_session)
+        if line and not (line.is_lent or line.streams or line.loop.is_closed()):
+            line.loop.call_soon_threadsafe(close_left, self.sync_session)
 
     def begin(self) -> Block:
         return Block(self)
 
     async def connection(self, *args: Any, **kwargs: Any) -> Any:
         async with self.one_task:
+            if kwargs.get("execution_options") and (db := self.db()) and db.line:
+                await db._find_out()  # noqa: SLF001
+                if (
+                    db.can_commit and not db.has_changes
+                ):  # it has only read, so the options can hold
+                    await super().commit()
             connection = await super().connection(*args, **kwargs)
             if self.sync_session.line:
-                await self.sync_session.line.pin()
+                await self.sync_session.line.lend()
             return connection
 
     async def commit(self) -> None:
         async with self.one_task:
+            if (db := self.db()) and db.checkpoint:
+                await db.checkpoint.release_savepoint()
             await super().commit()
             self.end_bare_blocks()
 

@@ -27,6 +27,7 @@ logger = logging.getLogger(__name__)
 NEEDS_NO_BEGIN = re.compile(
     r"(?i)\s*(PRAGMA|VACUUM|ATTACH|DETACH|BEGIN|COMMIT|END|ROLLBACK|CREATE|ALTER|DROP)\b"
 )
+LOOKS_AT_THE_SCHEMA = re.compile(r"(?i)\s*PRAGMA\s+[\w.\"]*_(x?info|list)\b")
 LONG_LOCKED_OUT = 1  # seconds
 
 
@@ -39,12 +40,22 @@ class SqliteLine(Line):
             await self.read(lambda _connection: None, None)
 
     async def run(self, statement: Statement, sql: str, locks: bool, stream: object) -> Any:
-        if not (self.real or locks) and QUERY.match(sql):
-            try:
-                return await self.read(statement, stream)
-            except sqlite3.OperationalError as error:
-                if sqlite_code(error) != sqlite3.SQLITE_READONLY:
-                    raise
+        if self.real or locks or not (QUERY.match(sql) or LOOKS_AT_THE_SCHEMA.match(sql)):
+            return await self.write(statement, sql, locks, stream)
+        try:
+            return await self.read(statement, stream)
+        except sqlite3.OperationalError as error:
+            # The writing connection may have a temporary table, or a function, that it needs.
+            lacks = str(error).startswith("no such") and not latest.get(asyncio.current_task())
+            if not (lacks or sqlite_code(error) == sqlite3.SQLITE_READONLY):
+                raise
+        try:
+            return await self.write(statement, sql, locks, stream)
+        except sqlite3.Error:
+            await self.after_transaction()  # it has nothing else to lose
+            raise
+
+    async def write(self, statement: Statement, sql: str, locks: bool, stream: object) -> Any:
         await self.connect_to_write()
         real = self.real
         assert real

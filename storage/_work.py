@@ -59,7 +59,7 @@ class Work:
         self.is_working = True
         try:
             result = await code()
-            while any(self.db.blocks.values()):
+            while any(t and not (t.done() or t is self.task) for t in self.db.blocks.values()):
                 await asyncio.sleep(0.01)
             return result
         finally:
@@ -88,6 +88,9 @@ class Work:
     def committing(self, db: Any) -> AbstractAsyncContextManager[None]:
         """Surrounds each commit that stores something. It can add writes with `db.defer`."""
         return nullcontext()
+
+    async def mark_ahead(self) -> None:
+        """A commit is about to be made that cannot carry a mark."""
 
     def note_commit(self) -> None:
         """Something was committed, perhaps by a way that `committing` does not see."""

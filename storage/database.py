@@ -247,6 +247,18 @@ class Transaction:
             if self._is_urgent:
                 self.database.write_failed_at = None
 
+    async def _commit_early(self) -> None:
+        """A Connection that the handler has in its hands stays usable."""
+        if not (self.line and self.line.is_lent):
+            return await self.commit()
+        async with self.session.one_task:
+            if self.checkpoint:
+                await self.checkpoint.release_savepoint()
+            await self.session.flush()
+            await self._store_deferred()
+            await self.line.commit()
+            return self.checkpoint.note_commit() if self.checkpoint else None
+
     async def _store_deferred(self) -> None:
         """With this transaction's other writes. If it has none, with those of other updates."""
         if self._is_late:

@@ -132,4 +132,4 @@ async def commit_early(work: Work, why: str) -> None:
     )
     if isinstance(work, Run):
         work.must_mark = True
-    await work.db.commit()
+    await work.db._commit_early()  # noqa: SLF001

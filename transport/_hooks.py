@@ -3,6 +3,7 @@
 It registers a few middlewares of its own, around all of the fork's.
 """
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -72,8 +73,8 @@ class NoteHandler:
         except SkipHandler:
             run.has_started, run.handler, run.flags = False, "", {}
             raise
-        except Exception as error:
-            if not isinstance(error, DatabaseAway):
+        except (Exception, asyncio.CancelledError) as error:  # a middleware may have a time limit
+            if not (isinstance(error, DatabaseAway) or run.is_abandoned):
                 await checkpoint.go_back()  # now, as a middleware may swallow the error
             raise
 

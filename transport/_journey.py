@@ -119,6 +119,8 @@ class Journey:
         answer = returned if isinstance(returned, TelegramMethod) else None
         self.run.collects_fsm = False
         await db._find_out()  # noqa: SLF001
+        if db.has_writes:
+            await self.commit_what_stands_apart()
         is_marked = record.mark or record.run_id or (answer and is_once_only(answer))
         if not (db.fsm or db.has_changes or is_marked):
             await db.commit()  # which only ends its reading
@@ -137,6 +139,18 @@ class Journey:
             await record.keep_only_the_answer()
         elif not (was_ended or answer or fsm_left):
             self.inbox.drop(self.run.update_id)
+
+    async def commit_what_stands_apart(self) -> None:
+        """Such as a REPEATABLE READ. It is marked first, so that a kill leaves it interrupted."""
+        db, line = self.run.db, self.run.db.line
+        if line and line.has_turn and line.may_stand_apart and db.session.is_active:
+            await db.session.flush()
+            if await line.has_written() and line.stands_apart:
+                self.record.mark = self.record.mark or self.run.name
+                await self.record.secure()
+                deferred, db.deferred = db.deferred, []
+                await db.commit()
+                db.deferred = deferred
 
     async def insist_on_commit(self, handlers_own: int) -> None:
         """Deferred writes are still in memory if a commit fails, so it can be tried again."""
@@ -278,7 +292,7 @@ class Journey:
                     self.inbox.record(db, record.update_id, record.chat, now, record.mates)
                 self.case.close_in(db)
 
-        with suppress(AlreadyFinished), self.run.waits:  # then another process has seen to it
+        with suppress(AlreadyFinished):  # then another process has seen to it
             await self.engine.despite_outage(commit)
         record.ended = self.case.is_closed = True
 

@@ -189,6 +189,10 @@ class Record:
                 self.tried = method
                 return
             await asyncio.sleep(RETRY_AFTER)
+        await self.secure()
+
+    async def secure(self) -> None:
+        """Return only once its mark is stored, in the database or beside it."""
         while self.mark and self.contents() not in (None, self.saved):
             if self.is_superseded:
                 raise AlreadyFinished

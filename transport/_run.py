@@ -149,6 +149,11 @@ class Run(Work):
             return nullcontext()
         return self.record.marking(db, self.record.mark or self.name, self.is_reporting)
 
+    async def mark_ahead(self) -> None:
+        if self.can_be_marked:
+            self.leave_mark()
+            await self.record.secure()
+
     def note_commit(self) -> None:
         self.leave_mark()
         self.has_committed |= self.has_started and self.is_working

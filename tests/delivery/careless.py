@@ -79,7 +79,7 @@ async def block(message, command, session, database):
     while database.pools.own_writers.pool.checkedout():  # a lock of its own would keep others out
         await asyncio.sleep(0.001)
     note("blocking")
-    time.sleep(float(command.args))
+    time.sleep(float(command.args) * first_time("block"))
     await session.execute(DEBIT)
     return message.answer("unblocked")
 

@@ -401,9 +401,12 @@ async def test_a_jam_fails_its_handlers_names_the_holder_and_shows(run, monkeypa
     await holding.wait()
     waiting = asyncio.create_task(world.bob.send("/test"))
     assert "test_no_guessing.hog" in await health_becomes(port, 503, "jammed")
-    assert (await waiting).text == tr("apology")
+    await world.bob.wait_for(tr("apology"))
+    world.telegram.push(world.bob.message("/start"))
+    await world.bob.wait_for("/help")  # although his failure cannot be stored yet
     assert "Jammed: Waited" in logs.text and "held by the handler tests." in logs.text
     gate.set()
+    await waiting
     await health_becomes(port, 200)
     await world.bob.send("/test")
     assert await rows(world, "SELECT visits FROM test_people") == [(2,)]

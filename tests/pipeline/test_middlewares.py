@@ -165,8 +165,9 @@ async def test_an_update_that_needs_no_database_opens_no_connection(start):
 
     world = await start(router_for(handler))
     users = []
-    engine = world.services.database.writers.sync_engine
-    event.listen(engine, "checkout", lambda *_: users.append(asyncio.current_task()))
+    pools = world.services.database.pools
+    for engine in (pools.handlers, pools.own_writers):
+        event.listen(engine.pool, "checkout", lambda *_: users.append(asyncio.current_task()))
 
     def by_updates():
         return [task for task in users if task and "Lanes.handle" in repr(task)]
@@ -174,7 +175,7 @@ async def test_an_update_that_needs_no_database_opens_no_connection(start):
     await world.alisa.send("/test")
     assert by_updates() == []
     await world.alisa.send("/test read")
-    assert len(by_updates()) == 1
+    assert len(set(by_updates())) == 1
 
 
 async def test_broken_metrics_cost_no_reply(start, mode):

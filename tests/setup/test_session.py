@@ -182,7 +182,7 @@ async def test_a_task_that_never_commits_does_not_keep_the_lock(run, logs, monke
         else:
             session.add(User(id=3))
 
-    monkeypatch.setattr("storage._turns.OWN_LOCK_PATIENCE", 0.05)
+    monkeypatch.setattr("storage._turns.JAM_AFTER", 4)
     tasks, world = [], await run(handler)
     await world.bob.send("/test later")
     await tasks[0]
