@@ -1,4 +1,4 @@
-"""python -m benchmarks.jobs: what waiting jobs cost, and what a users table's middleware costs."""
+"""python -m benchmarks.jobs: what waiting jobs, a crowd of due jobs and a users table cost."""
 
 import asyncio
 import statistics
@@ -12,13 +12,14 @@ from benchmarks.report import markdown, spread
 from bot import create_dispatcher
 from examples import broadcast
 from playground.conversation import Person, World, open_world, with_routers
+from playground.simulator import Call
 from storage.tables import jobs
 
 ROUNDS, IDLE_SECONDS, DUE_JOBS = 5, 3, 30
 
 
-async def ping(bot: Bot) -> None:
-    await bot.send_message(777, "ping")
+async def ping(bot: Bot, chat: int = 777) -> None:
+    await bot.send_message(chat, "ping")
 
 
 async def measure_jobs(waiting: int) -> tuple[float, float]:
@@ -35,10 +36,32 @@ async def measure_jobs(waiting: int) -> tuple[float, float]:
 
 
 async def run_one(world: World) -> float:
-    sent, begun = len(world.telegram.made("sendMessage")), time.monotonic()
+    before, begun = len(sent(world)), time.monotonic()
     await world.services.jobs.later(0, ping)
-    await world.until(lambda: len(world.telegram.made("sendMessage")) > sent)
-    return (world.telegram.made("sendMessage")[-1].at - begun) * 1000
+    await world.until(lambda: len(sent(world)) > before)
+    return (sent(world)[-1].at - begun) * 1000
+
+
+async def measure_crowd() -> tuple[float, float, float]:
+    """300 jobs at once: their refusals, the slowest of a bystander's replies in ms, and seconds."""
+    async with open_world(create_dispatcher, rate_limit="off") as world:
+        world.telegram.flood_limits = True
+        for chat in range(1001, 1301):
+            world.telegram.introduce(Person(world, chat, "Ann").user)
+            await world.services.jobs.later(3600, ping, chat=chat)
+        world.clock.advance(hours=1)
+        begun, delays = time.monotonic(), []
+        while sum(call.params["text"] == "ping" for call in sent(world)) < 300:
+            asked = time.monotonic()
+            await world.bob.send("/start")
+            delays.append(time.monotonic() - asked)
+            await asyncio.sleep(1.1)
+        refusals = len(world.telegram.made("sendMessage")) - len(sent(world))
+        return refusals, max(delays) * 1000, sent(world)[-1].at - begun
+
+
+def sent(world: World) -> list[Call]:
+    return [call for call in world.telegram.made("sendMessage") if call.result]
 
 
 async def measure_newcomers(with_table: bool) -> float:
@@ -53,10 +76,11 @@ async def measure_newcomers(with_table: bool) -> float:
 
 
 async def main() -> None:
-    few, many, without, having = [], [], [], []
+    few, many, without, having, crowds = [], [], [], [], []
     for _ in range(ROUNDS):
         few.append(await measure_jobs(100))
         many.append(await measure_jobs(100_000))
+        crowds.append(await measure_crowd())
         without.append(await measure_newcomers(with_table=False))
         having.append(await measure_newcomers(with_table=True))
     rows = [
@@ -64,6 +88,8 @@ async def main() -> None:
         for name, runs in (("100", few), ("100,000", many))
     ]
     print(markdown(["With", "CPU of an idle second, ms", "A due job's delay, ms"], *rows))
+    figures = (spread(list(each), ".0f") for each in zip(*crowds, strict=True))
+    print("\n300 jobs at once: {} refusals; the slowest reply, ms: {}; s: {}".format(*figures))
     print(f"\n100 newcomers, ms: {spread(without, '.0f')}; with a table {spread(having, '.0f')}")
 
 

@@ -110,6 +110,7 @@ class Command:
 
         (row,) = await self.require_chosen()
         sys.stdout.buffer.write(write_test(row, self.settings).encode())  # as Python reads it
+        sys.stdout.flush()
 
     async def drop(self) -> None:
         if not await self.require_chosen():

@@ -85,6 +85,7 @@ def run(order: dict[str, Any]) -> None:
     sys.argv = ["bot.py", *order["args"]]
     create = importlib.import_module("bot").create_dispatcher
     create = built_in_only(create) if order["built_in"] else create
+    vars(cli)["_STARTED_AT"] = time.time()
     cli.begin()
     modules = [vars(importlib.import_module(name)) for name in order["routers"]]
     added = [each[name] for each in modules for name in ("router", "routes") if name in each]

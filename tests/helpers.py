@@ -19,6 +19,7 @@ from config.texts import translators
 from playground.conversation import with_routers as with_routers
 from playground.conversation._settings import settings_for_tests
 from storage.database import Database
+from storage.failures import Choice
 from tests.servers import ROOT, free_port
 from transport.dispatcher import BotDispatcher
 
@@ -74,6 +75,22 @@ async def sql(url, *statements):
 
 async def rows(world, query):
     return await sql(world.settings.database_url, query)
+
+
+async def kept(world):
+    """The records of failed work, newest first."""
+    async with world.services.database.transaction() as db:
+        return await world.services.failures.records(db, Choice(), whole=True)
+
+
+async def retry(world, choice=None, force=False):
+    """Retry failed work, wait for that, and return why any of it was skipped."""
+    async with world.services.database.transaction() as db:
+        _, skipped = await world.services.failures.retry(db, choice or Choice(), force)
+    async with asyncio.timeout(60):
+        while any(record.asked or record.running_as for record in await kept(world)):
+            await asyncio.sleep(0.02)
+    return list(skipped.values())
 
 
 def env_for(mode):
@@ -143,6 +160,12 @@ def text_update(chat_id, words, message_id=1):
     user = {"id": chat_id, "is_bot": False, "first_name": "Ann"}
     message = {"message_id": message_id, "date": 1790000000, "from": user, "text": words}
     return {"message": {**message, "chat": {"id": chat_id, "type": "private"}}}
+
+
+def introduce(telegram, *user_ids):
+    """They have started the bot, so it can write to them."""
+    for user_id in user_ids:
+        telegram.introduce({"id": user_id, "is_bot": False, "first_name": "Ann"})
 
 
 def press_update(user_id, data="any"):

@@ -92,6 +92,17 @@ async def refund_star_payment(tg: Telegram, params: Json) -> bool:
     return True
 
 
+@method
+async def send_gift(tg: Telegram, params: Json) -> bool:
+    """The bot has as many Stars as it needs, and every gift exists."""
+    require(params, "gift_id")
+    if "chat_id" in params:
+        tg.find_chat(params)
+    else:
+        user_id_in(params)
+    return True
+
+
 def refund_message(tg: Telegram, charge: str) -> Json:
     """[Client.cpp: JsonRefundedPayment]"""
     paid, tg.charges[charge] = tg.charges[charge], None
