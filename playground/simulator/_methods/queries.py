@@ -97,7 +97,7 @@ async def send_gift(tg: Telegram, params: Json) -> bool:
     """The bot has as many Stars as it needs, and every gift exists."""
     require(params, "gift_id")
     if "chat_id" in params:
-        tg.find_chat(params)
+        tg.find_chat(params["chat_id"])
     else:
         user_id_in(params)
     return True
