@@ -167,10 +167,11 @@ class Transaction:
 
     @property
     def has_writes(self) -> bool:
-        if self.line and (self.line.has_turn or self.line.lost):
-            return True
-        session = self._is_begun and self.session
-        return bool(session and (session.new or session.dirty or session.deleted))
+        if not self._has_session:
+            return False
+        line, session = self.line, self.session
+        is_pending = session.in_transaction() and (session.new or session.dirty or session.deleted)
+        return bool(is_pending or (line and (line.has_turn or line.lost)))
 
     @property
     def has_changes(self) -> bool:

@@ -118,11 +118,12 @@ class Journey:
         db, record = self.run.db, self.record
         answer = returned if isinstance(returned, TelegramMethod) else None
         self.run.collects_fsm = False
-        await db._find_out()  # noqa: SLF001
-        if db.has_writes:
-            await self.commit_what_stands_apart()
         is_marked = record.mark or record.run_id or (answer and is_once_only(answer))
-        if not (db.fsm or db.has_changes or is_marked):
+        if not (is_marked or db.fsm or db.deferred or db._has_session):  # noqa: SLF001
+            return
+        await db._find_out()  # noqa: SLF001
+        await self.commit_what_stands_apart()
+        if not (is_marked or record.mark or db.fsm or db.has_changes):
             await db.commit()  # which only ends its reading
             return
         was_ended, handlers_own = record.ended, len(db.deferred)
