@@ -37,7 +37,7 @@ def create_dispatcher(services: Services) -> Dispatcher:
     for observer in dp.event_observers:  # after the guards, so that a refusal shows no chat action
         observer.middleware(long_operation.LongOperationMiddleware())
 
-    dp.include_router(failures.create_buttons())  # an alert's Retry and Drop
+    failures.add_buttons(dp)  # an alert's Retry and Drop
     # HTTP routes of your own go with your routers, as in: dp.include_routes(mine.routes)
     # Your routers go here, as in: dp.include_router(mine.router)
 

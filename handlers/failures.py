@@ -108,11 +108,9 @@ async def repair(
     return press.answer(text[:200], show_alert=True)
 
 
-def create_buttons() -> Router:
-    """It comes before all other routers, so that no catch-all or gate takes a press."""
-    router = Router(name=__name__)
-    router.callback_query.register(repair, Repair.filter())
-    return router
+def add_buttons(dp: Router) -> None:
+    """The dispatcher's own handlers come first, so no router's catch-all or gate takes a press."""
+    dp.callback_query.register(repair, Repair.filter())
 
 
 def create_router() -> Router:

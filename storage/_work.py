@@ -59,7 +59,9 @@ class Work:
         self.is_working = True
         try:
             result = await code()
-            while any(t and not (t.done() or t is self.task) for t in self.db.blocks.values()):
+            while self.db.blocks and any(
+                task and not (task.done() or task is self.task) for task in self.db.blocks.values()
+            ):
                 await asyncio.sleep(0.01)
             return result
         finally:

@@ -7,27 +7,41 @@ from typing import Any
 from storage._outages import DatabaseAway
 from storage._tasks import in_background
 
+_GATHER_FOR, _FULL = 0.004, 64  # seconds, and items
+
 
 class Batcher:
     def __init__(self, work: Callable[[list[Any]], Awaitable[Any]]) -> None:
         self.work = work
-        self.waiting: list[Any] = []
-        self.next_batch: asyncio.Task[Any] | None = None
+        self.waiting: list[tuple[Any, asyncio.Future[Any]]] = []
         self.turn = asyncio.Lock()
+        self.last_size = 0
 
     async def submit(self, item: object) -> Any:
         """Return the result of the batch that the item went into."""
-        batch = self.waiting
-        batch.append(item)
-        self.next_batch = self.next_batch or in_background(self.run_waiting(), is_awaited=True)
+        if not (batch := self.waiting):
+            in_background(self.run_waiting())
+        batch.append((item, result := asyncio.get_running_loop().create_future()))
         try:
-            return await asyncio.shield(self.next_batch)
+            return await result
         except Exception as error:
             if len(batch) == 1 or isinstance(error, DatabaseAway):  # it may have been stored
                 raise
         return await self.work([item])  # another item may be at fault
 
-    async def run_waiting(self) -> Any:
+    async def run_waiting(self) -> None:
         async with self.turn:
-            batch, self.waiting, self.next_batch = self.waiting, [], None
-            return await self.work(batch)
+            size = int(self.last_size < 4)
+            while size < len(self.waiting) < _FULL:  # in a burst, a larger batch saves CPU
+                size = len(self.waiting)
+                await asyncio.sleep(_GATHER_FOR)
+            batch, self.waiting, self.last_size = self.waiting, [], len(self.waiting)
+            working = in_background(self.work([item for item, _ in batch]), is_awaited=True)
+            await asyncio.wait([working])
+        for result in (result for _, result in batch if not result.done()):
+            if working.cancelled():
+                result.cancel()
+            elif error := working.exception():
+                result.set_exception(error)
+            else:
+                result.set_result(working.result())

@@ -9,6 +9,8 @@ logger = logging.getLogger("transport.updates")
 
 
 def log_end(run: Run, errand: Errand, outcome: str, seconds: float) -> None:
+    if not logger.isEnabledFor(logging.INFO):
+        return
     kind, chat_id, sender_id, _ = errand.facts
     is_unheard = run.drop_reason == "no_handler" and outcome == "done" and not run.is_retry
     is_chatter = is_unheard and kind.endswith("message") and (chat_id or 0) < 0

@@ -23,13 +23,15 @@ from transport._run import Run
 
 
 class Errand:
-    facts = Facts("job")
-
     def __init__(self, payload: str) -> None:
         self.payload, self.raw = payload, payloads.loads(payload)
         self.retry = Retry(*self.raw.pop("retry")) if is_retry(self.raw) else None
         if self.retry:
             self.raw["update_id"] = self.retry.update_id
+
+    @cached_property
+    def facts(self) -> Facts:
+        return Facts("job")
 
     @cached_property
     def token(self) -> str:
@@ -68,7 +70,10 @@ class UpdateErrand(Errand):
     def __init__(self, dp: Dispatcher, bot: Bot, metrics: Metrics, payload: str) -> None:
         super().__init__(payload)
         self.dp, self.bot, self.metrics = dp, bot, metrics
-        self.facts = facts_of(self.raw)
+
+    @cached_property
+    def facts(self) -> Facts:
+        return facts_of(self.raw)
 
     def name(self, run: Run) -> str:
         name = run.handler or (run.record.mark or "").removeprefix("The handler ")

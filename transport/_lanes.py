@@ -123,6 +123,10 @@ class Lane:
         return bool(is_lingering and self.slow - {entry.who})
 
 
+def has_lingered(entry: Entry) -> bool:
+    return bool(entry.run and entry.run.own_time)
+
+
 def who_of(raw: dict[str, Any]) -> object:
     for event in raw.values():
         if isinstance(event, dict):
@@ -194,9 +198,10 @@ class Lanes:
         """Time alone can let an update start: a handler turns slow, or a query loses patience."""
         self.engine.tick()
         for chat in {entry.chat for entry in self.active}:
-            if lane := self.lanes.get(chat):
+            lane = self.lanes.get(chat)
+            if lane and (lane.others or lane.queries or any(map(has_lingered, lane.running))):
                 lane.tick()
-            self.review(chat)
+                self.review(chat)
         self.fill_slots()
 
     def fill_slots(self) -> None:

@@ -29,9 +29,9 @@ class Pace:
         self.queue, self.front = asyncio.Lock(), asyncio.Lock()
 
     async def __call__(self, make_request: Any, bot: Bot, method: TelegramMethod[Any]) -> Any:
-        is_paid = getattr(method, "allow_paid_broadcast", None)
-        if is_message(method) and not is_paid and self.is_on():
-            many = getattr(method, "media", None) or getattr(method, "message_ids", None)
+        given = vars(method)
+        if is_message(method) and not given.get("allow_paid_broadcast") and self.is_on():
+            many = given.get("media") or given.get("message_ids")
             seconds = (len(many) if isinstance(many, list) else 1) / A_SECOND
             if current.get().is_background:
                 await self.take_turn(method, seconds)

@@ -118,7 +118,7 @@ def built_in_only(create_dispatcher: DispatcherFactory) -> DispatcherFactory:
                 for manager in (observer.middleware, observer.outer_middleware):
                     manager._middlewares[:] = filter(is_shipped, manager._middlewares)
                 if name != "update":
-                    observer.handlers.clear()
+                    observer.handlers[:] = [h for h in observer.handlers if is_shipped(h.callback)]
                     observer._handler.filters = []
         return dp
 
