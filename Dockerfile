@@ -6,15 +6,18 @@ COPY requirements.txt /tmp/
 RUN /opt/venv/bin/pip install --no-cache-dir --require-hashes -r /tmp/requirements.txt
 # .dockerignore lets in only the source.
 COPY . /app
-RUN /opt/venv/bin/python -m compileall -q /app && chmod -R a+rX /app
+RUN find /app -type f ! -name '*.*' -delete && /opt/venv/bin/python -m compileall -q /app \
+    && chmod -R a+rX /app && ln -s /data /app/data
 
 FROM ${PYTHON_IMAGE}
 RUN useradd --uid 10001 --no-create-home bot && install -d -o bot -g bot /data
 COPY --from=build /opt/venv /opt/venv
 COPY --from=build /app /app
 ENV PATH=/opt/venv/bin:$PATH HOST=0.0.0.0 PORT=8080 DATABASE_URL=sqlite:////data/bot.db
-# From here, the relative sqlite:///data/bot.db of a local .env is in the volume too.
-WORKDIR /
+# Your code's relative paths start at the source, and data/ leads to the volume. Those in the
+# settings start at /, so the sqlite:///data/bot.db of a local .env is in the volume too.
+ENV SETTINGS_ROOT=/
+WORKDIR /app
 USER 10001
 VOLUME /data
 EXPOSE 8080

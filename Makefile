@@ -7,8 +7,8 @@ OWN_TESTS_ONLY :=
 INHERITED := $(addprefix --ignore tests/,delivery examples pipeline playground setup)
 PYTEST = $(BIN)/python -m pytest --dist loadgroup -n $(if $(findstring .py,$(ARGS))$(1),0,4)
 
-.PHONY: help demo dev run check test test-all update lint format migration lock
-.PHONY: soak fresh test-template bench screenshot
+.PHONY: help demo dev run check test test-all soak update lint format migration lock
+.PHONY: fresh test-template bench screenshot
 
 help: ## List these commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile

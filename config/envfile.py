@@ -20,7 +20,7 @@ WRAPPING = _BLANKS + "\"'“”‘’«»"
 
 def read_values(names: Collection[str], env_file: Path | None) -> dict[str, str]:
     """Return the non-empty values of `names`. The environment wins over the file."""
-    path = env_file or Path(".env")
+    path = _located(env_file or Path(".env"))
     # A virtual environment is sometimes called .env too.
     saved = read_file(path) if env_file or path.is_file() else {}
     for key in saved:
@@ -28,6 +28,11 @@ def read_values(names: Collection[str], env_file: Path | None) -> dict[str, str]
             _warn(f"{key} in {path} is ignored. Did you mean {near[0]}?")
     values = {name: _expand(clean(os.environ.get(name)), name, {}) for name in names}
     return {name: found for name in names if (found := values[name] or saved.get(name))}
+
+
+def _located(path: Path) -> Path:
+    """In the image, a relative path in the settings starts at /, where the volumes are."""
+    return os.environ.get("SETTINGS_ROOT", "") / path
 
 
 def read_file(path: Path) -> dict[str, str | None]:

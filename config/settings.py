@@ -48,6 +48,8 @@ class Settings(Address):
     handler_timeout: values.Seconds = setting(600, "Use a number of seconds, such as 600.")
     keep_failed_days: float = setting(14, "Use a number of days, or 0.", ge=0, le=36500)
     alerts: bool = setting(True, "Use true or false.")
+    fsm_days: float | None = setting(None, "Use a number of days, such as 30.", gt=0, le=36500)
+    foreign_keys: bool = setting(False, "Use true or false.")
     stop_timeout: float = setting(6, "Use a number of seconds, such as 6.", ge=0, le=86400)
     webhook_url: values.HttpUrl | None = setting(None, "Write it as https://example.org/telegram.")
     webhook_secret: str | None = setting(
@@ -62,7 +64,7 @@ class Settings(Address):
     drop_pending_updates: bool = setting(False, "Use true or false.")
     telegram_api_url: values.HttpUrl | None = setting(None, "Write it as http://localhost:8081.")
     telegram_api_local: bool = setting(False, "Use true or false.")
-    ssl_cert_file: Path | None = setting(None, "Use the path of a PEM file.")
+    ssl_cert_file: values.File | None = setting(None, "Use the path of a PEM file.")
     proxy_url: values.ProxyUrl | None = setting(None, "Use http://host:port or socks5://host:port.")
     log_level: values.LogLevel = setting("INFO", "Use DEBUG, INFO, WARNING or ERROR.")
     log_format: values.LogFormat = setting("text", "Use text or json.")

@@ -2,14 +2,17 @@
 
 import html
 import re
+import sys
 import unicodedata
 from functools import cache
 from pathlib import Path
 
-from fluent.runtime import FluentBundle, FluentResource
+from fluent.runtime import FluentBundle, FluentResource, resolver
 from fluent.runtime.types import FluentInt
 
 LOCALES = Path(__file__).parent.parent / "locales"
+# Fluent refuses a part of over 2,500 characters, in case its files are hostile. A user's is longer.
+resolver.MAX_PART_LENGTH = sys.maxsize
 _REORDERING = {"R", "AL", "AN", "LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 
 

@@ -1,14 +1,17 @@
 """How each kind of setting is read from text. Errors never quote a value: it may be secret."""
 
+import os
 import re
 import zoneinfo
 from functools import cache
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 from urllib.parse import SplitResult, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from config.envfile import _located
 from config.texts import languages
 
 DAYS = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
@@ -106,7 +109,11 @@ def parse_database_url(text: str) -> str:
         check_url("postgresql://" + re.sub(r"^[^/?@]*,|(?<=@)[^/?@]*,", "", hosts), "postgresql")
         return f"postgresql://{rest}"
     if kind == "sqlite" and re.fullmatch(r"/(?!:memory:)[^?\ufffd]+", rest):
-        return f"sqlite://{rest}"
+        return (
+            f"sqlite:///{_located(Path(rest[1:]))}"
+            if "SETTINGS_ROOT" in os.environ
+            else f"sqlite://{rest}"
+        )
     raise ValueError("names neither a SQLite file nor a PostgreSQL server")
 
 
@@ -124,6 +131,7 @@ Timezone = Annotated[zoneinfo.ZoneInfo, BeforeValidator(parse_timezone)]
 Language = Annotated[str, AfterValidator(parse_language)]
 RateOrOff = Annotated[Rate | None, BeforeValidator(parse_rate_or_off)]
 DatabaseUrl = Annotated[str, AfterValidator(parse_database_url)]
+File = Annotated[Path, AfterValidator(_located)]
 HttpUrl = Annotated[str, AfterValidator(parse_http_url)]
 ProxyUrl = Annotated[str, AfterValidator(parse_proxy_url)]
 RedisUrl = Annotated[str, AfterValidator(parse_redis_url)]

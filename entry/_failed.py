@@ -13,19 +13,21 @@ from datetime import datetime
 from typing import Any
 
 from aiogram.fsm.storage.base import BaseStorage
-from sqlalchemy import inspect
+from sqlalchemy import inspect, select
 
 from config.clock import Clock
 from config.errors import SetupError
 from config.logs import create_redactor
 from config.settings import Settings, read_raw, validate
-from storage._fsm import DatabaseStorage, SharedStorage
+from storage._fsm import Lifetime
+from storage._fsm_stores import DatabaseStorage, SharedStorage
 from storage._kept import Kept
 from storage._schedule import Schedule
 from storage.database import Database, DatabaseAway
 from storage.engines import sqlite_path
 from storage.failures import Choice, Failures
 from storage.migrations import is_current, run_on_schema
+from storage.tables import updates
 
 NO_TOKEN = "1:no-token-is-set"
 IN_JSON = ("id", "at", "kind", "name", "chat_id", "sender_id", "error", "place", "marked")
@@ -109,7 +111,11 @@ class Command:
         from playground._failure_test import write_test
 
         (row,) = await self.require_chosen()
-        sys.stdout.buffer.write(write_test(row, self.settings).encode())  # as Python reads it
+        same_chat = await self.find(Choice(user=row.chat_id), whole=True) if row.album else [row]
+        album = sorted(
+            (each for each in same_chat if each.album == row.album), key=lambda r: r.token
+        )
+        sys.stdout.buffer.write(write_test(album, self.settings).encode())  # as Python reads it
         sys.stdout.flush()
 
     async def drop(self) -> None:
@@ -122,23 +128,31 @@ class Command:
     async def retry(self) -> None:
         if not await self.require_chosen():
             return self.say(self.nothing)
+        tokens = {row.id: row.token for row in await self.find(Choice())}
         async with self.database.transaction() as db:
             asked, skipped = await self.failures.retry(
                 db, self.choice, self.args.force, self.args.at
             )
         for record_id, why in sorted(skipped.items()):
             self.say(f"Skipped {record_id}: {why}.")
-        if any("mark" in why or "FSM" in why for why in skipped.values()):
+        if any(re.search("mark|FSM|cancel", why) for why in skipped.values()):
             self.say("To retry those all the same, add --force.")
-        return await self.follow(set(asked)) if asked else None
+        return await self.follow({tokens.get(each, "") for each in asked}) if asked else None
 
-    async def follow(self, asked: set[int]) -> None:
+    async def is_any_answering(self) -> list[Any]:
+        is_retry = (updates.c.update_id < 0) & updates.c.payload.contains('"retry": [')
+        async with self.database.transaction() as db:
+            return list(await db.execute(select(updates.c.update_id).where(is_retry).limit(1)))
+
+    async def follow(self, asked: set[str]) -> None:
+        """By their tokens, as one whose answer fails after its commit is kept under a new id."""
         began = time.monotonic()
         while True:
             await asyncio.sleep(0.2)
-            left = [row for row in await self.find(Choice()) if row.id in asked]
+            left = [row for row in await self.find(Choice()) if row.token in asked]
             waiting = [row for row in left if row.asked or row.running_as]
             is_taken = sum(bool(row.asked) for row in left) < len(asked)
+            waiting = waiting or await self.is_any_answering()
             if not waiting or time.monotonic() - began > (
                 ENDED_WITHIN if is_taken else TAKEN_WITHIN
             ):
@@ -152,7 +166,7 @@ class Command:
         for row in reversed(left):
             if row.note:
                 self.say(f"Still kept {row.id}: {row.note}.")
-        more = f" Still under way: {len(waiting)}." if waiting else ""
+        more = " Some are still under way." if waiting else ""
         self.say(f"Retried with success: {len(asked) - len(left)} of {len(asked)}.{more}")
 
 
@@ -207,11 +221,12 @@ async def open_failures(settings: Settings) -> AsyncIterator[Failures]:
         )
     async with AsyncExitStack() as stack:
         stack.push_async_callback((database := Database(url)).close)
-        fsm: BaseStorage = DatabaseStorage(database)
+        lifetime = Lifetime(settings.fsm_days)
+        fsm: BaseStorage = DatabaseStorage(database, lifetime)
         if settings.redis_url and settings.bot_token != NO_TOKEN:
             from storage.redis_link import RedisLink  # an extra
 
-            fsm = SharedStorage(link := RedisLink(settings.redis_url, settings.bot_id))
+            fsm = SharedStorage(link := RedisLink(settings.redis_url, settings.bot_id), lifetime)
             stack.push_async_callback(link.redis.aclose)
         kept = Kept(Schedule(database, Clock(settings), settings.bot_id), settings)
         knows_no_bot = settings.bot_token == NO_TOKEN

@@ -9,7 +9,7 @@ from typing import Any
 from config.errors import SetupError
 from config.project import SIMULATED_USERNAME
 from config.settings import Settings
-from playground.page._source import Code, call, item_lines, statement
+from playground.page._source import LINE, Code, call, item_lines, statement
 from playground.simulator._model import CAST
 
 NAMES = ("first_name", "last_name", "username", "title")
@@ -18,10 +18,14 @@ COUNTS = ("offset", "length", "message_id", "total_amount")
 OTHER_CHANNEL = -1001000000999
 TOP = '''"""Failed work {id}, played again.
 
-This file holds a real message, so read it before you share it. The sender's name and id are gone.
+This file holds {what}
 It holds none of the database's rows, and no content of a file: add what the handler needs.
 """
 '''
+WHAT = {
+    "update": "a real message, so read it before you share it. The sender's name and id are gone.",
+    "job": "a real job's arguments as they were, so read it before you share it.",
+}
 ENDING = [
     '    assert world.ended("done") == world.ended()',
     "    print(answer)  # now assert what the right answer is",
@@ -40,7 +44,7 @@ class Disguise:
             (each["language_code"] for each in own if "language_code" in each), None
         )
         words = "|".join(map(re.escape, sorted(names, key=len, reverse=True))) or "(?!)"
-        self.names = re.compile(rf"(?i)(?<![\w/])(?:{words})(?!\w)")
+        self.names = re.compile(rf"(?i)(?<!\w)(?<!^/)(?:{words})(?!\w)")
 
     def __call__(self, value: Any, key: str = "") -> Any:
         if isinstance(value, list):
@@ -52,7 +56,10 @@ class Disguise:
                 return Code("person.user" if "is_bot" in value else "person.chat")
             return {self.numbered(name): self(each, name) for name, each in value.items()}
         if isinstance(value, str) and key not in AS_THEY_ARE:
-            return self.names.sub(masked, self.numbered(value))
+            text = self.numbered(value)
+            return (
+                text if key == "data" else self.names.sub(masked, text)
+            )  # a button's is the bot's
         return (
             self.stand_in
             if type(value) is int and value == self.sender_id and key not in COUNTS
@@ -79,9 +86,7 @@ def dicts_in(value: Any) -> Iterator[dict[str, Any]]:
 
 def readdress(message: Any) -> None:
     """A command that names the real bot would be another bot's in the test."""
-    if found := re.match(
-        r"/\w+@(\w+)", message.get("text", "") if isinstance(message, dict) else ""
-    ):
+    if found := isinstance(message, dict) and re.match(r"/\w+@(\w+)", str(message.get("text"))):
         message["text"] = message["text"].replace(f"@{found[1]}", f"@{SIMULATED_USERNAME}", 1)
         for entity in message.get("entities", []):
             entity["offset" if entity["offset"] else "length"] += len(SIMULATED_USERNAME) - len(
@@ -93,18 +98,26 @@ def load(text: str) -> Any:
     return json.loads(text, parse_constant=lambda name: Code(f'float("{name}")'))
 
 
+def is_too_long(line: str) -> bool:
+    """A dict's key cannot be cut. ruff lets a line pass that has no space to break at."""
+    return len(line) > LINE and len(line.split()) > 1
+
+
 def assign(name: str, value: Any) -> list[str]:
     lines = item_lines(value, "    ", f"{name} = ", end="")
+    lines = [f"{line}  # noqa: E501" if is_too_long(line) else line for line in lines]
     return (
         [*lines[:-1], f"{lines[-1]}  # fmt: skip"] if lines[1:] else statement(f"{name} =", value)
     )
 
 
-def update_lines(row: Any, raw: Any, settings: Settings) -> list[str]:
+def update_lines(row: Any, raws: list[Any], settings: Settings) -> list[str]:
     who = "Admin" if row.sender_id in settings.admin_ids else "Stranger"
     dialog = load(row.details).get("fsm")
-    disguise = Disguise(raw, row.sender_id, CAST[who], row.bot_id)
-    readdress(raw.get("message"))
+    disguise = Disguise(raws, row.sender_id, CAST[who], row.bot_id)
+    for raw in raws:
+        readdress(raw.get("message"))
+        del raw["update_id"]
     lines = [
         f"    person = world.{who.lower()}",
         *statement("person.language =", disguise.language),
@@ -115,8 +128,11 @@ def update_lines(row: Any, raw: Any, settings: Settings) -> list[str]:
         lines += ["    state = FSMContext(world.dp.storage, StorageKey(**key))"]
         lines += call("await state.set_state", [dialog["state"]], {})
         lines += [*assign("data", disguise(dialog["data"])), "    await state.set_data(data)"]
-    del raw["update_id"]
-    return [*lines, *assign("update", disguise(raw)), "    answer = await world.deliver(update)"]
+    return [
+        *lines,
+        *assign("updates", disguise(raws)),
+        "    answer = await world.deliver(*updates)",
+    ]
 
 
 def job_lines(job: Any) -> list[str]:
@@ -125,18 +141,26 @@ def job_lines(job: Any) -> list[str]:
         raise SetupError(f"{name} is not a module-level function, so a test cannot call it.")
     return [
         *call("job = resolve_name", [name], {}),
-        *assign("arguments", load(job["arguments"])),
+        *assign("arguments", arguments := load(job["arguments"])),
+        *(
+            f'    world.telegram.introduce({{"id": {each}, "is_bot": False, "first_name": "Ann"}})'
+            for name, each in arguments.items()
+            if type(each) is int
+            and 0 < each < 2**53
+            and re.search("chat|user|admin|_id|^to$", name)
+        ),
         "    await world.services.jobs.later(1, job, **arguments)",
         "    answer = await world.clock.advance(seconds=1)",
     ]
 
 
-def write_test(row: Any, settings: Settings) -> str:
-    raw = load(row.payload)
+def write_test(rows: list[Any], settings: Settings) -> str:
+    """Of one record, or of an album's."""
+    row, raws = rows[0], [load(each.payload) for each in rows]
     moment = datetime.fromtimestamp(row.at, UTC).isoformat(timespec="seconds")
     lines = [f'    world.clock.move_to(datetime.fromisoformat("{moment}"))']
-    lines += job_lines(raw["job"]) if row.kind == "job" else update_lines(row, raw, settings)
-    has_bot = any(each.get("id") == row.bot_id and "is_bot" in each for each in dicts_in(raw))
+    lines += job_lines(raws[0]["job"]) if row.kind == "job" else update_lines(row, raws, settings)
+    has_bot = any(each.get("id") == row.bot_id and "is_bot" in each for each in dicts_in(raws))
     imports = ["from datetime import datetime"] + ["from pkgutil import resolve_name"] * (
         row.kind == "job"
     )
@@ -145,4 +169,6 @@ def write_test(row: Any, settings: Settings) -> str:
         imports += ["from aiogram.fsm.storage.base import StorageKey"]
     imports += ["", "from playground.simulator import BOT"] * has_bot
     head = f"async def test_failed_work_{row.id}(world):"
-    return "\n".join([TOP.format(id=row.id), *imports, "", "", head, *lines, *ENDING, ""])
+    return "\n".join(
+        [TOP.format(id=row.id, what=WHAT[row.kind]), *imports, "", "", head, *lines, *ENDING, ""]
+    )

@@ -12,30 +12,46 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
 from aiogram.fsm.state import State
 from aiogram.fsm.storage.base import BaseStorage, DefaultKeyBuilder, StateType, StorageKey
-from cachetools import TTLCache
-from sqlalchemy import bindparam, delete, select
+from cachetools import LRUCache
 
+from config.clock import Clock
 from storage._line import own_transaction
 from storage._work import current_work
-from storage.database import Database, Transaction
-from storage.tables import fsm
-
-if TYPE_CHECKING:
-    from storage.redis_link import RedisLink
+from storage.database import Transaction
 
 logger = logging.getLogger(__name__)
 
-FSM_SECONDS = 7 * 24 * 3600
+FSM_SECONDS = 7 * 24 * 3600  # how long earlier releases kept a dialog, which its row still counts
 MAX_KEYS = 100_000
 Texts = dict[str, str | None]  # by key; None deletes
-SELECT = select(fsm.c.key, fsm.c.value).where(
-    fsm.c.key.in_(bindparam("keys")), fsm.c.expires_at > bindparam("now")
-)
+
+
+@dataclass
+class Lifetime:
+    """A dialog's state and data are forgotten together, `days` after either last changed."""
+
+    days: float | None = None
+    clock: Clock | None = None
+
+    def now(self) -> float:
+        return self.clock.now().timestamp() if self.clock else time.time()
+
+    def limit(self) -> float:
+        """What has not changed since then is forgotten."""
+        return self.now() - self.days * 86400 if self.days else 0
+
+
+def dialog_of(name: str) -> str:
+    return name.rpartition(":")[0]
+
+
+def parts_of(name: str) -> tuple[str, str]:
+    return f"{dialog_of(name)}:state", f"{dialog_of(name)}:data"
 
 
 @dataclass
@@ -55,14 +71,16 @@ def copied(data: Any, depth: int = 8) -> Any:
 
 
 class ExpiringStorage(BaseStorage):
-    """Keeps state in memory for a week. A subclass keeps it elsewhere, by `_read` and `_write`."""
+    """Keeps state in memory. A subclass keeps it elsewhere, by `_read` and `_write`."""
 
-    def __init__(self) -> None:
+    def __init__(self, lifetime: Lifetime | None = None) -> None:
+        self._lifetime = lifetime or Lifetime()
         self._keys = DefaultKeyBuilder(
             with_bot_id=True, with_business_connection_id=True, with_destiny=True
         )
-        self._local: TTLCache[str, str | None] = TTLCache(MAX_KEYS, FSM_SECONDS)
-        self._inexact: TTLCache[str, Value] = TTLCache(MAX_KEYS, FSM_SECONDS)
+        self._local: dict[str, tuple[float, Texts]] = {}  # by dialog: its last change, its parts
+        self._inexact: LRUCache[str, Value] = LRUCache(MAX_KEYS)
+        self._moving = asyncio.Lock()
         self._warned = False
         self._writers: set[Transaction] = set()  # of the updates that have changes to store
         self._seen = WeakKeyDictionary[Transaction, dict[str, Value | None]]()
@@ -183,84 +201,39 @@ class ExpiringStorage(BaseStorage):
     async def be_sole_writer(self, sole: bool) -> None:
         """Does nothing: state is always read from where it is stored."""
 
-    async def forget_old(self) -> None:
-        self._local.expire()
-
-    async def _read(self, name: str) -> str | None:
-        return self._local.get(name)
-
-    async def _write(self, texts: Texts) -> None:
-        self._local.update(texts)
-
-
-class DatabaseStorage(ExpiringStorage):
-    def __init__(self, database: Database) -> None:
-        super().__init__()
-        self._database = database
-
-    def stage(self, db: Transaction) -> Texts:
-        if texts := super().stage(db):
-            db.defer(self._store, texts)
-        return {}
+    async def _follow_upgrade(self, bot_id: int, old: int, new: int) -> None:
+        """A group's dialogs move to its id as a supergroup, unless one has begun there."""
+        sample = self._keys.build(StorageKey(bot_id, old, 0), "state")
+        async with self._moving:
+            for name in set(
+                map(dialog_of, await self._names(f"{sample.split(f':{old}:')[0]}:{old}:"))
+            ):
+                moved = ":".join(str(new) if each == str(old) else each for each in name.split(":"))
+                parts, targets = parts_of(f"{name}:"), parts_of(f"{moved}:")
+                texts = [await self._read(each) for each in (*parts, *targets)]
+                changes = {} if any(texts[2:]) else dict(zip(targets, texts, strict=False))
+                await self._write(changes | dict.fromkeys(parts))
+                for part, target in zip(parts, changes, strict=False):
+                    if part in self._inexact:
+                        self._inexact[target] = self._inexact.pop(part)
 
     async def forget_old(self) -> None:
-        async with self._database.transaction(urgent=True) as db:
-            await db.execute(delete(fsm).where(fsm.c.expires_at < time.time()))
+        limit = self._lifetime.limit()
+        self._local = {name: each for name, each in self._local.items() if each[0] >= limit}
+
+    async def _names(self, prefix: str) -> list[str]:
+        return [f"{dialog}:state" for dialog in self._local if dialog.startswith(prefix)]
+
+    def _local_parts(self, name: str) -> Texts:
+        changed, parts = self._local.get(dialog_of(name), (0, {}))
+        return parts if changed >= self._lifetime.limit() else {}
 
     async def _read(self, name: str) -> str | None:
-        if db := own_transaction():  # only this connection sees its own writes
-            return (await self._select(db, [name])).get(name)
-        return (await self._database._look_up(self._select, name)).get(name)  # noqa: SLF001
+        return self._local_parts(name).get(name)
 
     async def _write(self, texts: Texts) -> None:
-        if db := own_transaction():  # another would wait for this one
-            await self._store(db, [texts])
-        else:
-            async with self._database.transaction() as db:
-                db.defer(self._store, texts)
-
-    async def _select(self, db: Transaction, keys: list[str]) -> dict[str, str]:
-        rows = await db.execute(SELECT, {"keys": keys, "now": time.time()})
-        return {row.key: row.value for row in rows}
-
-    async def _store(self, db: Transaction, changes: list[Texts]) -> None:
-        texts = {name: text for each in changes for name, text in each.items()}
-        until = time.time() + FSM_SECONDS
-        if gone := [name for name, text in texts.items() if text is None]:
-            await db.execute(delete(fsm).where(fsm.c.key.in_(gone)))
-        if kept := sorted(texts.keys() - gone):
-            insert = self._database.insert(fsm)
-            upsert = insert.on_conflict_do_update(
-                index_elements=["key"], set_={"value": insert.excluded.value, "expires_at": until}
-            )
-            await db.execute(
-                upsert, [{"key": name, "value": texts[name], "expires_at": until} for name in kept]
-            )
-
-
-class SharedStorage(ExpiringStorage):
-    """On Redis, in the format of aiogram's RedisStorage. While Redis is away, in memory."""
-
-    def __init__(self, link: "RedisLink") -> None:
-        super().__init__()
-        self.link = link
-        self._keys = DefaultKeyBuilder(prefix=f"{link.prefix}:fsm", with_destiny=True)
-
-    async def _read(self, name: str) -> str | None:
-        return await self.link.call(self._read_shared, super()._read, name)
-
-    async def _write(self, texts: Texts) -> None:
-        await self.link.call(self._write_shared, super()._write, texts)
-
-    async def _read_shared(self, name: str) -> str | None:
-        text = await self.link.redis.get(name)
-        return text.decode() if isinstance(text, bytes) else text
-
-    async def _write_shared(self, texts: Texts) -> None:
-        async with self.link.redis.pipeline() as together:
-            for name, text in texts.items():
-                if text is None:
-                    together.delete(name)
-                else:
-                    together.set(name, text, ex=FSM_SECONDS)
-            await together.execute()
+        for name, text in texts.items():
+            parts = self._local_parts(name) | {name: text}
+            self._local[dialog_of(name)] = self._lifetime.now(), parts
+            if not any(parts.values()):
+                del self._local[dialog_of(name)]

@@ -11,7 +11,7 @@ import hmac
 import json
 import re
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from sqlalchemy import delete, func, insert, select, update
@@ -28,7 +28,8 @@ ASKED, FORCED = 1, 2
 BATCH = 100
 GATHER_FOR = 2  # seconds before an alert, so that it counts a whole burst
 ROUND = "every:"  # begins the token of a job of `jobs.every`, which has one record for a cause
-STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"(\s*:)?')
+STRING = re.compile(r'("(?:[^"\\]++|\\.)*+")(\s*:)?')
+SHORT = 8  # characters
 
 
 class Retry(NamedTuple):
@@ -37,6 +38,7 @@ class Retry(NamedTuple):
     token: str
     update_id: int  # as Telegram gave it
     is_forced: bool
+    name: str  # of the handler that failed
 
 
 class Secrets:
@@ -47,7 +49,9 @@ class Secrets:
             digest = hmac.digest(settings.bot_token.encode(), secret.encode(), "sha256")
             return f"***{digest.hex()[:10]}***"
 
-        self.stand_ins = {secret: stand_in(secret) for secret in settings.secrets()}
+        # A job's arguments are JSON inside JSON.
+        forms = {form for each in settings.secrets() for form in (each, json.dumps(each)[1:-1])}
+        self.stand_ins = {secret: stand_in(secret) for secret in forms}
 
     def hide(self, document: str) -> str:
         return replace_in_values(document, self.stand_ins)
@@ -57,13 +61,17 @@ class Secrets:
 
 
 def replace_in_values(document: str, changes: dict[str, str]) -> str:
-    """In the strings of a JSON text. Its keys and numbers stay, whatever a password looks like."""
-    pattern = re.compile("|".join(map(re.escape, sorted(changes, key=len, reverse=True))))
+    """In the strings of a JSON text. A short password counts only as a whole word."""
+    words = sorted(changes, key=len, reverse=True)
+    shapes = (rf"(?<!\w){re.escape(w)}(?!\w)" if len(w) < SHORT else re.escape(w) for w in words)
+    pattern = re.compile("|".join(shapes))
 
     def change(string: re.Match[str]) -> str:
-        if string[1] or not pattern.search(text := json.loads(string[0])):
+        text = json.loads(string[1])
+        is_a_fields_name = string[2] and text.isidentifier() and text.islower()
+        if is_a_fields_name or not pattern.search(text):
             return string[0]
-        return json.dumps(pattern.sub(lambda found: changes[found[0]], text))
+        return json.dumps(pattern.sub(lambda found: changes[found[0]], text)) + (string[2] or "")
 
     return STRING.sub(change, document)
 
@@ -140,16 +148,17 @@ class Kept:
             self.count, asked = (await connection.execute(query)).one()
         return bool(asked)
 
-    async def move_to_inbox(self, start_round: Callable[[str], object]) -> dict[int, str]:
+    async def move_to_inbox(self, start_round: Callable[[str], bool]) -> dict[int, str]:
         """Return the id and payload of each that this process has moved. One commit moves it."""
         asked, moved = self.ours & (failures.c.asked > 0), {}
         async with self.database.reading(urgent=True) as connection:
             query = select(failures).where(asked).order_by(failures.c.id).limit(BATCH)
             rows = list(await connection.execute(query))
-        for row in rows:
-            if row.token.startswith(ROUND):
-                start_round(row.name)
+        lost = [row.id for row in rows if row.token.startswith(ROUND) and not start_round(row.name)]
         async with self.database.transaction(urgent=True) as db:
+            if lost:
+                end = update(failures).values(asked=0, note="this code does not have the job")
+                await db.execute(end.where(failures.c.id.in_(lost)))
             for row in (row for row in rows if not row.token.startswith(ROUND)):
                 raw, inbox_id = json.loads(self.secrets.restore(row.payload)), new_id()
                 if "job" in raw and await self.schedule.is_running(db, raw["job"]["key"]):
@@ -158,7 +167,7 @@ class Kept:
                 take = take.values(asked=0, running_as=inbox_id).returning(failures.c.id)
                 if not (await db.execute(take)).first():
                     continue
-                retry = Retry(row.token, raw["update_id"], row.asked == FORCED)
+                retry = Retry(row.token, raw["update_id"], row.asked == FORCED, row.name)
                 moved[inbox_id] = json.dumps(raw | {"update_id": inbox_id, "retry": retry})
                 answer = json.loads(self.secrets.restore(row.details)).get("answer")
                 await db.execute(
@@ -180,11 +189,12 @@ class Kept:
             details = await connection.scalar(query)
         return details and dict(json.loads(self.secrets.restore(details)))
 
-    async def settle(self, db: Transaction, ends: list[tuple[Collection[int], str | None]]) -> None:
-        """Each is ids in the inbox, and why their records stay. With no reason, they are done."""
-        for ids, note in ends:
-            these = self.ours & failures.c.running_as.in_(ids)
+    async def settle(self, db: Transaction, ends: list[tuple[list[int], str | None, bool]]) -> None:
+        """Each is ids in the inbox, why their records stay if they do, and whether with a mark."""
+        for ids, note, is_marked in ends:
+            these, marked = self.ours & failures.c.running_as.in_(ids), {"marked": True}
             stay = update(failures).values(running_as=None, note=note, tried_at=time.time())
+            stay = stay.values(marked) if is_marked else stay
             await db.execute((stay if note else delete(failures)).where(these))
 
     async def settle_rounds(self, db: Transaction, names: list[str]) -> None:

@@ -37,13 +37,15 @@ class Pools:
         return self.turns.jam or self.connections.jam or next(iter(self.lock_jams.values()), None)
 
 
-def create_pools(url: str) -> Pools:
+def create_pools(url: str, foreign_keys: bool) -> Pools:
     is_sqlite = bool(sqlite_path(url))
     readers, writers = create_engine(url, OWN), create_engine(url, 1 if is_sqlite else OWN)
     handlers = create_engine(url, WRITERS + SPARE, query_timeout=None, grows=True)
     if is_sqlite:
         set_pragma(handlers, "query_only = ON")
         set_pragma(writers, f"busy_timeout = {HOGGED_AFTER * 1000:.0f}")  # and then it asks again
+        if foreign_keys:
+            set_pragma(writers, "foreign_keys = ON")
         turns = Turns("SQLite's write lock", 1, exclusive=True)
     else:
         event.listen(handlers.sync_engine, "connect", prepare_for_long_queries)

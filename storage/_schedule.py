@@ -19,7 +19,7 @@ from sqlalchemy import case, delete, insert, select, update
 from config.clock import Clock
 from config.errors import SetupError
 from storage.database import Database, Transaction, _callers_transaction
-from storage.tables import jobs, updates
+from storage.tables import failures, jobs, updates
 
 logger = logging.getLogger(__name__)
 
@@ -122,6 +122,10 @@ class Schedule:
                 delete(jobs).where(self.ours, jobs.c.key.in_(keys[start : start + PAGE]))
             )
         if cancelled := {key for key, row in latest.items() if not row}:
+            for start in range(0, len(gone := sorted(cancelled)), PAGE):
+                has_failed = failures.c.job_key.in_(gone[start : start + PAGE])
+                note = update(failures).where(failures.c.bot_id == self.bot_id, has_failed)
+                await db.execute(note.values(job_key="cancelled"))
             # If it has begun, it goes on. It must not be tried again, though.
             begun = select(updates.c.update_id, updates.c.payload).where(self.in_inbox)
             for run in await db.execute(begun):

@@ -37,7 +37,7 @@ class Work:
     is_working = False  # a fork's code is running: a middleware, a filter or a handler
     is_route = False  # its client will try again, so it is all or nothing
     is_background = False  # a job or a retry, which leaves room for people who are waiting
-    met_outage = False
+    met_outage = has_committed = False
     collects_fsm = False  # changes of FSM state wait in `db.fsm` for the final commit
     shares_fsm = False  # another process may be changing the same FSM state
 
@@ -96,6 +96,7 @@ class Work:
 
     def note_commit(self) -> None:
         """Something was committed, perhaps by a way that `committing` does not see."""
+        self.has_committed |= self.is_working
 
 
 NOBODY = Work("A transaction", is_open=False)

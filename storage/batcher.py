@@ -36,12 +36,14 @@ class Batcher:
                 size = len(self.waiting)
                 await asyncio.sleep(_GATHER_FOR)
             batch, self.waiting, self.last_size = self.waiting, [], len(self.waiting)
-            working = in_background(self.work([item for item, _ in batch]), is_awaited=True)
-            await asyncio.wait([working])
-        for result in (result for _, result in batch if not result.done()):
-            if working.cancelled():
-                result.cancel()
-            elif error := working.exception():
-                result.set_exception(error)
-            else:
-                result.set_result(working.result())
+            waiters = (result for _, result in batch if not result.done())
+            try:
+                value = await self.work([item for item, _ in batch])
+                for result in waiters:
+                    result.set_result(value)
+            except Exception as error:
+                for result in waiters:
+                    result.set_exception(error)
+            finally:
+                for result in waiters:
+                    result.cancel()

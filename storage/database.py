@@ -44,8 +44,8 @@ class LostRace(Exception):
 
 
 class Database:
-    def __init__(self, url: str) -> None:
-        self.pools = pools = create_pools(url)
+    def __init__(self, url: str, *, foreign_keys: bool = False) -> None:
+        self.pools = pools = create_pools(url, foreign_keys)
         self.turns = pools.turns
         # The engine of `session`. Any session that a fork makes on it follows the same rules.
         self.writers = self.readers = self.long_readers = create_line_engine(pools, urgent=False)

@@ -9,6 +9,7 @@ from typing import Any
 from aiogram.fsm.storage.base import BaseStorage, StorageKey
 from sqlalchemy import ColumnElement, and_, delete, func, or_, select, true, update
 
+from storage._fsm_stores import SharedStorage
 from storage._kept import ASKED, FORCED, Kept
 from storage._schedule import Job
 from storage.database import Transaction
@@ -93,7 +94,7 @@ class Failures:
         asked_at, skipped = asked_at or time.time(), {}
         albums = select(failures.c.album).where(self._where(choice)).correlate(None)
         chosen = self._where(choice) | (self._ours & failures.c.album.in_(albums))
-        columns = failures.c["id", "marked", "album", "details"]
+        columns = failures.c["id", "marked", "album", "job_key", "details"]
         rows = list(await db.execute(select(*columns).where(chosen).order_by(failures.c.id)))
         for row in rows:
             if why := await self._objection(row, force):
@@ -117,18 +118,22 @@ class Failures:
         details = json.loads(self.kept.secrets.restore(row.details))
         if details["type"] in _EXPIRES:
             return "the query has expired"
-        if row.marked and not force:
+        if force:
+            return None
+        if row.marked:
             return "it has left a mark, so a part of it would be done twice"
-        dialog = details.get("fsm")
-        if (
-            dialog
-            and dialog["is_ours"]
-            and self._fsm_storage
-            and not (force or details.get("answer"))
-        ):
-            state = await self._fsm_storage.get_state(StorageKey(**dialog["key"]))
-            return None if state == dialog["state"] else "it would meet another FSM state"
-        return None
+        if row.job_key == "cancelled":
+            return "jobs.cancel has been called for it"
+        dialog, storage = details.get("fsm"), self._fsm_storage
+        if not (dialog and dialog["is_ours"] and storage) or details.get("answer"):
+            return None
+        state = await storage.get_state(key := StorageKey(**dialog["key"]))
+        data = json.loads(json.dumps(await storage.get_data(key), default=repr, skipkeys=True))
+        if isinstance(storage, SharedStorage) and storage.link.failed_at:  # the bot looks again
+            return None
+        if state != dialog["state"]:
+            return "it would meet another FSM state"
+        return "it would meet other FSM data" if state and data != dialog["data"] else None
 
     # Alerts.
 

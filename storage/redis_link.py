@@ -3,13 +3,14 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from redis.asyncio import BlockingConnectionPool, Redis
-from redis.exceptions import RedisError
+from redis.exceptions import AuthenticationError, RedisError, ResponseError
 
-from config.errors import SetupError
+from config.errors import SetupError, one_line
 from storage._work import current_work
 
 logger = logging.getLogger(__name__)
@@ -34,17 +35,37 @@ class RedisLink:
     ) -> T:
         """Use Redis if it answers. After a failure, leave it alone for two seconds."""
         if not self.failed_at or time.monotonic() - self.failed_at > 2:
-            try:
-                with current_work().queries:
-                    async with asyncio.timeout(1):
-                        result = await shared(*args)
-            except (RedisError, OSError) as error:
-                if not self.failed_at:
-                    logger.warning("Redis is away, so limits and FSM state are local: %r", error)
-                self.failed_at = time.monotonic()
-            else:
+            with self.unless_away():
+                async with asyncio.timeout(1):
+                    result = await shared(*args)
                 if self.failed_at:
                     logger.info("Redis is back")
                 self.failed_at = None
                 return result
         return await local(*args)
+
+    @contextmanager
+    def unless_away(self) -> Iterator[None]:
+        """The block ends early if Redis fails."""
+        try:
+            with current_work().queries:
+                yield
+        except (RedisError, OSError) as error:
+            if not self.failed_at:
+                logger.warning("Redis is away, so limits and FSM state are local: %r", error)
+            self.failed_at = time.monotonic()
+
+    async def soon(self, call: Any) -> Any:
+        return await asyncio.wait_for(call, 2)
+
+    async def _probe(self) -> None:
+        """A write that changes nothing. Waiting will not cure a refusal of it."""
+        try:
+            await self.soon(
+                self.redis.eval("redis.call('DEL', KEYS[1])", 1, f"{self.prefix}:probe")
+            )
+        except (AuthenticationError, ResponseError) as error:
+            raise SetupError(
+                f"REDIS_URL is refused: {one_line(error)} Check its password and its number, "
+                "and that it names a primary where the bot may write and run scripts."
+            ) from None

@@ -9,7 +9,8 @@ from aiogram.fsm.storage.base import BaseStorage
 from config.clock import Clock
 from config.metrics import Metrics
 from config.settings import Settings
-from storage._fsm import DatabaseStorage, SharedStorage
+from storage._fsm import Lifetime
+from storage._fsm_stores import DatabaseStorage, SharedStorage
 from storage._kept import Kept
 from storage._schedule import Schedule
 from storage.bans import Bans
@@ -37,16 +38,20 @@ class Services:
 async def open_services(settings: Settings, clock: Clock) -> AsyncIterator[Services]:
     await migrate(settings.database_url)
     async with AsyncExitStack() as stack:
-        database = Database(settings.database_url)
+        database = Database(settings.database_url, foreign_keys=settings.foreign_keys)
         stack.push_async_callback(database.close)
-        limiter = Limiter(clock)
-        fsm_storage: BaseStorage = DatabaseStorage(database)
+        limiter, lifetime = Limiter(clock), Lifetime(settings.fsm_days, clock)
+        fsm_storage: BaseStorage = DatabaseStorage(database, lifetime)
         if settings.redis_url:
             from storage.redis_link import RedisLink  # an extra
 
             link = RedisLink(settings.redis_url, settings.bot_id)
             stack.push_async_callback(link.redis.aclose)
-            limiter, fsm_storage = SharedLimiter(clock, link), SharedStorage(link)
+            limiter, shared = SharedLimiter(clock, link), SharedStorage(link, lifetime)
+            with link.unless_away():
+                await link._probe()  # noqa: SLF001
+                await shared.forget_old()  # which also takes up the dialogs of what ran before
+            fsm_storage = shared
         services = Services(
             settings, clock, Metrics(), database, Bans(database), limiter, fsm_storage
         )

@@ -60,7 +60,7 @@ fsm = Table(
     metadata,
     Column("key", Text, primary_key=True),  # bot, chat, user, and "state" or "data"
     Column("value", Text, nullable=False),
-    Column("expires_at", Double, nullable=False, index=True),
+    Column("expires_at", Double, nullable=False, index=True),  # its last change, plus a week
 )
 
 # Work that one process does at a time: polling, and each repeating job.
@@ -101,6 +101,7 @@ failures = Table(
     Column("chat_id", BigInteger),
     Column("sender_id", BigInteger),
     Column("album", Text),
+    Column("job_key", Text),  # until `jobs.cancel` makes it "cancelled"
     Column("marked", Boolean, nullable=False),
     Column("is_money", Boolean, nullable=False),
     Column("asked", Integer, nullable=False, server_default="0"),  # for a retry

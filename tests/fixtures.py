@@ -122,6 +122,8 @@ async def start(telegram, tmp_path, create, empty_database, is_inherited, reques
     # The template's own tests break things on purpose, but not those of the examples.
     is_strict = getattr(request.config.option, "strict_bot", False)
     is_strict &= not is_inherited or request.path.parent.name == "examples"
+    has_foreign_keys = getattr(request.config.option, "foreign_keys", False)
+    usual = {"foreign_keys": str(has_foreign_keys)} | TEST_SETTINGS
 
     async def start(*routers, mode="polling", wait=True, create=create, **values):
         if mode == "webhook":
@@ -132,7 +134,7 @@ async def start(telegram, tmp_path, create, empty_database, is_inherited, reques
             shutil.copy(empty_database, tmp_path)
         factory = with_routers(create, *routers)
         try:
-            worlds.append(World(factory, telegram, tmp_path, **TEST_SETTINGS | values))
+            worlds.append(World(factory, telegram, tmp_path, **usual | values))
         except SetupError as error:
             error.add_note("The tests take your own settings from tests/settings.env, not .env.")
             raise

@@ -23,6 +23,7 @@ class Case:
         self.rows: list[Row] = []  # for its failure, and for the rest of its album
         self.is_served = False  # a handler has taken it, or its stored answer is sent
         self.had_a_handler = True  # when it failed
+        self.doubt = ""  # why a retry that has run may not have served it
         self.is_closed = False  # what it owes is committed
 
     async def may_retry(self) -> bool:
@@ -31,6 +32,8 @@ class Case:
         with self.run.queries:
             details = await self.kept.details_of(self.run.update_id)
         dialog = details and not self.errand.retry.is_forced and details.get("fsm")
+        if dialog and dialog["is_ours"] and album_of(self.errand.raw):  # its first item may move on
+            dialog = None
         self.had_a_handler = bool(details and details.get("had_a_handler"))
         if not details:
             self.run.drop_reason = "it was dropped meanwhile"
@@ -40,7 +43,13 @@ class Case:
 
     def note_return(self, answer: Any) -> None:
         """What failed in a middleware, on its way to no handler, is served once it gets through."""
-        self.is_served = self.run.has_started or (answer is UNHANDLED and not self.had_a_handler)
+        run, retry = self.run, self.errand.retry
+        if retry and run.caught:
+            self.doubt = f"its handler raised {run.caught}, and a middleware caught that"
+        elif retry and self.had_a_handler and run.handler not in ("", retry.name):
+            self.doubt = f"another handler took it: {run.handler}. If that has served it, drop it"
+        is_through = answer is UNHANDLED and not self.had_a_handler
+        self.is_served = (run.has_started or is_through) and not self.doubt
 
     async def note_failure(
         self, error: Exception, answer: TelegramMethod[Any] | None, album: Album | None
@@ -50,7 +59,8 @@ class Case:
         if not kept or self.rows or run.record.was_reporting:  # an apology's failure is not kept
             return
         self.is_closed = False
-        if not (is_worth_keeping(error) or errand.facts.is_money or errand.retry):
+        if not (is_worth_keeping(error) or errand.facts.is_money):
+            self.is_served, self.doubt = False, f"Telegram refused a call ({type(error).__name__})"
             return
         if run.record.ended and answer:
             is_refused = isinstance(error, TelegramBadRequest | TelegramForbiddenError)
@@ -67,13 +77,18 @@ class Case:
                 details["answer"] = await freeze(answer, run.record.bot)
             except Exception:  # its file is gone, so only the handler could make it again
                 is_marked = True
-        failure = describe(kept, error, errand.name(run), **details)
-        for each in (errand, *(album.idle.values() if album and album.overlaps else ())):
+        name = (
+            errand.retry.name if errand.retry and answer and not run.handler else errand.name(run)
+        )
+        failure = describe(kept, error, name, **details)
+        mates = album.idle.values() if album and album.overlaps and not answer else ()
+        for each in (errand, *mates):
             item = album_of(each.raw)
             row = record_of(kept, failure, each.token, each.raw, each.facts, marked=is_marked)
             row["album"] = item and f"{each.facts.chat_id}:{item}"
             if each.retry:
-                row |= {"note": "it has failed again", "tried_at": time.time()}
+                what = "its stored answer, which no fix of the handler changes," if answer else "it"
+                row |= {"note": f"{what} has failed again", "tried_at": time.time()}
             self.rows.append(row)
 
     @property
@@ -84,15 +99,21 @@ class Case:
     def is_open(self) -> bool:
         return bool(self.kept and not self.is_closed and (self.must_keep or self.errand.retry))
 
-    def close_in(self, db: Transaction) -> None:
+    def close_in(self, db: Transaction, has_written: bool = False) -> None:
         """With the commit that finishes the update, so that no kill can come between the two."""
         if not (self.kept and self.is_open):
             return
+        run, record = self.run, self.run.record
         if self.must_keep:
+            # An error handler may have given the money back, and then the order is no longer owed.
+            is_repaid = run.has_repaid or (
+                self.errand.facts.is_money and (has_written or record.reported)
+            )
             for row in self.rows:
-                db.defer(self.kept.store, row)
-        elif self.is_served or self.run.is_expected:
-            db.defer(self.kept.settle, ([self.run.update_id, *self.run.record.mates], None))
+                db.defer(self.kept.store, row | {"marked": bool(row["marked"] or is_repaid)})
+        elif self.is_served or run.is_expected:
+            db.defer(self.kept.settle, ([run.update_id, *record.mates], None, False))
         else:
-            why = self.run.drop_reason or "a middleware"
-            db.defer(self.kept.settle, ([self.run.update_id], f"no handler ran ({why})"))
+            why = self.doubt or f"no handler ran ({run.drop_reason or 'a middleware'})"
+            is_marked = bool(self.doubt and (record.mark or (has_written and not run.caught)))
+            db.defer(self.kept.settle, ([run.update_id], why, is_marked))

@@ -17,7 +17,7 @@ from storage._kept import Retry
 from storage._tasks import in_background
 from storage.database import DatabaseAway
 from transport import payloads
-from transport._facts import Facts, facts_of
+from transport._facts import Facts, facts_of, upgrade_in
 from transport._keeping import token_of
 from transport._run import Run
 
@@ -85,6 +85,10 @@ class UpdateErrand(Errand):
 
     async def call(self, run: Run) -> Any:
         assert self.update
+        if isinstance(storage := self.dp.storage, ExpiringStorage) and (
+            ids := upgrade_in(self.raw)
+        ):
+            await storage._follow_upgrade(self.bot.id, *ids)  # noqa: SLF001
         more = {"is_retry": True} if self.retry else {}
         answer = await self.dp.feed_update(self.bot, self.update, bots=(self.bot,), **more)
         if answer is UNHANDLED:

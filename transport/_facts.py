@@ -35,6 +35,16 @@ def facts_of(raw: dict[str, Any]) -> Facts:
     return Facts("unknown")
 
 
+def upgrade_in(raw: dict[str, Any]) -> tuple[int, int] | None:
+    """A group's id, and its new one as a supergroup. Each of the two chats is told."""
+    match raw.get("message"):
+        case {"migrate_to_chat_id": int(new), "chat": {"id": int(old)}}:
+            return old, new
+        case {"migrate_from_chat_id": int(old), "chat": {"id": int(new)}}:
+            return old, new
+    return None
+
+
 def id_in(thing: Any) -> int | None:
     number = thing.get("id") if isinstance(thing, dict) else None
     return number if type(number) is int and abs(number) < 2**63 else None

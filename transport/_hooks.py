@@ -50,9 +50,12 @@ async def note_expected(handler: Handler, event: Any, data: dict[str, Any]) -> A
         return await handler(event, data)
     if run.is_retry and not is_expected:
         raise SkipHandler
-    answer = await handler(event, data)
     run.is_expected = is_expected
-    return answer
+    try:
+        return await handler(event, data)
+    except SkipHandler:
+        run.is_expected = False
+        raise
 
 
 class NoteHandler:
@@ -74,6 +77,7 @@ class NoteHandler:
             run.has_started, run.handler, run.flags = False, "", {}
             raise
         except (Exception, asyncio.CancelledError) as error:  # a middleware may have a time limit
+            run.caught = type(error).__name__
             if not (isinstance(error, DatabaseAway) or run.is_abandoned):
                 await checkpoint.go_back()  # now, as a middleware may swallow the error
             raise

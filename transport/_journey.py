@@ -19,6 +19,7 @@ from aiogram.methods import TelegramMethod
 from sqlalchemy.exc import SQLAlchemyError
 from structlog.contextvars import bind_contextvars
 
+from config import _sentry
 from config.errors import HandlerTimeout, Interrupted, one_line
 from storage._inbox import AlreadyFinished, Standing
 from storage._outages import follows_a_caught_error, follows_a_lost_connection
@@ -29,6 +30,7 @@ from transport._albums import Album
 from transport._case import Case
 from transport._end_line import log_end
 from transport._engine import Engine
+from transport._keeping import is_worth_keeping
 from transport._methods import is_once_only
 from transport._quarantine import GUILTY
 from transport._run import Run
@@ -126,10 +128,10 @@ class Journey:
         if not (is_marked or record.mark or db.fsm or db.has_changes):
             await db.commit()  # which only ends its reading
             return
-        was_ended, handlers_own = record.ended, len(db.deferred)
+        was_ended, handlers_own, has_written = record.ended, len(db.deferred), db.has_changes
         async with record.lock:
             fsm_left = await record.end(answer, self.run.is_reporting)  # for Redis, so in no commit
-            self.case.close_in(db)  # rule 6: a failure is kept in the commit that ends it
+            self.case.close_in(db, has_written)  # rule 6: a failure is kept in this commit
             await self.insist_on_commit(handlers_own)
             record.ended = self.case.is_closed = True
         self.answer = self.answer or answer
@@ -337,7 +339,7 @@ class Journey:
         except (Exception, asyncio.CancelledError) as failure:
             if run.is_abandoned:
                 raise asyncio.CancelledError from None
-            run.is_expected &= self.record.ended
+            run.is_expected &= self.record.ended or not is_worth_keeping(failure)
             trace = None if isinstance(failure, TelegramAPIError) else failure
             what = f"failed, and so did its error handler: {one_line(failure)}"
             logger.error("%s %s", label, what, exc_info=trace)
@@ -371,7 +373,8 @@ class Journey:
     def announce(self, outcome: str, error: BaseException | None = None) -> None:
         self.errand.count(outcome)
         log_end(self.run, self.errand, outcome, time.monotonic() - self.began)
-        if self.case.must_keep:
+        if self.case.must_keep and error:
+            _sentry.report(error)
             self.engine.metrics.failed[self.errand.name(self.run).removeprefix("handlers.")] += 1
         self.engine.metrics.announce(self.run.update_id, outcome, error)
 

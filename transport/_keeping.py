@@ -52,6 +52,7 @@ def record_of(
         "payload": kept.secrets.hide(json.dumps(raw)),
         "details": kept.secrets.hide(json.dumps(details, default=repr, skipkeys=True)),
         "album": None,
+        "job_key": raw["job"]["key"] if facts.type == "job" and raw["update_id"] < 0 else None,
         "marked": False,
         "note": None,
         "tried_at": 0,

@@ -20,6 +20,7 @@ from storage._tasks import in_background
 from transport import _run, payloads
 from transport._albums import Album, album_of
 from transport._engine import Engine
+from transport._facts import upgrade_in
 from transport._journey import NEW, Journey
 from transport._run import TICK, Run
 
@@ -91,6 +92,11 @@ class Lane:
 
     def queue_of(self, entry: Entry) -> list[Entry]:
         return self.queries if entry.is_query else self.others
+
+    def holds_up(self, later: Entry) -> bool:
+        return any(
+            each.place < later.place and each.holds_up(later) for each in self.running + self.others
+        )
 
     def next_to_start(self) -> Entry | None:
         heads = self.others[:1] + self.queries[:1]
@@ -243,7 +249,12 @@ class Lanes:
             standing = await engine.take(run, payload)
         if entry.crashes > standing.crashes:
             standing = standing._replace(crashes=entry.crashes)
-        return await Journey(engine, run, payload).make(standing, entry.album)
+        journey = Journey(engine, run, payload)
+        if (ids := upgrade_in(journey.errand.raw)) and (old := str(ids[0])) != entry.chat:
+            with run.waits:  # a supergroup goes on from where its group has ended
+                while (lane := self.lanes.get(old)) and lane.holds_up(entry):
+                    await asyncio.sleep(TICK)
+        return await journey.make(standing, entry.album)
 
     def end(self, entry: Entry, task: asyncio.Task[None]) -> None:
         self.active.discard(entry)

@@ -9,6 +9,7 @@ from typing import Any
 
 from aiogram.dispatcher.event.handler import HandlerObject
 
+from config import _sentry
 from storage import _lease
 from storage._kept import ROUND, Kept
 from storage._schedule import name_of, new_id
@@ -33,6 +34,11 @@ class RepeatingJobs:
     def start(self) -> None:
         listed = self.services.jobs.listed
         self.tasks = [asyncio.create_task(self.keep(job, listed[job])) for job in listed]
+
+    def ask(self, name: str) -> bool:
+        """Return whether there is such a job."""
+        self.asked.add(name)
+        return name in {name_of(job).replace(":", ".") for job in self.services.jobs.listed}
 
     async def stop(self) -> None:
         self.ending.set()
@@ -90,15 +96,18 @@ class RepeatingJobs:
             if name in self.asked or (
                 is_worth_keeping(error) and not handler.flags.get("expected")
             ):
-                await self.keep_failure(job, name, error)
+                _sentry.report(error)
+                await self.keep_failure(job, name, error, work.has_committed)
         else:
             metrics.jobs.labels("done").inc()
         self.asked.discard(name)
 
-    async def keep_failure(self, job: Job, name: str, error: Exception) -> None:
+    async def keep_failure(self, job: Job, name: str, error: Exception, marked: bool) -> None:
         failure = describe(self.kept, error, name)
         raw = {"update_id": 0, "job": {"key": ROUND, "name": name_of(job), "arguments": "{}"}}
-        row = record_of(self.kept, failure, ROUND + failure["cause"], raw, Facts("job"))
+        row = record_of(
+            self.kept, failure, ROUND + failure["cause"], raw, Facts("job"), marked=marked
+        )
         if name in self.asked:
             row |= {"note": "it has failed again", "tried_at": time.time()}
         while not self.ending.is_set():

@@ -48,7 +48,9 @@ class Run(Work):
         self.is_repeated = False  # an earlier run may have made some of its calls
         self.is_abandoned = False  # the bot is stopping, and leaves it to the next process
         self.has_answered = False  # the press that it handles
-        self.has_committed = self.must_mark = False
+        self.must_mark = False
+        self.has_repaid = False  # an error handler has made a call such as a refund
+        self.caught = ""  # the handler's error, in case a middleware catches it
         self.messages = self.messages_elsewhere = 0
         self.worked = self.own_time = self.wakes_at = 0.0
         self.timeout: HandlerTimeout | None = None
@@ -62,12 +64,8 @@ class Run(Work):
         self.record.db, self.own_time, self.is_claimed = self.db, 0, True
 
     def start_handler(self, kind: str, name: str, flags: Mapping[str, Any]) -> None:
-        self.name, self.handler, self.flags, self.has_started = (
-            f"The {kind} {name}",
-            name,
-            flags,
-            True,
-        )
+        self.name, self.handler, self.flags = f"The {kind} {name}", name, flags
+        self.has_started, self.caught = True, ""
 
     async def call(self, code: Callable[[], Awaitable[T]]) -> T:
         """Run a fork's code. A time-out or a stop is raised here, whatever that code catches."""
@@ -135,6 +133,7 @@ class Run(Work):
 
     def leave_mark(self, has_spent: bool = False) -> None:
         """A call such as a gift is a mark under any bot.py, and in a middleware too."""
+        self.has_repaid |= has_spent and self.is_reporting
         is_spending = has_spent and self.is_working and not self.record.ended
         if self.can_be_marked or (is_spending and not self.flags.get("repeatable")):
             self.record.mark = self.record.mark or self.name

@@ -34,7 +34,11 @@ PAUSES = (2, 10, 60, 300)  # seconds before each further try of a job that faile
 
 class Scheduler:
     def __init__(
-        self, kept: Kept, lanes: Lanes, is_serving: Callable[[], bool], rounds: set[str]
+        self,
+        kept: Kept,
+        lanes: Lanes,
+        is_serving: Callable[[], bool],
+        ask_round: Callable[[str], bool],
     ) -> None:
         self.kept, self.schedule, self.lanes, self.is_serving = (
             kept,
@@ -42,7 +46,7 @@ class Scheduler:
             lanes,
             is_serving,
         )
-        self.rounds = rounds  # the jobs of `jobs.every` that are asked to run now
+        self.ask_round = ask_round  # asks a job of `jobs.every` to run now
 
     async def run(self) -> None:
         is_in_doubt = False
@@ -73,7 +77,7 @@ class Scheduler:
         left = float(first[0].due_at - self.schedule.now()) if first else LOOK_EVERY
         if (is_asked or left <= 0) and self.is_crowded():
             return 0.02
-        if is_asked and (retries := await self.kept.move_to_inbox(self.rounds.add)):
+        if is_asked and (retries := await self.kept.move_to_inbox(self.ask_round)):
             self.enter(retries)
             return 0
         if left <= 0:

@@ -13,7 +13,7 @@ from config.settings import Settings
 from storage._soundness import CURE, disk_warning, find_damage
 from storage.database import Database, DatabaseAway
 from storage.engines import sqlite_path
-from storage.migrations import is_current, require_new_sqlite, require_writable, run_on_schema
+from storage.migrations import _must_migrate, require_new_sqlite, require_writable, run_on_schema
 from transport.service import PRIVACY_MODE, identify
 from transport.session import create_bot
 
@@ -63,7 +63,7 @@ async def check_database(settings: Settings) -> Findings:
             raise SetupError(f"DATABASE_URL: {damage}. {CURE}")
     if path and not path.exists():
         yield "ok", f"The database will be created at {path.absolute()}."
-    elif await run_on_schema(settings.database_url, is_current):
+    elif not await run_on_schema(settings.database_url, _must_migrate):
         yield "ok", "The database is up to date."
     else:
         yield "ok", "The database will be migrated at the next start."
@@ -85,8 +85,10 @@ async def check_redis(settings: Settings) -> Findings:
 
     link = RedisLink(settings.redis_url, settings.bot_id)
     try:
-        async with asyncio.timeout(5), link.redis as redis:
-            await redis.ping()
+        async with asyncio.timeout(5), link.redis:
+            await link._probe()  # noqa: SLF001
+    except SetupError:
+        raise
     except Exception as error:
         raise SetupError(
             f"REDIS_URL does not answer ({one_line(error)}), so replicas would share no limits "

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from aiogram import Bot, Dispatcher
 from aiogram.exceptions import TelegramAPIError
 from aiogram.types import User
 
+from config import _sentry
 from config.clock import Clock
 from config.errors import SetupError
 from config.logs import create_redactor, setup_logging
@@ -52,10 +54,17 @@ PRIVACY_MODE = (
     "Privacy mode is on, so in groups the bot misses mentions and most bare commands. Turn it off "
     "with /setprivacy at @BotFather and add the bot to the group again, or make it an admin there."
 )
+_CURES = {
+    "CertificateError": "Install that server's root certificate, or name it in SSL_CERT_FILE.",
+    "WRONG_VERSION_NUMBER": "That server has no TLS: begin TELEGRAM_API_URL with http://.",
+    "not from a Bot API": "Correct TELEGRAM_API_URL, or the proxy in front of that server.",
+    "ProxyError: .*(407|(?i:auth))": "Correct the user and the password in PROXY_URL.",
+}
 _SLOW_HOOK = (
     "A start-up hook has run for 10 s, and no update is handled until it returns. "
     "For a loop, use jobs.every or asyncio.create_task."
 )
+_SET_UP_WITHIN = 10  # seconds in which a proxy in front of a Bot API server may still be starting
 _SAVE_WITHIN = 1.5  # seconds, at a stop
 _inboxes: ContextVar[list[Inbox]] = ContextVar("inboxes")  # for a stop that hangs
 
@@ -111,6 +120,7 @@ async def serve(
 ) -> None:
     """Run until cancelled, then finish what is running."""
     settings, bot = services.settings, create_bot(services.settings)
+    _sentry.prepare(create_redactor(settings))
     bot.session.middleware(retry_middleware)
     bot.session.middleware(Pace(services.limiter, lambda: services.jobs.is_paced()))
     data, schedule = partial(_arguments, dp, bot, settings), services.jobs.schedule
@@ -134,12 +144,13 @@ async def serve(
         await stack.enter_async_context(bot.session)
         app = create_app(health, webhook, routes)
         on_listening(await open_ports(stack, services, app, default_port))
-        me = await outlast(lambda: identify(bot))
+        me = await outlast(partial(_identify_or_give_up, bot, time.monotonic() + _SET_UP_WITHIN))
         await outlast(services.bans.reload)
         complaint = asyncio.get_running_loop().call_later(10, logger.warning, _SLOW_HOOK)
         stack.callback(complaint.cancel)
         await dp.emit_startup(**data())
         complaint.cancel()
+        _sentry.prepare(create_redactor(settings))  # a hook may have set it up
         await outlast(schedule.store_crons)
         engine.open()
         routes.is_open = True
@@ -154,9 +165,7 @@ async def serve(
         await source.register(settings.drop_pending_updates)
         health.problem = source.problem
         jobs.start()
-        scheduling = asyncio.create_task(
-            Scheduler(kept, lanes, source.is_serving, jobs.asked).run()
-        )
+        scheduling = asyncio.create_task(Scheduler(kept, lanes, source.is_serving, jobs.ask).run())
         stack.push_async_callback(_let_finish, scheduling, schedule.changed, engine)
         logger.info("Running as @%s, by %s", me.username, source.mode)
         if not me.can_read_all_group_messages:
@@ -239,4 +248,31 @@ async def identify(bot: Bot) -> User:
     except TelegramAPIError as error:
         if is_passing(error):
             raise
-        raise SetupError(BAD_TOKEN) from None
+        raise SetupError(_explain_refusal(error.message)) from None
+
+
+def _explain_refusal(words: str) -> str:
+    if "logged out" in words.lower():
+        return (
+            "The bot has logged out of this Bot API server. Set TELEGRAM_API_URL to the one that "
+            "it has moved to. Telegram's own takes it back ten minutes after a logOut."
+        )
+    if "api-id" in words:
+        return (
+            "The server at TELEGRAM_API_URL has a bad --api-id or --api-hash. "
+            "Take them from my.telegram.org, and restart that server."
+        )
+    if re.search("(?i)unauthorized|not found|token", words):
+        return BAD_TOKEN
+    return f"The Bot API server refuses getMe: {words}. Check TELEGRAM_API_URL and that server."
+
+
+async def _identify_or_give_up(bot: Bot, deadline: float) -> User:
+    """An outage is waited out. A fault in the set-up is not."""
+    try:
+        return await identify(bot)
+    except TelegramAPIError as error:
+        for sign, cure in _CURES.items():
+            if re.search(sign, error.message) and time.monotonic() > deadline:
+                raise SetupError(f"Telegram cannot be reached ({error.message}). {cure}") from None
+        raise

@@ -116,7 +116,9 @@ class Session(AiohttpSession):
         else:
             body = aiohttp.JsonPayload(params)
         is_upload = bool(files) or not _MEDIA.isdisjoint(params)
-        usual = _UPLOAD_TIMEOUT if is_upload else self.timeout
+        # A server of one's own answers getFile only once it has the whole file.
+        is_download = method.__api_method__ == "getFile" and self.api is not PRODUCTION
+        usual = _UPLOAD_TIMEOUT if is_upload or is_download else self.timeout
         limits = _limits(timeout or usual)
         url = self.api.api_url(token=bot.token, method=method.__api_method__)
         try:

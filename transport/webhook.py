@@ -8,6 +8,7 @@ import asyncio
 import hmac
 import json
 import logging
+import re
 import time
 from contextlib import suppress
 from functools import partial
@@ -182,16 +183,28 @@ class Webhook:
         secret = request.headers.get("X-Telegram-Bot-Api-Secret-Token", "")
         if not (secret.isascii() and hmac.compare_digest(secret, self.secret)):
             raise web.HTTPUnauthorized
-        if (request.content_length or 0) > MAX_BODY:
-            raise web.HTTPRequestEntityTooLarge(MAX_BODY, request.content_length or 0)
         try:
-            raw = payloads.loads((await request.read()).decode(errors="replace"))
+            body = await _read_to_the_limit(request)
+            raw = payloads.loads(body.decode(errors="replace"))
         except (ValueError, ConnectionError, web.RequestPayloadError):
             raw = None
         if not isinstance(raw, dict):
             raise web.HTTPBadRequest(text="expected one update, as a JSON object")
-        if excess := payloads.excess_of(raw):
-            logger.warning("Refused an update, as %s", excess)
-            self.processor.metrics.count_drop("unreadable")
+        if payloads.id_of(raw) is None and (excess := payloads.excess_of(raw)):
             raise web.HTTPBadRequest(text=excess)
         return raw
+
+
+async def _read_to_the_limit(request: web.Request) -> bytes:
+    """Of a larger update, only the id. Telegram would send it again for a day after a refusal."""
+    body, size = b"", request.content_length or 0
+    with suppress(TimeoutError):
+        async with asyncio.timeout(1 if size > MAX_BODY else None):
+            while len(body) <= MAX_BODY and (chunk := await request.content.readany()):
+                body += chunk
+    if max(size, len(body)) <= MAX_BODY:
+        return body
+    if found := re.search(rb'"update_id"\s*:\s*(\d{1,18})\s*[,}]', body):
+        start = body[:2000].decode(errors="replace")
+        return json.dumps({"update_id": int(found[1]), payloads._TOO_LARGE: start}).encode()  # noqa: SLF001
+    raise web.HTTPRequestEntityTooLarge(MAX_BODY, size)

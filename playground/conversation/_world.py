@@ -32,7 +32,7 @@ from playground.conversation._transcript import transcript
 from playground.simulator import BOT, Json, Simulator, open_simulator
 from playground.simulator._model import CAST, FORUM, GROUP, administrator
 from playground.trace import Recorder, verdict
-from storage.migrations._tables import tables_in
+from storage.migrations._tables import migrated_elsewhere, tables_in
 from storage.services import Services, open_services
 from transport.service import DispatcherFactory, serve
 
@@ -106,6 +106,9 @@ class World:
             borrowed_dispatcher(self.create_dispatcher, self.services)
         )
         await self._create_examples_tables()
+        for metadata in migrated_elsewhere():  # that history has not met this throw-away database
+            async with self.services.database.writers.begin() as connection:
+                await connection.run_sync(metadata.create_all)
         self.dp.startup.register(self.recorder.attach)
         self.services.metrics.listeners += [
             self.recorder.note_end,

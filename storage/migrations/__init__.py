@@ -16,6 +16,7 @@ from sqlalchemy import Connection
 
 from config.errors import SetupError
 from storage.engines import create_engine, describe, is_outage, sqlite_path
+from storage.migrations._history import require_free_names, require_rights, version_table
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -24,14 +25,20 @@ WAIT_FOR_SERVER = 10  # seconds: a database that starts beside the bot needs a m
 
 
 def alembic_config(connection: Connection) -> Config:
-    config = Config(attributes={"connection": connection})
+    config = Config(
+        attributes={"connection": connection, "version_table": version_table(connection)}
+    )
     config.set_main_option("script_location", str(FOLDER).replace("%", "%%"))
     return config
 
 
+def _heads(connection: Connection) -> tuple[str, ...]:
+    options = {"version_table": version_table(connection)}
+    return MigrationContext.configure(connection, opts=options).get_current_heads()
+
+
 def is_current(connection: Connection) -> bool:
-    scripts = ScriptDirectory(FOLDER)
-    applied = set(MigrationContext.configure(connection).get_current_heads())
+    scripts, applied = ScriptDirectory(FOLDER), set(_heads(connection))
     if unknown := applied - {script.revision for script in scripts.walk_revisions()}:
         raise SetupError(
             f"DATABASE_URL holds schema {min(unknown)}, from a newer release. "
@@ -40,11 +47,22 @@ def is_current(connection: Connection) -> bool:
     return applied == set(scripts.get_heads())
 
 
+def _must_migrate(connection: Connection) -> bool:
+    """Raise whatever would keep the bot from using this database."""
+    is_behind = not is_current(connection)
+    require_rights(connection, is_behind)
+    if not _heads(connection):
+        require_free_names(connection)
+    return is_behind
+
+
 def upgrade(connection: Connection) -> None:
     """All in one transaction, under a lock, so that replicas and crashes leave it whole."""
     sqlite = connection.dialect.name == "sqlite"
+    if sqlite:  # a table is altered by copying it, and dropping the old one must not cascade
+        connection.exec_driver_sql("PRAGMA foreign_keys = OFF")
     connection.exec_driver_sql("BEGIN IMMEDIATE" if sqlite else "SELECT pg_advisory_xact_lock(1)")
-    if not is_current(connection):
+    if _must_migrate(connection):
         _apply_migrations(connection)
         logger.info("Migrated the database")
     connection.commit()
@@ -58,8 +76,7 @@ def _apply_migrations(connection: Connection) -> None:
     A fork's migrations and the template's later ones are separate branches, and all are applied.
     """
     config, scripts = alembic_config(connection), ScriptDirectory(FOLDER)
-    heads = MigrationContext.configure(connection).get_current_heads()
-    applied = {script.revision for script in scripts.iterate_revisions(heads, "base")}
+    applied = {script.revision for script in scripts.iterate_revisions(_heads(connection), "base")}
     missing = [script for script in scripts.walk_revisions() if script.revision not in applied]
 
     def age(script: Script) -> tuple[int, str]:
@@ -111,6 +128,12 @@ def require_writable(path: Path) -> None:
             f"DATABASE_URL: cannot write to the folder {folder}. "
             "Let the bot's user write there, or choose another."
         )
+    for file in (Path(f"{path.absolute()}{end}") for end in ("", "-wal", "-shm", "-marks")):
+        if os.path.exists(file) and not os.access(file, os.R_OK | os.W_OK):  # noqa: PTH110
+            raise SetupError(
+                f"DATABASE_URL: cannot write to {file}. Give it to the bot's user, "
+                "with chown and chmod u+rw. In the Docker image, that user is 10001."
+            )
 
 
 async def migrate(url: str) -> None:

@@ -17,7 +17,9 @@ from alembic.operations import ops
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy.sql import elements, functions
 
+from storage import tables
 from storage.migrations import FOLDER, alembic_config, upgrade
+from storage.migrations._history import APART, FIRST_TABLES, USUAL
 from storage.migrations._tables import declared_tables
 
 
@@ -117,9 +119,21 @@ def correct(change: ops.ModifyTableOps, table: sa.Table) -> Iterator[ops.Migrate
     yield from map(ops.CreateIndexOp.from_index, fragile)
 
 
+def is_declared(_object: Any, _name: Any, kind: str, is_stored: bool, model: Any) -> bool:
+    """A table is never dropped for lack of a model: that may just not have been imported."""
+    return not (kind == "table" and is_stored and model is None)
+
+
 def differences(connection: sa.Connection, metadata: sa.MetaData) -> list[Any]:
-    changes = produce_migrations(MigrationContext.configure(connection), metadata).upgrade_ops
+    context = MigrationContext.configure(connection, opts={"include_object": is_declared})
+    changes = produce_migrations(context, metadata).upgrade_ops
     return list(changes.as_diffs()) if changes else []
+
+
+def allow_existing(change: Any) -> None:
+    """A bot that has moved here may have made the tables of its own base with `create_all`."""
+    for each in getattr(change, "ops", [change]):
+        each.if_not_exists = True
 
 
 def write_migration(name: str) -> str | None:
@@ -135,8 +149,8 @@ def write_migration(name: str) -> str | None:
         changes = scripts[0].upgrade_ops
         found, changes.ops = changes.ops, list(new_values)
         for each in found:
-            if isinstance(each, ops.DropTableOp):
-                print(f"This deletes the table {each.table_name}, which no model declares.")
+            if each.table_name not in {*altered, *tables.metadata.tables}:
+                allow_existing(each)
             if isinstance(each, ops.CreateTableOp):
                 for column in metadata.tables[each.table_name].columns:
                     changes.ops += create_enum(column.type)
@@ -147,12 +161,17 @@ def write_migration(name: str) -> str | None:
 
     with sa.create_engine("sqlite://").connect() as connection:
         upgrade(connection)
+        stored = set(sa.inspect(connection).get_table_names())
+        for table in sorted(stored - {*metadata.tables, *FIRST_TABLES, USUAL, APART}):
+            print(f"No model declares {table}, so it stays. To delete it, use op.drop_table.")
         new_values = list(extend_enums(metadata))
         if not (new_values or differences(connection, metadata)):
             return "No table has changed. A model must be under handlers/, or imported by bot.py."
-        altered = set(sa.inspect(connection).get_table_names()) & metadata.tables.keys()
+        altered = stored & metadata.tables.keys()
         config = alembic_config(connection)
-        config.attributes.update(target_metadata=metadata, render_item=render_item)
+        config.attributes.update(
+            target_metadata=metadata, render_item=render_item, include_object=is_declared
+        )
         command.revision(  # after every branch: the fork's own, and the template's
             config, name, autogenerate=True, head="heads", process_revision_directives=rewrite
         )

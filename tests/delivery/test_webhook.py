@@ -9,7 +9,7 @@ from yarl import URL
 
 from config.errors import SetupError
 from playground.simulator import Refusal, flood_wait
-from tests.helpers import delivered, echo, health_becomes, http, router_for, text_update
+from tests.helpers import delivered, echo, health_becomes, http, kept, router_for, text_update
 from tests.servers import free_port, until
 from transport import webhook
 
@@ -39,8 +39,8 @@ async def test_a_bad_secret_gets_401_before_the_body_is_read(start, secret):
 
 async def test_a_body_that_is_no_update_gets_400(start):
     world = await start(mode="webhook")
-    deep = [b'{"update_id":1,"a":' + b"[" * depth + b"]" * depth + b"}" for depth in (60, 99999)]
-    crowd = json.dumps({"update_id": 1, "message": {"entities": [{}] * 200_000}}).encode()
+    deep = [b'{"a":' + b"[" * depth + b"]" * depth + b"}" for depth in (60, 99999)]
+    crowd = json.dumps({"message": {"entities": [{}] * 200_000}}).encode()
     for body in (
         crowd,
         b"",
@@ -56,7 +56,18 @@ async def test_a_body_that_is_no_update_gets_400(start):
     assert (await post(world, b"{}", **{"Content-Encoding": "gzip"}))[0] == 400
 
 
-async def test_over_a_megabyte_gets_413(start):
+async def test_an_update_past_a_limit_is_skipped_and_kept(start):
+    world = await start(mode="webhook")
+    nested = [b"[" * depth + b"]" * depth for depth in (60, 900, 99999)]
+    parts = [*nested, json.dumps([{}] * 200_000).encode(), b'"%s"' % (b"a" * 3 * 2**20)]
+    for number, part in enumerate(parts):
+        assert (await post(world, b'{"update_id":%d,"message":{"a":%s}}' % (number, part)))[
+            0
+        ] == 200
+    assert world.ended("skipped") == len(await kept(world)) == len(parts)
+
+
+async def test_over_a_megabyte_of_no_update_gets_413(start):
     async def chunks():
         yield b"{}".ljust(2**20 + 1)
 

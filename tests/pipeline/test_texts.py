@@ -1,9 +1,10 @@
 import re
 
 import pytest
+from fluent.runtime import FluentResource
 from fluent.syntax import ast, parse
 
-from config.texts import LOCALES, languages
+from config.texts import LOCALES, Translator, languages
 from tests.helpers import ru, tr
 
 
@@ -23,6 +24,14 @@ def test_a_translation_has_the_same_keys_and_variables_as_the_english_file(langu
     """A file that has no translation is fine: its texts come in English."""
     for path in (LOCALES / language).glob("*.ftl"):
         assert variables_by_key(path) == variables_by_key(LOCALES / "en" / path.name)
+
+
+@pytest.mark.parametrize(("parse_mode", "shown"), [(None, '"'), ("HTML", "&quot;")])
+def test_any_messages_text_fits(parse_mode, shown):
+    tr = Translator("en", parse_mode=parse_mode)
+    source = "test = { $n ->\n [one] One: { $words }\n *[other] Many\n } (" + "a" * 3000 + ")"
+    tr.bundle.add_resource(FluentResource(source))
+    assert tr("test", n=1, words='"' * 4096) == f"One: {shown * 4096} ({'a' * 3000})"
 
 
 @pytest.mark.needs("start")

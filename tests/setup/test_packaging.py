@@ -1,4 +1,4 @@
-"""The image and the wheel take only what is listed, so that no secret can slip in."""
+"""The wheel takes only what is listed, so that no secret can slip in."""
 
 import ast
 import tomllib
@@ -9,8 +9,6 @@ from tests.servers import ROOT
 def test_every_package_that_the_bot_imports_is_shipped():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     wheel = set(project["tool"]["hatch"]["build"]["targets"]["wheel"]["only-include"])
-    lines = (ROOT / ".dockerignore").read_text("utf-8").split()
-    image = {line.removeprefix("!") for line in lines if line.startswith("!")}
     imported = set()
     for path in [
         ROOT / "bot.py",
@@ -24,4 +22,3 @@ def test_every_package_that_the_bot_imports_is_shipped():
     ours = {path.name for path in ROOT.iterdir() if path.name.removesuffix(".py") in imported}
     assert "handlers" in ours
     assert not ours - wheel, f"Add {ours - wheel} to only-include in pyproject.toml"
-    assert not ours - image, f"Add {ours - image} to .dockerignore, with a ! in front"

@@ -220,7 +220,7 @@ def test_the_example_explains_every_setting_and_shows_its_default(env_file, read
         {name.upper() for name in (*NOT_FOLLOWED, "parse_mode")} & known <= set(explained) <= known
     )
     env_file.write_text(re.sub(r"(?m)^# ([A-Z_]+=)", r"\1", example) + "BOT_TOKEN=42:secret-part")
-    assert load(Settings) == defaults
+    assert load(Settings) == defaults.model_copy(update={"foreign_keys": True})
 
 
 LINES = st.tuples(

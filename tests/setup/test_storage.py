@@ -20,10 +20,9 @@ async def test_the_migrations_build_exactly_the_tables(spawn, database_url):
 
 
 async def test_a_database_from_a_newer_release_is_refused_untouched(database_url, tmp_path):
+    await migrate(database_url)
     await sql(
-        database_url,
-        "CREATE TABLE alembic_version (version_num TEXT)",
-        "INSERT INTO alembic_version VALUES ('future')",
+        database_url, "DELETE FROM alembic_version", "INSERT INTO alembic_version VALUES ('future')"
     )
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(
@@ -35,10 +34,10 @@ async def test_a_database_from_a_newer_release_is_refused_untouched(database_url
 
 
 async def test_a_failed_migration_leaves_nothing_half_done(database_url):
-    await sql(database_url, "CREATE TABLE leases (other INTEGER)")
-    with pytest.raises(SetupError, match=r"^The migration \w+\.py failed: .*already exists"):
+    await sql(database_url, "CREATE TABLE updates_unfinished (other INTEGER)")
+    with pytest.raises(SetupError, match=r"^The migration \w+\.py failed: .*already"):
         await migrate(database_url)
-    await sql(database_url, "DROP TABLE leases")
+    await sql(database_url, "DROP TABLE updates_unfinished")
     await migrate(database_url)
     assert await sql(database_url, "SELECT count(*) FROM leases") == [(0,)]
 

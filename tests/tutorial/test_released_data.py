@@ -14,7 +14,6 @@ from storage.migrations import run_on_schema
 from tests.helpers import delivered, echo, sql, tr
 
 DUMPS = sorted((Path(__file__).parents[1] / "schemas").glob("*.sql"))
-KEEP_FSM = "UPDATE fsm SET expires_at = 1e12"  # or it would expire a week after the dump
 
 
 async def check_what_was_left(world, dump):
@@ -43,7 +42,6 @@ async def check_what_was_left(world, dump):
 async def test_every_released_schema_opens_whole(start, telegram, tmp_path, dump):
     with closing(sqlite3.connect(tmp_path / "bot.db")) as old:
         old.executescript(dump.read_text("utf-8"))
-        old.executescript(KEEP_FSM * (dump.stem != "13cd7c78f292"))
         stored = {}
         for table in ("checkins", "throws", "scores", "bans"):
             cursor = old.execute(f"SELECT * FROM {table}")
@@ -70,7 +68,6 @@ async def test_every_released_schema_migrates_with_its_rows_on_postgres(
     inserts = [line for line in lines if "alembic_version" not in line]
     await sql(url, *(line.replace(":", "\\:") for line in inserts))
     await migrations.migrate(url)
-    await sql(url, KEEP_FSM)
     names = {line.split('"')[1] for line in inserts}
     counts = [(await sql(url, f"SELECT count(*) FROM {name}"))[0][0] for name in names]
     assert sum(counts) == len(inserts)

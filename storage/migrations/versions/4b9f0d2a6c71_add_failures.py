@@ -22,6 +22,7 @@ def upgrade() -> None:
         sa.Column("chat_id", sa.BigInteger()),
         sa.Column("sender_id", sa.BigInteger()),
         sa.Column("album", sa.Text()),
+        sa.Column("job_key", sa.Text()),
         sa.Column("marked", sa.Boolean(), nullable=False),
         sa.Column("is_money", sa.Boolean(), nullable=False),
         sa.Column("asked", sa.Integer(), server_default="0", nullable=False),
