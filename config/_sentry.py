@@ -14,7 +14,18 @@ def prepare(redact: Callable[[str], str]) -> None:
     if (sentry := sys.modules.get("sentry_sdk")) and hasattr(sentry, "get_global_scope"):
         if not redactors:
             sentry.get_global_scope().add_event_processor(finish)
-        redactors[:] = [redact]
+        redactors[:], options = [redact], sentry.get_client().options
+        for name in {"before_send_span", "before_send_log"} & options.keys():  # they are no events
+            if not isinstance(options[name], Hiding):
+                options[name] = Hiding(options[name])
+
+
+class Hiding:
+    def __init__(self, forks_own: Callable[[Any, Any], Any] | None) -> None:
+        self.forks_own = forks_own
+
+    def __call__(self, item: Any, hint: object) -> Any:
+        return hidden(self.forks_own(item, hint) if self.forks_own else item, depth=16)
 
 
 def report(error: BaseException) -> None:

@@ -145,7 +145,8 @@ async def play(world: World) -> int:
     tour = Tour(world)
     scenes = {"handlers.start": start} | getattr(_own_scenes(), "SCENES", {}) | SCENES
     for module, scene in scenes.items():
-        if find_spec(module):
+        is_unwired = scene is _failures and module not in (r.name for r in world.dp.chain_tail)
+        if find_spec(module) and not is_unwired:
             print(f"\n{scene.__doc__}  ({module.replace('.', '/')}.py)")
             try:
                 await scene(tour, world)

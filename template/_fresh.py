@@ -66,7 +66,7 @@ def remove_tooling(project: Project) -> None:
     )
     project.replace(".ci/run .github/workflows/ci.yml", "make test ", "make test-all ")
     project.replace("Makefile", r"^OWN_TESTS_ONLY :=$", "OWN_TESTS_ONLY := yes")
-    project.replace("pyproject.toml .dockerignore", r' ?"tour.py",|^!tour.py\n')
+    project.replace("pyproject.toml .dockerignore", r' ?"tour.py",|^(!tour.py|benchmarks)\n')
     project.replace("pyproject.toml", r'^\[\[tool.importlinter.*\nname = "Features.*\n(.+\n)+\n?')
     project.replace("pyproject.toml", r'^(norecursedirs| +"(types-)?psutil").*\n')
     project.replace("pyproject.toml", ", and a rival in the benchmark")

@@ -289,7 +289,7 @@ async def test_a_middleware_that_fails_after_its_commit_leaves_a_mark(shop):
     assert (await ledger(world), len(await kept(world))) == (1, 1)
 
 
-async def test_a_released_bot_py_marks_a_commit(shop, create):
+async def test_an_older_bot_py_marks_a_commit(shop, create):
     async def handler(message, session):
         await session.execute(ADD)
         await session.commit()

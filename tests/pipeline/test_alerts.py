@@ -61,7 +61,7 @@ async def test_only_admins_can_list_retry_or_drop(world):
     assert [(record.asked, record.tried_at) for record in await kept(world)] == [(0, 0)]
 
 
-async def test_the_buttons_work_on_a_weekend_and_under_a_catch_all(start):
+async def test_the_buttons_work_on_a_saturday_and_under_a_catch_all(start):
     async def take_all(press):
         await press.answer("mine")
 

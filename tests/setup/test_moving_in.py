@@ -18,7 +18,7 @@ from storage.migrations import migrate, run_on_schema, upgrade
 from tests.helpers import router_for, rows, sql
 from tests.servers import free_port
 
-THEIRS = ("CREATE TABLE alembic_version (version_num TEXT)", "CREATE TABLE users (id INT)")
+THEIRS = ("CREATE TABLE alembic_version (version_num TEXT)", "CREATE TABLE test_theirs (id INT)")
 
 
 async def assert_refused(spawn, words, **options):
