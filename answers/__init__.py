@@ -4,7 +4,7 @@ await answer_long(message, text)
 await answer_long(message, pieces, markup="markdown")  # any async generator of strings
 """
 
-from answers._sending import answer_long
+from answers._sending import Sent, answer_long
 from answers._splitting import Part, split
 
-__all__ = ["Part", "answer_long", "split"]
+__all__ = ["Part", "Sent", "answer_long", "split"]

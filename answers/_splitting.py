@@ -1,13 +1,16 @@
 """Cuts a text into messages. It counts in UTF-16 units, as entities do: most emoji are two."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from aiogram.types import MessageEntity
 
 MAX_TEXT = 4096
 MAX_ENTITIES = 100  # Telegram ignores any more in one message
+MAX_PAYLOAD = 8000  # bytes of them, links included; Telegram refuses about 9,500
+BLANK_KINDS = {"Zs", "Zl", "Zp", "Cc", "Cf"}
 JOINER = "\u200d"
 
 
@@ -27,17 +30,39 @@ def split(text: str, entities: Sequence[MessageEntity] = (), limit: int = MAX_TE
     """
     if limit < 2:
         raise ValueError("The limit must be 2 or more, as one character can count as two")
-    parts, start, offset = [], 0, 0  # the same place, in characters and in units
-    entities = sorted(entities, key=lambda each: each.offset)
+    return [part for _, _, part in cuts(text, entities, limit) if part.text]
+
+
+def cuts(
+    text: str, entities: Sequence[MessageEntity], limit: int
+) -> Iterator[tuple[int, int, Part]]:
+    """Each part, with where it starts in characters and in units. A blank one has no text."""
+    start = offset = 0
+    coming, near = deque(sorted(entities, key=lambda each: each.offset)), list[MessageEntity]()
     while start < len(text):
-        entities = [each for each in entities if each.offset + each.length > offset]
-        crowd = entities[MAX_ENTITIES].offset - offset if len(entities) > MAX_ENTITIES else limit
+        while coming and coming[0].offset < offset + limit:
+            near.append(coming.popleft())
+        near = [each for each in near if each.offset + each.length > offset]
         window = text[start : start + limit + 1]
-        end, gap = find_cut(window, max(min(limit, crowd), 2))
-        if (piece := window[:end]).strip():
-            parts.append(Part(piece, within(entities, offset, length(piece))))
-        start, offset = start + end + gap, offset + length(piece) + gap
-    return parts
+        end, gap = find_cut(window, max(room_for(near, offset, limit), 2))
+        size = length(piece := window[:end])
+        yield start, offset, Part("" if is_blank(piece) else piece, within(near, offset, size))
+        start, offset = start + end + gap, offset + size + gap
+
+
+def room_for(entities: list[MessageEntity], offset: int, limit: int) -> int:
+    """Up to the first entity that would be too many, or too much."""
+    payload = 0
+    for count, entity in enumerate(entities, 1):
+        payload += 24 + len((entity.url or entity.language or "").encode(errors="replace"))
+        if (count > MAX_ENTITIES or payload > MAX_PAYLOAD) and entity.offset > offset:
+            return entity.offset - offset
+    return limit
+
+
+def is_blank(text: str) -> bool:
+    """Telegram refuses a text that shows nothing."""
+    return all(unicodedata.category(sign) in BLANK_KINDS or sign in "\u2800\ufffc" for sign in text)
 
 
 def find_cut(text: str, limit: int) -> tuple[int, int]:

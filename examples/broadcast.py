@@ -14,7 +14,7 @@ from aiogram.exceptions import TelegramAPIError, TelegramForbiddenError
 from aiogram.filters import Command, CommandObject
 from aiogram.methods import SendMessage
 from aiogram.types import ChatMemberUpdated, Message, TelegramObject
-from sqlalchemy import BigInteger, select, update
+from sqlalchemy import BigInteger, func, select, update
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
@@ -94,16 +94,18 @@ async def send_next(
     counts: dict[str, int],
 ) -> SendMessage | None:
     users = select(User.id).where(User.id > after, ~User.blocked).order_by(User.id).limit(AT_ONCE)
-    if not (ids := list(await session.scalars(users))):
-        report = ", ".join(
-            f"{counts.get(kind, 0)} {kind}" for kind in ("sent", "blocked", "failed")
-        )
+    ids = list(await session.scalars(users))
+    skipped = select(func.count()).where(User.id > after, User.blocked)
+    skipped = skipped.where(User.id < ids[-1]) if ids else skipped
+    totals = Counter(counts) + Counter(blocked=await session.scalar(skipped) or 0)
+    if not ids:
+        report = ", ".join(f"{totals[kind]} {kind}" for kind in ("sent", "blocked", "failed"))
         return SendMessage(chat_id=admin_id, text=f"The broadcast is over: {report}.")
     results = await asyncio.gather(*(send(bot, user_id, letter) for user_id in ids))
     # The writes come after the sends, so that no lock is held while Telegram is asked.
     if blocked := [each for each, result in zip(ids, results, strict=True) if result == "blocked"]:
         await session.execute(update(User).where(User.id.in_(blocked)).values(blocked=True))
-    counts = dict(Counter(counts) + Counter(results))
+    counts = dict(totals + Counter(results))
     await jobs.later(
         PAUSE, send_next, letter=letter, admin_id=admin_id, after=ids[-1], counts=counts
     )

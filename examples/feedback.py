@@ -46,6 +46,10 @@ async def find_recipient(
     return {"to_id": relayed.user_id} if relayed else False
 
 
+async def is_admin(message: Message, settings: Settings) -> bool:
+    return message.chat.id == min(settings.admin_ids, default=None)
+
+
 async def collect(message: Message) -> list[int]:
     """The first item of an album gets the ids of all, and the others get none."""
     if not (album := message.media_group_id):
@@ -80,3 +84,9 @@ async def relay(
         problem = error.message
     if problem:
         await message.reply(f"Not delivered: {problem}", parse_mode=None)
+
+
+@router.message(is_admin)
+async def explain_replies(message: Message) -> None:
+    if await collect(message):
+        await message.reply("That went to nobody. To answer someone, reply to their message.")

@@ -32,6 +32,11 @@ async def cancel(message: Message, state: FSMContext) -> None:
     await message.answer("Cancelled.")
 
 
+@router.message(Command("cancel"), StateFilter(None))
+async def cancel_nothing(message: Message) -> None:
+    await message.answer("There is nothing to cancel. /form begins the form.")
+
+
 @router.message(Form.name, is_answer)
 async def take_name(message: Message, state: FSMContext) -> None:
     await state.update_data(name=(message.text or "")[:100])

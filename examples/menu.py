@@ -57,7 +57,9 @@ async def hide_keyboard(message: Message) -> None:
 @router.callback_query(Turn.filter(F.page.in_(range(len(PAGES)))))
 async def turn_page(callback: CallbackQuery, callback_data: Turn) -> None:
     await callback.answer()
-    if isinstance(message := callback.message, Message):  # a very old one cannot be edited
-        text, buttons = page_text(callback_data.page), page_buttons(callback_data.page)
+    text, buttons = page_text(callback_data.page), page_buttons(callback_data.page)
+    if isinstance(message := callback.message, Message):
         with suppress(TelegramBadRequest):  # a double tap asks for the page that already shows
             await message.edit_text(**text.as_kwargs(), reply_markup=buttons)
+    elif message:  # Telegram no longer gives the bot an old message, so the page comes anew
+        await message.answer(**text.as_kwargs(), reply_markup=buttons)

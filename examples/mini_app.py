@@ -3,6 +3,12 @@
 Include both `router` and `routes`, and set APP_URL. The provider signs with a secret: add the
 setting `payment_secret`. Until then the callback refuses everything. It leaves out creating the
 payment. This has tables: run `make migration` after copying it.
+
+To pay Bob in the playground, add that setting, put PAYMENT_SECRET=s3cret in .env, and run:
+
+    body='{"id": "a1", "user_id": 777, "amount": 50}'
+    signature=$(printf %s "$body" | openssl dgst -sha256 -hmac s3cret -r | cut -c -64)
+    curl -H 'Host: app.localhost' -H "X-Signature: $signature" -d "$body" 127.0.0.1:8080/paid
 """
 
 # aiohttp's types allow a route no argument but the request.

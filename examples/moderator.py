@@ -6,15 +6,17 @@ It leaves out removing those who never press, and banning channels. This has tab
 """
 
 import re
+from contextlib import suppress
 from datetime import timedelta
 
 from aiogram import Bot, F, Router
-from aiogram.exceptions import TelegramAPIError
+from aiogram.exceptions import TelegramAPIError, TelegramBadRequest
 from aiogram.filters import JOIN_TRANSITION, LEAVE_TRANSITION, ChatMemberUpdatedFilter, Command
 from aiogram.filters.callback_data import CallbackData
 from aiogram.types import CallbackQuery, Chat, ChatMemberUpdated, ChatPermissions, Message, User
 from aiogram.utils.formatting import Text
 from aiogram.utils.keyboard import InlineKeyboardBuilder
+from cachetools import TTLCache
 from sqlalchemy import BigInteger, delete
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
@@ -27,6 +29,7 @@ router.chat_member.filter(F.chat.type == "supergroup")
 BANNED_WORDS = re.compile(r"\b(casino|jackpot)\b", re.IGNORECASE)
 MUTED = ChatPermissions(can_send_messages=False)
 FREE = ChatPermissions.model_validate(dict.fromkeys(ChatPermissions.model_fields, True))
+albums: TTLCache[str, dict[int, bool]] = TTLCache(10_000, 48 * 3600)  # those that this process saw
 
 
 class Base(DeclarativeBase):
@@ -39,7 +42,7 @@ class Newcomer(Base):
     __tablename__ = "newcomers"
     chat_id: Mapped[int] = mapped_column(primary_key=True)
     user_id: Mapped[int] = mapped_column(primary_key=True)
-    is_greeted: Mapped[bool] = mapped_column(default=False)  # since they last joined
+    greeting_id: Mapped[int | None]  # the message with their button, until they leave
 
 
 class Human(CallbackData, prefix="human"):
@@ -47,7 +50,13 @@ class Human(CallbackData, prefix="human"):
 
 
 async def has_banned_word(message: Message) -> bool:
-    return bool(BANNED_WORDS.search(message.text or message.caption or ""))
+    """Or another item of its album has. Those come one by one, and any can have the caption."""
+    is_banned = bool(BANNED_WORDS.search(message.text or message.caption or ""))
+    if not message.media_group_id:
+        return is_banned
+    items = albums.setdefault(message.media_group_id, {})
+    items[message.message_id] = is_banned
+    return any(items.values())
 
 
 async def is_chat_admin(message: Message, bot: Bot, sender: User | Chat) -> bool:
@@ -60,7 +69,9 @@ async def is_chat_admin(message: Message, bot: Bot, sender: User | Chat) -> bool
 @router.message(has_banned_word, flags={"rate_limit": "off"})
 @router.edited_message(has_banned_word, flags={"rate_limit": "off"})
 async def delete_banned_word(message: Message) -> None:
-    await message.delete()
+    items = albums.get(message.media_group_id or "", {message.message_id: True})
+    assert message.bot
+    await message.bot.delete_messages(message.chat.id, sorted(items))
 
 
 # A join is reported as a message, as a change of member, or as both.
@@ -79,7 +90,8 @@ async def on_join(change: ChatMemberUpdated, session: AsyncSession) -> None:
 async def on_leave(change: ChatMemberUpdated, session: AsyncSession) -> None:
     """Leaving lifts no mute, so they will need a new button."""
     if newcomer := await session.get(Newcomer, (change.chat.id, change.new_chat_member.user.id)):
-        newcomer.is_greeted = False
+        await withdraw(change.chat, newcomer.greeting_id)
+        newcomer.greeting_id = None
 
 
 @router.chat_member()
@@ -90,7 +102,7 @@ async def on_change(change: ChatMemberUpdated, bot: Bot, session: AsyncSession) 
 
 async def check(chat: Chat, user: User, session: AsyncSession) -> None:
     newcomer = await session.get(Newcomer, (chat.id, user.id))
-    if user.is_bot or (newcomer and newcomer.is_greeted):
+    if user.is_bot or (newcomer and newcomer.greeting_id):
         return
     if not newcomer and (await chat.get_member(user.id)).status != "member":
         return  # an admin has muted them, and joining again must not free them
@@ -98,15 +110,27 @@ async def check(chat: Chat, user: User, session: AsyncSession) -> None:
     text = Text("Welcome, ", user.full_name, "! Press the button to be able to write.")
     assert chat.bot
     try:  # the button comes first, so that nobody is muted without one
-        await chat.bot.send_message(chat.id, **text.as_kwargs(), reply_markup=button.as_markup())
+        sent = await chat.bot.send_message(
+            chat.id, **text.as_kwargs(), reply_markup=button.as_markup()
+        )
     except TelegramAPIError:  # such as a closed General topic
         if newcomer:
             await chat.restrict(user.id, FREE)
         await forget(chat, user, session)
         return
-    await session.merge(Newcomer(chat_id=chat.id, user_id=user.id, is_greeted=True))
+    await session.merge(Newcomer(chat_id=chat.id, user_id=user.id, greeting_id=sent.message_id))
     await session.commit()
     await chat.restrict(user.id, MUTED)
+
+
+async def withdraw(chat: Chat, greeting_id: int | None) -> None:
+    """After two days a message cannot be deleted, but it can still lose its button."""
+    if greeting_id and chat.bot:
+        try:
+            await chat.delete_message(greeting_id)
+        except TelegramBadRequest:
+            with suppress(TelegramBadRequest):  # it may be gone already
+                await chat.bot.edit_message_reply_markup(chat_id=chat.id, message_id=greeting_id)
 
 
 async def forget(chat: Chat, user: User, session: AsyncSession) -> None:
@@ -119,15 +143,22 @@ async def let_in(callback: CallbackQuery, callback_data: Human, session: AsyncSe
         await callback.answer("This button is for the newcomer.")
         return
     chat, user = callback.message.chat, callback.from_user
-    until = getattr(await chat.get_member(user.id), "until_date", None)
-    is_timed = until and until.timestamp() > 0  # the bot's own mute has no end
-    if is_timed or not await session.get(Newcomer, (chat.id, user.id)):
+    member = await chat.get_member(user.id)
+    if getattr(member, "can_send_messages", member.status != "kicked"):  # as after a double tap
+        await callback.answer("You are not muted here.")
+    elif is_timed(member) or not await session.get(Newcomer, (chat.id, user.id)):
         await callback.answer("An admin has decided this.")
         return
-    await chat.restrict(user.id, FREE)
-    await callback.answer("You can write now.")
-    await chat.delete_message(callback.message.message_id)
+    else:
+        await chat.restrict(user.id, FREE)
+        await callback.answer("You can write now.")
+    await withdraw(chat, callback.message.message_id)
     await forget(chat, user, session)
+
+
+def is_timed(member: object) -> bool:
+    """The bot's own mute has no end."""
+    return bool((until := getattr(member, "until_date", None)) and until.timestamp() > 0)
 
 
 @router.message(Command("mute"), is_chat_admin)

@@ -1,7 +1,8 @@
-"""An inline search over a table of goods, and payment in Telegram Stars. Try /shop.
+"""An inline search over a table of recipes, and payment in Telegram Stars. Try /shop.
 
-Turn on inline mode at @BotFather. It leaves out delivery, and a catalogue too large to read for
-each search. This has tables: run `make migration` after copying it.
+Stars are for digital goods only, and a bot that sells must answer /paysupport. Turn on inline mode
+at @BotFather. It leaves out a catalogue too large to read for each search. This has tables: run
+`make migration` after copying it.
 """
 
 from aiogram import F, Router
@@ -18,7 +19,7 @@ from aiogram.types import (
     SuccessfulPayment,
 )
 from aiogram.utils.keyboard import InlineKeyboardBuilder
-from sqlalchemy import BigInteger, select
+from sqlalchemy import BigInteger, delete, select
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
@@ -26,7 +27,13 @@ from storage.database import Database
 
 router = Router(name=__name__)
 
-STOCK = {"green-tea": ("Green tea", 25), "black-tea": ("Black tea", 20), "mug": ("Mug", 150)}
+STOCK = {"green-tea": ("Green tea", 25), "black-tea": ("Black tea", 20), "mug": ("Mug cake", 150)}
+RECIPES = {
+    "green-tea": "Steep 3 g in 200 ml of water at 75 °C, for two minutes.",
+    "black-tea": "Steep 3 g in 200 ml of boiling water, for four minutes.",
+    "mug": "Stir an egg with two spoons each of flour, sugar and milk. Microwave for a minute.",
+}
+SUPPORT = "For a refund or any trouble with a payment, write to support@example.org."
 
 
 class Base(DeclarativeBase):
@@ -52,14 +59,22 @@ class Order(Base):
 @router.startup()
 async def stock_the_shelves(database: Database) -> None:
     rows = [{"code": code, "title": title, "stars": n} for code, (title, n) in STOCK.items()]
+    add = database.insert(Product).values(rows)
+    changes = {"title": add.excluded.title, "stars": add.excluded.stars}
     async with database.transaction() as db:
-        await db.execute(database.insert(Product).values(rows).on_conflict_do_nothing())
+        await db.execute(add.on_conflict_do_update(index_elements=["code"], set_=changes))
+        await db.execute(delete(Product).where(Product.code.not_in(STOCK)))
 
 
 @router.message(Command("shop"))
 async def invite(message: Message) -> None:
     button = InlineKeyboardBuilder().button(text="Search", switch_inline_query_current_chat="")
-    await message.answer("Tea and mugs, for Stars.", reply_markup=button.as_markup())
+    await message.answer("Recipes, for Stars.", reply_markup=button.as_markup())
+
+
+@router.message(Command("paysupport"))
+async def explain_support(message: Message) -> None:
+    await message.answer(SUPPORT)
 
 
 @router.inline_query()
@@ -73,7 +88,7 @@ async def search(query: InlineQuery, session: AsyncSession) -> None:
 def offer(product: Product) -> InlineQueryResultArticle:
     invoice = InputInvoiceMessageContent(
         title=product.title,
-        description=f"{product.title}, from our shop",
+        description=f"{product.title}: the recipe, as a message",
         payload=product.code,
         currency="XTR",
         prices=[LabeledPrice(label=product.title, amount=product.stars)],
@@ -108,7 +123,8 @@ async def take_payment(
     )
     await session.merge(order)
     # Returned, not awaited: it is sent after the commit, so a refusal cannot undo the order.
-    return message.answer(f"Thank you! We have received {payment.total_amount} Stars.")
+    goods = RECIPES.get(order.product_code, "That is no longer sold: see /paysupport.")
+    return message.answer(f"Thank you! We have received {order.stars} Stars.\n\n{goods}")
 
 
 @router.message(F.refunded_payment.as_("refund"))

@@ -65,7 +65,8 @@ async def show_stats(
     lines.append(tr("stats-handlers"))
     for name, (calls, seconds) in metrics.handler_totals().items():
         ms, failed = f"{seconds / calls * 1000:.1f}", metrics.failed.get(name, 0)
-        lines.append(tr("stats-handler", name=name, calls=calls, ms=ms, failed=failed))
+        line = tr("stats-handler", name=name, calls=calls, ms=ms)
+        lines.append(f"{line}, {tr('stats-failed', count=failed)}")
     for start in range(0, len(lines), _LINES_A_MESSAGE):
         await message.answer("\n".join(lines[start : start + _LINES_A_MESSAGE]))
 

@@ -14,6 +14,7 @@ from aiogram import Bot, Dispatcher
 from aiogram.exceptions import TelegramAPIError, TelegramUnauthorizedError
 
 from config.metrics import Metrics
+from storage import _stops
 from storage._fsm import ExpiringStorage
 from storage._inbox import Inbox, Standing
 from storage._kept import Kept
@@ -57,6 +58,9 @@ class Engine:
         asyncio.get_running_loop().set_default_executor(Threads())
         self.context, self.metrics.on_drop = copy_context(), note_drop
         self.default_flags = RELEASED_FLAGS | getattr(self.dp, "default_flags", {})
+
+    def update_types(self) -> list[str]:
+        return sorted({*self.dp.resolve_used_update_types(), _stops.UPDATE_TYPE})
 
     def create_run(self, update_id: int, chat: str) -> Run:
         record = Record(self.inbox, self.fsm, self.bot, update_id, chat)

@@ -14,6 +14,7 @@ from aiogram.types import ErrorEvent, Update
 from config.metrics import Metrics
 from storage._fsm import ExpiringStorage
 from storage._kept import Retry
+from storage._stops import stops
 from storage._tasks import in_background
 from storage.database import DatabaseAway
 from transport import payloads
@@ -89,6 +90,8 @@ class UpdateErrand(Errand):
             ids := upgrade_in(self.raw)
         ):
             await storage._follow_upgrade(self.bot.id, *ids)  # noqa: SLF001
+        if (press := self.update.stopped_message_generation) and (streams := stops.get()):
+            await streams.note(press)
         more = {"is_retry": True} if self.retry else {}
         answer = await self.dp.feed_update(self.bot, self.update, bots=(self.bot,), **more)
         if answer is UNHANDLED:

@@ -18,10 +18,9 @@ SCALARS = {str, int, bool, float, type(None)}
 
 
 def encode(method: TelegramMethod[Any], bot: Bot) -> tuple[dict[str, Any], Files]:
-    """The same values as aiogram sends. It skips `model_dump`, which is slow for big models."""
+    """As aiogram does, without the slow `model_dump`. But an empty text stays, as it can erase."""
     files: Files = {}
-    params = plain(method, bot, files)
-    return {name: value for name, value in params.items() if value != ""}, files
+    return plain(method, bot, files), files
 
 
 def plain(value: Any, bot: Bot, files: Files) -> Any:

@@ -97,7 +97,8 @@ def id_of(raw: Any) -> int | None:
 
 def lane_of(raw: dict[str, Any]) -> str:
     """Updates in one lane run in order: a chat's or, where there is no chat, a user's."""
-    if raw.get("update_id", 0) < 0 and "job" in raw:  # a job, which waits for no other
+    is_a_job = raw.get("update_id", 0) < 0 and "job" in raw
+    if is_a_job or "stopped_message_generation" in raw:  # these wait for no other
         return str(raw["update_id"])
     for event in raw.values():
         match event:

@@ -43,7 +43,7 @@ class Poller:
 
     def __init__(self, processor: Engine, lanes: Lanes) -> None:
         self.processor, self.lanes, self.bot = processor, lanes, processor.bot
-        self.allowed_updates = processor.dp.resolve_used_update_types()
+        self.allowed_updates = processor.update_types()
         self.offset: int | None = None
         self.trouble: str | None = None
         self.troubled_since: float | None = None

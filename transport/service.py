@@ -25,6 +25,7 @@ from config.texts import translators
 from storage import _lease
 from storage._inbox import Inbox
 from storage._soundness import CURE, disk_warning, find_damage
+from storage._stops import Stops, stops
 from storage.database import DatabaseAway, Transaction
 from storage.engines import sqlite_path
 from storage.services import Services, open_services
@@ -123,6 +124,7 @@ async def serve(
     _sentry.prepare(create_redactor(settings))
     bot.session.middleware(retry_middleware)
     bot.session.middleware(Pace(services.limiter, lambda: services.jobs.is_paced()))
+    stops.set(Stops(bot, services.fsm_storage))
     data, schedule = partial(_arguments, dp, bot, settings), services.jobs.schedule
     inbox = Inbox(services.database, bot.id)
     _inboxes.get([]).append(inbox)

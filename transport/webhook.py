@@ -69,7 +69,7 @@ class Webhook:
             url=self.url,
             secret_token=self.secret,
             max_connections=_CONNECTIONS,
-            allowed_updates=self.processor.dp.resolve_used_update_types(),
+            allowed_updates=self.processor.update_types(),
             drop_pending_updates=drop_pending,
         )
         try:

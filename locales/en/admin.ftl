@@ -10,4 +10,5 @@ stats-totals =
     Updates: { $updates }
 stats-time = The bot's time: { $time }
 stats-handlers = Handlers, calls × mean time:
-stats-handler = { $name }: { $calls } × { $ms } ms, { $failed } failed
+stats-handler = { $name }: { $calls } × { $ms } ms
+stats-failed = { $count } failed

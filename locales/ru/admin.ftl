@@ -10,4 +10,5 @@ stats-totals =
     Обновлений: { $updates }
 stats-time = Время бота: { $time }
 stats-handlers = Обработчики, вызовы × среднее время:
-stats-handler = { $name }: { $calls } × { $ms } мс, сбоев: { $failed }
+stats-handler = { $name }: { $calls } × { $ms } мс
+stats-failed = сбоев: { $count }

@@ -75,7 +75,11 @@ class ChatView:
     @property
     def draft(self) -> str | None:
         """What the bot is writing, by sendMessageDraft."""
-        return self.room.draft.get("text", "") if self.room.draft else None
+        return self._draft["text"] if self._draft else None
+
+    @property
+    def _draft(self) -> Json | None:
+        return self.room.draft if self.thread_id is None else self.room.drafts.get(self.thread_id)
 
     @property
     def messages(self) -> list[Shown]:

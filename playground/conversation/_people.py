@@ -206,6 +206,19 @@ class Person:
         content = copy_of(message.json, {}) | forward_fields(message.json)
         return await self.send(content.pop("text", ""), chat, **content)
 
+    async def stop_draft(self, chat: Json | None = None) -> Answer:
+        """Press the stop button under what the bot is writing."""
+        view = self.sees(chat)
+        if not (draft := view._draft) or not draft["can_stop"]:
+            raise NotPossible("The chat shows no draft with a stop button")
+        draft["can_stop"] = False
+        if not draft["keep_on_stop"]:
+            del view.room.drafts[draft["thread_id"]]
+        self.world.telegram.touch(self.id)
+        press = {"chat": self.chat, "draft_id": draft["id"]}
+        press |= {"message_thread_id": draft["thread_id"]} if draft["thread_id"] else {}
+        return await self.world.deliver({"stopped_message_generation": press})
+
     async def open_link(self, link: str) -> Answer:
         """A deep link to the bot, as in t.me/name?start=abc, and then its Start button."""
         url = URL(link if "://" in link else f"https://{link}")
@@ -217,7 +230,7 @@ class Person:
         return await self.send(f"/start {payload}".strip())
 
     async def create_topic(self, name: str, chat: Json = FORUM) -> Topic:
-        if not chat.get("is_forum"):
+        if not (chat.get("is_forum") or chat["id"] == self.id):
             raise NotPossible(f"{chat.get('title')} is not a forum")
         self._check_may_write(chat)
         update = self.message(
@@ -444,8 +457,8 @@ class Person:
 
     def sees(self, chat: Json | None = None) -> ChatView:
         room = self.world.telegram.room((chat or self.chat)["id"])
-        if room.draft and room.draft["until"] < self.world.telegram.now():
-            room.draft = None
+        now = self.world.telegram.now()
+        room.drafts = {topic: each for topic, each in room.drafts.items() if each["until"] >= now}
         return ChatView(room, getattr(chat, "thread_id", None))
 
     async def wait_for(self, text: str, chat: Json | None = None, seconds: float = 30) -> Shown:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from urllib.parse import parse_qsl
 
 from playground.simulator._links import as_link
 from playground.simulator._refusals import Json, Refusal, bad_request, utf8_length, utf16_length
@@ -11,7 +12,12 @@ Formatted = tuple[str, list[Json]]
 TAGS = {"b": "bold", "strong": "bold", "i": "italic", "em": "italic", "u": "underline"}
 TAGS |= {"ins": "underline", "s": "strikethrough", "strike": "strikethrough", "a": "text_link"}
 TAGS |= {"del": "strikethrough", "tg-spoiler": "spoiler", "span": "spoiler", "code": "code"}
-TAGS |= {"pre": "pre", "blockquote": "blockquote", "tg-emoji": "custom_emoji", "tg-time": ""}
+TAGS |= {
+    "pre": "pre",
+    "blockquote": "blockquote",
+    "tg-emoji": "custom_emoji",
+    "tg-time": "date_time",
+}
 NAMED = {"lt": "<", "gt": ">", "amp": "&", "quot": '"'}
 REFERENCE = re.compile(r"&(?:#(\d{1,7})(?!\d)|#x([\da-fA-F]{1,6})(?![\da-fA-F])|([a-zA-Z]+));?")
 TAG_NAME = re.compile(r"[^\s>]*")
@@ -120,7 +126,8 @@ def read_start_tag(out: Builder, start: int) -> int:
         if not found[1] and source[position] != ">":
             raise out.refusal(f'Empty attribute name in the tag "{name}"', start)
         attributes[found[1].lower()] = unescape(found[2] or found[3] or found[4] or "")
-    entity, css = {"type": TAGS[name]}, attributes.get("class", "")
+    entity: Json = {"type": TAGS[name]}
+    css = attributes.get("class", "")
     if name == "span" and css != "tg-spoiler":
         raise out.refusal('Tag "span" must have class "tg-spoiler"', start)
     if name == "a":
@@ -133,8 +140,24 @@ def read_start_tag(out: Builder, start: int) -> int:
         entity["custom_emoji_id"] = attributes.get("emoji-id", "")
         if not entity["custom_emoji_id"].isdigit():
             raise out.refusal("Invalid custom emoji identifier specified")
+    elif name == "tg-time":
+        entity = as_time(attributes.get("unix", ""), attributes.get("format", ""))
     out.open(name, start, **entity)
     return position + 1
+
+
+def as_time(unix: str, shape: str) -> Json:
+    """With no usable time it is plain text."""
+    check_time_format(shape)
+    if not re.fullmatch(r"[1-9][0-9]{0,9}", unix):
+        return {"type": ""}
+    return {"type": "date_time", "unix_time": int(unix), "date_time_format": shape}
+
+
+def check_time_format(shape: str) -> None:
+    """[FormattedDate.cpp]"""
+    if not re.fullmatch(r"[rR]|[wWdDtT]*", shape):
+        raise bad_request("can't parse entities: Invalid date format used")
 
 
 def read_end_tag(out: Builder, start: int) -> int:
@@ -168,7 +191,7 @@ def parse_markdown_v2(source: str) -> Formatted:
         if mark == "`" and token == "```":
             token = "`"
         position += len(token)
-        quoting = bool(out.opened) and out.opened[0].mark == ">"
+        quoting = any(each.mark == ">" for each in out.opened)
         if token[0] == "\\" and len(token) == 2:
             out.write(token[1])
         elif token == mark and token not in ("[", "![", ">"):
@@ -186,7 +209,7 @@ def parse_markdown_v2(source: str) -> Formatted:
             continue
         elif token == ">" and line_begins:
             if not quoting:
-                out.opened.insert(0, Opened(">", out.length, start, 0, {"type": "blockquote"}))
+                out.opened.append(Opened(">", out.length, start, 0, {"type": "blockquote"}))
             line_begins = False
             continue
         elif token in RESERVED:
@@ -199,7 +222,7 @@ def parse_markdown_v2(source: str) -> Formatted:
             else:
                 out.write(token)
         line_begins = token == "\n" or (line_begins and not token.strip("\r"))
-    if out.opened and out.opened[0].mark == ">":
+    if any(each.mark == ">" for each in out.opened):
         close_quote(out, len(source), "")
     if out.opened:
         raise unclosed(out)
@@ -225,8 +248,8 @@ def close_quote(out: Builder, end: int, line_break: str) -> None:
     """A lone || at the end of its last line makes it expandable."""
     if out.opened[-1].mark == "||" and out.opened[-1].position == end - 2:
         out.opened.pop()
-        out.opened[0].entity["type"] = "expandable_blockquote"
-    if len(out.opened) > 1:
+        out.opened[-1].entity["type"] = "expandable_blockquote"
+    if out.opened[-1].mark != ">":
         raise unclosed(out)
     out.write(line_break)
     out.close()
@@ -244,7 +267,8 @@ def close_link(out: Builder, position: int) -> int:
     elif emoji := re.fullmatch(r"tg://emoji\?id=(\d+)", url):
         out.close(custom_emoji_id=emoji[1])
     elif url.startswith("tg://time"):
-        out.close(type="")
+        given = dict(parse_qsl(url.partition("?")[2]))
+        out.close(**as_time(given.get("unix", ""), given.get("format", "")))
     else:
         raise out.refusal("Custom emoji entity must contain a tg://emoji URL")
     return position
@@ -265,7 +289,12 @@ def parse_markdown(source: str) -> Formatted:
             raise out.refusal("Can't find end of the entity starting", found.start())
         out.write(source[position:end])
         position = end + len(mark)
-        if mark == "[" and (link := re.compile(r"\(([^)]*+)\)?").match(source, position)):
+        has_text = out.length > out.opened[-1].offset  # or else its address stays as text
+        if (
+            mark == "["
+            and has_text
+            and (link := re.compile(r"\(([^)]*+)\)?").match(source, position))
+        ):
             out.opened[-1].entity["url"], position = link[1], link.end()
         out.close()
     out.write(source[position:])

@@ -102,12 +102,16 @@ class Room:
     pinned: list[int] = field(default_factory=list)
     keyboard: Json | None = None  # the one under the input field
     topics: dict[int, Json] = field(default_factory=dict)  # the message that opened each
-    draft: Json | None = None
+    drafts: dict[int, Json] = field(default_factory=dict)  # by topic, and under 0 outside any
     banned_chats: set[int] = field(default_factory=set)
     join_requests: dict[int, bool] = field(default_factory=dict)  # by user: is it still open?
     invite_link: str | None = None
     blocked: bool = False
     changes: int = 0
+
+    @property
+    def draft(self) -> Json | None:
+        return next(reversed(self.drafts.values()), None)
 
 
 class Telegram:
@@ -254,7 +258,7 @@ class Telegram:
             if event.get("is_topic_message"):
                 self.topics.add((chat["id"], event.get("message_thread_id")))
             if (
-                user
+                user.get("id", BOT_ID) != BOT_ID
                 and chat["type"] != "private"
                 and not {"left_chat_member", "sender_chat"} & {*event}
             ):

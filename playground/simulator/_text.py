@@ -5,22 +5,51 @@ import re
 from bisect import bisect_left
 
 from playground.simulator._links import as_link, check_link
-from playground.simulator._markup import Formatted, parse_html, parse_markdown, parse_markdown_v2
-from playground.simulator._refusals import Json, bad_request, utf8_length, utf16_length
+from playground.simulator._markup import (
+    TAGS,
+    Formatted,
+    check_time_format,
+    parse_html,
+    parse_markdown,
+    parse_markdown_v2,
+)
+from playground.simulator._refusals import (
+    Json,
+    bad_request,
+    require_fields,
+    utf8_length,
+    utf16_length,
+)
 
 PARSERS = {"html": parse_html, "markdownv2": parse_markdown_v2, "markdown": parse_markdown}
-# Telegram knows every top-level domain. These are enough to tell a site from a file's name.
-DOMAINS = "com|org|net|edu|gov|info|io|me|dev|app|ai|co|tv|ru|ua|by|kz|uk|de|fr|es|it|nl|eu|us|рф"
+# Every country's top-level domain, and the commonest of the others. So main.py is a link.
+COUNTRIES = (
+    "a[c-gilmoq-uwxz]|b[abd-jmnor-twyz]|c[acdf-ik-oru-z]|d[ejkmoz]|e[cegr-u]|f[i-kmor]"
+    "|g[ad-il-np-uwy]|h[kmnrtu]|i[del-oq-t]|j[emop]|k[eg-imnprwyz]|l[a-cikr-vy]|m[ac-eghk-z]"
+    "|n[ace-gilopruz]|om|p[ae-hk-nr-twy]|qa|r[eosuw]|s[a-eg-ik-ors-vx-z]|t[cdf-hj-ortvwz]"
+    "|u[agksyz]|v[aceginu]|w[fs]|y[et]|z[amw]|рф"
+)
+DOMAINS = f"com|org|net|edu|gov|info|biz|dev|app|xyz|shop|site|online|zip|{COUNTRIES}"
+BYTE = r"(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)"
 ENTITIES = re.compile(
     r"(?P<email>(?<![\w.+-])[A-Za-z0-9_.+-]++@(?:[\w-]++\.){1,6}[^\W\d_]{2,8}(?![\w-]))"
     r"|(?P<url>(?<![\w/#@.-])(?:(?i:https?|ftp)://[\w-]++(?:\.[\w-]++)++|tg://\w++"
-    rf"|(?:[\w-]++\.){{1,8}}(?i:{DOMAINS})(?![\w-]))(?::\d{{1,5}})?(?:[/?#][^\s<>\"]*+)?)"
+    rf"|(?:{BYTE}\.){{3}}{BYTE}(?![\w-]|\.\w)"
+    rf"|(?:[\w-]++\.){{1,8}}(?i:{DOMAINS})(?![\w-]|\.\w))(?::\d{{1,5}})?(?:[/?#][^\s<>\"]*+)?)"
     r"|(?P<bot_command>(?<![\w/<>])/[A-Za-z0-9_]{1,64}+(?:@[A-Za-z0-9_]{3,32}+)?+(?![\w/<>]))"
-    r"|(?P<mention>(?<!\w)@[A-Za-z0-9_]{4,32}+(?!\w))"
+    r"|(?P<mention>(?<!\w)@(?:[A-Za-z0-9_]{4,32}+|gif|vid|pic|vote|like)(?!\w))"
+    r"|(?P<cashtag>(?<![\w$])\$(?:[A-Z]{1,8}+|1INCH)(?![\w$]))"
     r"|(?P<hashtag>(?<![\w#])#(?=[\d_]*+[^\W\d_])\w{1,256}+(?!#))"
 )
-HINT = re.compile(r"[/@#]|\w\.\w")  # most texts have none of these, and need no closer look
+HINT = re.compile(r"[/@#$]|\w\.\w")  # most texts have none of these, and need no closer look
 FOUND = {"email", "url", "bot_command", "mention", "hashtag", "cashtag", "phone_number"}
+# [misc.cpp: strip_empty_characters]
+BLANK = re.compile(
+    "[\x00-\x20\xa0\u1680\u180e\u2000-\u200f\u202e\u202f\u205f\u2800\u3000\ufeff\ufffc]*"
+)
+MAX_PAYLOAD = 9500  # bytes of entities. The maintainer calls that approximate.
+NEEDS = {"text_link": "url", "text_mention": "user"}
+NEEDS |= {"custom_emoji": "custom_emoji_id", "date_time": "unix_time"}
 TOO_LONG = "message is too long"
 VERBATIM = {"code", "pre"}
 OPAQUE = VERBATIM | {"text_link", "text_mention"}
@@ -52,7 +81,9 @@ def read_text(params: Json, name: str = "text", too_long: str = TOO_LONG) -> For
         check_whole_signs(text, entities)
     else:
         raise bad_request("unsupported parse_mode")
-    text, entities = tidy(text, entities)
+    text, entities = ("", []) if BLANK.fullmatch(text) else tidy(text, entities)
+    if sum(16 + utf8_length(each.get("url", "")) for each in entities[:100]) > MAX_PAYLOAD:
+        raise bad_request("ENTITIES_TOO_LONG")
     # In code points, so an emoji is one. [MessageContent.cpp: create_input_message_content]
     if len(text) > (4096 if name == "text" else 1024):
         raise bad_request(too_long if name == "text" else "message caption is too long")
@@ -61,6 +92,13 @@ def read_text(params: Json, name: str = "text", too_long: str = TOO_LONG) -> For
 
 def given_entity(entity: Json) -> Json:
     """A bad link is refused here, though markup drops it. [MessageEntity: get_message_entities]"""
+    if entity["type"] not in {*TAGS.values(), *NEEDS, "expandable_blockquote"}:
+        raise bad_request("can't parse MessageEntity: Unsupported type specified")
+    require_fields(
+        entity, "MessageEntity", "offset", "length", *filter(None, [NEEDS.get(entity["type"])])
+    )
+    if entity["type"] == "date_time":
+        check_time_format(entity.get("date_time_format", ""))
     if entity["type"] != "text_link":
         return dict(entity)
     check_link(entity["url"], "entity", https_only=False)
@@ -76,6 +114,10 @@ def check_whole_signs(text: str, entities: list[Json]) -> None:
             halves[offset - 1] = size
     for entity in entities:
         start, where = entity["offset"], "in a middle of a UTF-16 symbol at byte offset"
+        if max(start, start + entity["length"]) > offset:
+            raise bad_request(
+                f"entity beginning at UTF-16 offset {start} ends after the end of the text"
+            )
         if start in halves:
             raise bad_request(f"entity begins {where} {halves[start]}")
         if end := halves.get(start + entity["length"]):

@@ -17,7 +17,7 @@ async def test_it_outlives_a_restart_marks_who_has_blocked_and_reports(start, da
     assert "admins" in (await people[2].send("/broadcast Spam")).text
     await world.admin.send("/broadcast <News>")
     await world.restart()
-    assert "11 sent, 1 blocked, 0 failed" in (await world.admin.wait_for("is over")).text
+    assert "11 sent, 2 blocked, 0 failed" in (await world.admin.wait_for("is over")).text
     assert [person.sees().texts.count("<News>") for person in people] == [0, 0, *[1] * 10]
     assert await rows(world, "SELECT id FROM users WHERE blocked ORDER BY id") == [(1,), (2,)]
 
@@ -31,6 +31,9 @@ async def test_links_and_photos_arrive(start):
     await world.admin.send_photo("/broadcast Our cat")
     photo = await world.bob.wait_for("Our cat")
     assert (photo.kind, photo.text) == ("photo", "Our cat")
+    await world.admin.send_photo("/broadcast")
+    await world.clock.advance(seconds=5)
+    assert world.bob.sees().last.id != photo.id and world.bob.sees().last.text == ""
 
 
 async def test_a_hundred_newcomers_are_in_their_handlers_at_once(start):

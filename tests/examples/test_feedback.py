@@ -43,3 +43,9 @@ async def test_the_admin_hears_of_a_reply_that_is_refused(start, items):
     world.telegram.fail("copyMessages", bad_request("VOICE_MESSAGES_FORBIDDEN"))
     answer = await world.deliver(*(world.admin.message(**more) for _ in range(items)))
     assert answer.texts == ["Not delivered: Bad Request: VOICE_MESSAGES_FORBIDDEN"]
+
+
+async def test_an_admin_who_replies_to_nobody_is_told(start):
+    world = await start(router)
+    assert "reply to their message" in (await world.admin.send("Thanks!")).text
+    assert len((await world.admin.send_album(3)).texts) == 1

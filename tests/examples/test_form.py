@@ -19,3 +19,4 @@ async def test_cancel_forgets_the_answers(start):
     await world.bob.send("Bob")
     assert (await world.bob.send("/cancel")).text == "Cancelled."
     assert await world.bob.fsm().get_data() == {}
+    assert "nothing to cancel" in (await world.bob.send("/cancel")).text

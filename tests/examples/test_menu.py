@@ -13,3 +13,10 @@ async def test_pages_edit_their_message(start, mode):
     assert page.entities == [("bold", "Coffee (2/3)")] and world.ended("refused") == 0
     await world.bob.press("Hide the menu")
     assert world.bob.sees().keyboard == []
+
+
+async def test_a_button_on_an_old_message_brings_the_page_anew(start):
+    world = await start(router)
+    await world.bob.send("Catalogue")
+    world.clock.advance(days=3)
+    assert (await world.bob.press("Next")).text.startswith("Coffee")

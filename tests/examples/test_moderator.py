@@ -1,8 +1,9 @@
 import pytest
 
 from examples.moderator import router
-from playground.conversation import CHANNEL, FORUM, GROUP, NotPossible
+from playground.conversation import CHANNEL, FORUM, GROUP, PHOTO, NotPossible
 from playground.simulator import bad_request
+from tests.helpers import rows
 
 
 async def test_banned_words_go_however_many_and_even_if_edited_in(start, mode):
@@ -47,8 +48,29 @@ async def test_a_newcomer_is_greeted_once_and_again_after_leaving(start, mode, s
     assert len((await world.stranger.join(silently=silently)).texts) == 1
     await world.stranger.leave()
     assert len((await world.stranger.join(silently=silently)).texts) == 1
+    (greeting,) = [each for each in world.bob.sees(GROUP).messages if each.buttons]
     assert "can write" in (await world.stranger.press("I am human", GROUP)).notice
+    assert "not muted" in (await world.stranger.press("I am human", GROUP, greeting)).notice
     await world.stranger.send("Hello", GROUP)
+
+
+async def test_a_press_after_three_days_frees_and_forgets(start):
+    world = await start(router)
+    await world.stranger.join()
+    world.clock.advance(days=3)
+    await world.stranger.press("I am human", GROUP)
+    await world.stranger.send("Hello", GROUP)
+    assert not any(each.buttons for each in world.bob.sees(GROUP).messages)
+    assert await rows(world, "SELECT * FROM newcomers") == []
+
+
+@pytest.mark.parametrize("place", [0, 1, 2])
+async def test_a_banned_word_takes_its_whole_album(start, place):
+    world, album = await start(router), {"photo": PHOTO, "media_group_id": f"spam {place}"}
+    await world.deliver(
+        *(world.bob.message("casino" * (n == place), GROUP, **album) for n in range(3))
+    )
+    assert world.bob.sees(GROUP).messages == []
 
 
 async def test_nobody_is_muted_if_the_greeting_is_refused(start):

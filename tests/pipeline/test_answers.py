@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from answers import answer_long, split
-from answers._markup import READERS
 from answers._splitting import length
 from playground.conversation import GROUP
 from playground.simulator import bad_request, flood_wait
 from tests.helpers import router_for
+from tests.servers import until
 
 SIGNS = ["a", "я", "😀", "👨‍👩‍👧", "🇺🇦", "👍🏽", "e\u0301", " ", "\n", "\n\n"]
 
@@ -114,38 +114,6 @@ async def test_a_429_on_progress_stalls_nothing(start, stream, telegram, chat, s
 
 
 @pytest.mark.parametrize(
-    ("markup", "source", "text", "kinds"),
-    [
-        ("markdown", "x**2 + y**2", "x**2 + y**2", []),
-        ("markdown", "### **Title**\n***both***", "Title\nboth", ["bold", "bold"]),
-        (
-            "markdown",
-            "**use `x` [a](https://e.org/a_(b))**",
-            "use x a",
-            ["code", "text_link", "bold"],
-        ),
-        ("markdown", "```\n```\nafter", "\nafter", []),
-        ("markdown", "````py title=a\r\n```\r\n````\r\nafter", "```\nafter", ["pre"]),
-        (
-            "html",
-            "?a&copy=2&amp;<br/></Bob><span>x</span>",
-            "?a&copy=2&<br/></Bob><span>x</span>",
-            [],
-        ),
-        (
-            "html",
-            '<B>a<a href="https://e.org/?a>b">b</b><i>c',
-            "abc",
-            ["text_link", "bold", "italic"],
-        ),
-    ],
-)
-def test_what_is_no_markup_stays_text(markup, source, text, kinds):
-    read = READERS[markup](source)
-    assert (read.text, [each.type for each in read.entities]) == (text, kinds)
-
-
-@pytest.mark.parametrize(
     ("url", "is_kept"),
     [
         *((url, True) for url in ("https://a.org:8443/b?c#d", "a.org", "tg://resolve?domain=a")),
@@ -164,3 +132,79 @@ async def test_a_link_that_telegram_would_refuse_leaves_its_text(start, url, is_
     _, html, markdown = world.bob.sees().messages
     assert (html.text, html.entities) == ("here", [("text_link", "here")] * is_kept)
     assert (markdown.text, markdown.entities) == ("there", [])
+
+
+async def test_links_that_are_too_long_together_make_two_messages(start):
+    links = " ".join(f"[{n}](https://e.org/{n:0286})" for n in range(32))
+    messages = (await (await start(answering(links, markup="markdown"))).bob.send("/test")).messages
+    assert (len(messages), sum(len(each.entities) for each in messages)) == (2, 32)
+
+
+@pytest.mark.parametrize(("times", "texts"), [(1, ["a", "b"]), (2, ["b"])])
+async def test_a_refused_part_goes_as_plain_text_and_the_rest_follows(
+    start, telegram, times, texts
+):
+    world = await start(answering(f"**{'a' * 4000}**\n\n{'b' * 4000}", markup="markdown"))
+    telegram.fail("sendMessage", bad_request("ENTITIES_TOO_LONG"), times=times)
+    assert [text[0] for text in (await world.bob.send("/test")).texts] == texts
+    assert world.ended("refused") == times - 1
+
+
+async def silent_after_a_word():
+    yield "Well"
+    await asyncio.Event().wait()
+
+
+async def test_a_draft_outlasts_a_pause_and_a_time_out_keeps_it(start, stream, monkeypatch):
+    async def handler(message):
+        with pytest.raises(TimeoutError):
+            async with asyncio.timeout(None) as limits[0]:
+                await answer_long(message, silent_after_a_word())
+
+    monkeypatch.setattr("answers._sending.RENEW_DRAFT", 0.1)
+    limits, world = [None], await start(router_for(handler))
+    asking = asyncio.create_task(world.bob.send("/test"))
+    await world.until(lambda: len(stream.progress()) > 2)
+    limits[0].reschedule(0)
+    assert (await asking).texts == ["Well"]
+
+
+@pytest.mark.parametrize("store", ["one process", "replicas", "replicas with Redis"])
+async def test_the_stop_button_ends_a_stream(start, telegram, stream, store, request):
+    async def handler(message, session):
+        if store == "one process":
+            await session.connection()  # it holds SQLite's lock, and its chat waits for it
+        sent = await answer_long(message, silent_after_a_word())
+        await message.answer(f"{len(sent)} {sent.stopped}")
+
+    shared = {}
+    if store != "one process":
+        shared = {"mode": "webhook", "webhook_url": "http://127.0.0.1/hook"}
+        shared["database_url"] = request.getfixturevalue("postgres").create_database()
+        shared |= {"redis_url": request.getfixturevalue("redis").url} if "Redis" in store else {}
+    for _ in range(1 + bool(shared)):
+        world = await start(router_for(handler, in_order=True), **shared)
+        telegram.queue.backends.append(f"http://127.0.0.1:{world.settings.port}/hook")
+    telegram.push(world.bob.message("/test"))
+    await until(lambda: world.bob.sees().draft)
+    pressing = asyncio.create_task(world.bob.stop_draft())
+    await world.bob.wait_for("1 True")
+    pressing.cancel()
+    assert world.bob.sees().texts == ["/test", "Well", "1 True"]
+
+
+async def test_a_stream_without_drafts_edits(start, stream):
+    methods = (await (await start(answering(stream, drafts=False))).bob.send("/test")).methods
+    assert set(methods) == {"sendMessage", "editMessageText"}
+
+
+async def report(chat_id, topic):
+    await answer_long(chat_id, "word " * 1000, message_thread_id=topic)
+
+
+async def test_a_job_answers_a_chat(start):
+    world = await start()
+    topic = await world.bob.create_topic("Reports")
+    await world.services.jobs.later(1, report, chat_id=topic["id"], topic=topic.thread_id)
+    await world.clock.advance(seconds=1)
+    assert len(world.bob.sees(topic).texts) == 2

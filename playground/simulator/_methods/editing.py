@@ -1,13 +1,21 @@
 """The methods that change a message: edit, delete, pin and react."""
 
+import math
 import re
 
 from playground.simulator._files import KINDS
 from playground.simulator._keyboards import inline_keyboard, is_reply_markup
 from playground.simulator._methods import method
 from playground.simulator._methods.forwarding import message_ids_in
-from playground.simulator._methods.sending import CAPTION, CAPTIONED, CONTENT, TEXT, input_media
-from playground.simulator._model import Telegram, is_from_bot
+from playground.simulator._methods.sending import (
+    CAPTION,
+    CAPTIONED,
+    CONTENT,
+    TEXT,
+    announce,
+    input_media,
+)
+from playground.simulator._model import Telegram, is_from_bot, without_reply
 from playground.simulator._refusals import Json, bad_request, require
 from playground.simulator._text import text_fields
 
@@ -100,13 +108,29 @@ async def edit_message_reply_markup(tg: Telegram, params: Json) -> Json | bool:
     return replace(tg, message, params, set(), {}) if message else True
 
 
+@method
+async def stop_poll(tg: Telegram, params: Json) -> Json:
+    """[Client.cpp: process_stop_poll_query; PollManager.cpp: stop_poll]"""
+    message = tg.find_message(params, "stop poll")
+    if not (poll := message.get("poll")):
+        raise bad_request("message is not a poll")
+    if not is_from_bot(message) or "forward_origin" in message:
+        raise bad_request("poll can't be stopped")
+    if poll["is_closed"] or poll.get("close_date", math.inf) <= tg.now():
+        raise bad_request("poll has already been closed")
+    closed: Json = poll | {"is_closed": True}
+    replace(tg, message, params, set(), {"poll": closed})
+    tg.cause({"poll": closed})
+    return closed
+
+
 def check_deletable(tg: Telegram, message: Json) -> None:
     chat, age = message["chat"], tg.now() - message["date"]
     if chat["type"] == "private":
         allowed = "dice" not in message or age >= DAY
     else:
         allowed = is_from_bot(message) or tg.bot_may(chat["id"], "can_delete_messages")
-    if not allowed or age >= 2 * DAY:
+    if not allowed or "forum_topic_created" in message or age >= 2 * DAY:
         tail = " for everyone" if chat["type"] in ("private", "group") else ""
         raise bad_request(f"message can't be deleted{tail}")
 
@@ -151,7 +175,10 @@ async def pin_chat_message(tg: Telegram, params: Json) -> bool:
     if CONTENT.isdisjoint(message) and "not_modelled" not in tg.noted(message):
         raise bad_request("service messages can't be pinned")  # [can_pin_message]
     pinned = pins_of(tg, params)
-    pinned[:] = sorted({*pinned[-99:], message_id})
+    if message_id not in pinned:
+        pinned[:] = sorted({*pinned[-99:], message_id})
+        thread_id = message.get("is_topic_message") and message["message_thread_id"]
+        announce(tg, message["chat"], thread_id, pinned_message=without_reply(message))
     return True
 
 

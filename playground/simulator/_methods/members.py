@@ -3,6 +3,7 @@
 import time
 
 from playground.simulator._methods import method
+from playground.simulator._methods.sending import announce
 from playground.simulator._model import (
     BOT,
     BOT_ID,
@@ -14,6 +15,9 @@ from playground.simulator._model import (
 from playground.simulator._refusals import Json, bad_request
 
 GIFTS = ("unlimited_gifts", "limited_gifts", "unique_gifts", "premium_subscription")
+# If it is left out, each has the value of an older permission. [Client.cpp: get_chat_permissions]
+INHERITED = dict.fromkeys(["can_edit_tag", "can_manage_topics"], "can_pin_messages")
+INHERITED["can_react_to_messages"] = "can_send_messages"
 MEDIA = PERMISSIONS[:7]  # text, and each kind of file
 
 
@@ -135,7 +139,8 @@ async def restrict_chat_member(tg: Telegram, params: Json) -> bool:
     if chat["type"] != "supergroup":
         raise bad_request("method is available only in supergroups")
     given = params.get("permissions", {})
-    allowed = {name: bool(given.get(name)) for name in PERMISSIONS}
+    inherited = {name: given.get(older) for name, older in INHERITED.items()}
+    allowed = {name: bool((inherited | given).get(name)) for name in PERMISSIONS}
     if not params.get("use_independent_chat_permissions"):
         if allowed["can_send_other_messages"] or allowed["can_add_web_page_previews"]:
             allowed |= dict.fromkeys(MEDIA, True)
@@ -246,37 +251,78 @@ async def set_chat_member_tag(tg: Telegram, params: Json) -> bool:
     return True
 
 
-@method
-async def export_chat_invite_link(tg: Telegram, params: Json) -> str:
+def new_invite_link(tg: Telegram, params: Json) -> str:
     """[DialogInviteLinkManager.cpp: can_manage_dialog_invite_links]"""
     chat = tg.find_chat(params.get("chat_id"))
     if chat["type"] == "private":
         raise bad_request("can't invite members to a private chat")
     if not tg.bot_may(chat["id"], "can_invite_users"):
         raise bad_request("not enough rights to manage chat invite link")
-    link = tg.room(chat["id"]).invite_link = f"https://t.me/+invite{next(tg.files.numbers)}"
+    return f"https://t.me/+invite{next(tg.files.numbers)}"
+
+
+@method
+async def export_chat_invite_link(tg: Telegram, params: Json) -> str:
+    link = new_invite_link(tg, params)
+    tg.room(tg.find_chat(params["chat_id"])["id"]).invite_link = link
     return link
+
+
+@method
+async def create_chat_invite_link(tg: Telegram, params: Json) -> Json:
+    """[DialogInviteLinkManager.cpp: export_dialog_invite_link_impl]"""
+    link: Json = {"invite_link": new_invite_link(tg, params), "creator": BOT}
+    link |= dict.fromkeys(["creates_join_request", "is_primary", "is_revoked"], False)
+    if params.get("creates_join_request") and params.get("member_limit"):
+        raise bad_request(
+            "member limit can't be specified for links requiring administrator approval"
+        )
+    if not 0 <= params.get("member_limit", 0) <= 99999:  # the documentation's rule
+        raise bad_request("USAGE_LIMIT_INVALID")
+    given = params | {"name": params.get("name", "")[:32]}
+    names = ("name", "expire_date", "member_limit", "creates_join_request")
+    return link | {name: given[name] for name in names if given.get(name)}
+
+
+def forum_of(tg: Telegram, params: Json, right: str, purpose: str) -> Json:
+    """The bot is in threaded mode, so a private chat has topics too."""
+    if (chat := tg.find_chat(params.get("chat_id")))["type"] != "private":
+        if not chat.get("is_forum"):
+            raise bad_request("the chat is not a forum")
+        if not tg.bot_may(chat["id"], right):
+            raise bad_request(f"not enough rights to {purpose}")
+    return chat
 
 
 @method
 async def create_forum_topic(tg: Telegram, params: Json) -> Json:
     """[ForumTopicManager.cpp: create_forum_topic]"""
-    chat = tg.find_chat(params.get("chat_id"))
+    chat = forum_of(tg, params, "can_manage_topics", "create a topic")
     topic = {"name": params.get("name", "").strip()[:128], "icon_color": 7322096}
     topic |= {name: params[name] for name in params.keys() & {"icon_color", "icon_custom_emoji_id"}}
-    if not chat.get("is_forum"):
-        raise bad_request("the chat is not a forum")
-    if not tg.bot_may(chat["id"], "can_manage_topics"):
-        raise bad_request("not enough rights to create a topic")
     if not topic["name"]:
         raise bad_request("name must be non-empty")
     if not 0 <= topic["icon_color"] <= 0xFFFFFF:
         raise bad_request("invalid icon color specified")
     thread_id = next(tg.message_ids)
-    opening = {"message_id": thread_id, "date": int(tg.now()), "chat": chat, "from": BOT}
-    opening |= tg.topic_fields(chat["id"], thread_id) | {"forum_topic_created": topic}
-    tg.learn_event("message", opening)
+    announce(tg, chat, thread_id, message_id=thread_id, forum_topic_created=topic)
     return topic | {"message_thread_id": thread_id}
+
+
+@method
+async def delete_forum_topic(tg: Telegram, params: Json) -> bool:
+    """With all its messages. [ForumTopicManager.cpp: delete_forum_topic]"""
+    chat = forum_of(tg, params, "can_delete_messages", "delete the topic")
+    room, thread_id = tg.room(chat["id"]), params.get("message_thread_id")
+    if (chat["id"], thread_id) not in tg.topics:
+        raise bad_request("TOPIC_ID_INVALID")
+    tg.topics.discard((chat["id"], thread_id))
+    room.topics.pop(params["message_thread_id"], None)
+    for message in list(room.messages.values()):
+        if message.get("is_topic_message") and message["message_thread_id"] == thread_id:
+            del room.messages[message["message_id"]]
+    tg.touch(chat["id"])
+    return True
 
 
 def user_id_in(params: Json) -> int:

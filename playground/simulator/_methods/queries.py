@@ -4,21 +4,22 @@ import re
 
 from playground.simulator._methods import method
 from playground.simulator._methods.members import user_id_in
-from playground.simulator._methods.sending import post
+from playground.simulator._methods.sending import is_increasing, post
 from playground.simulator._model import BOT, Telegram
 from playground.simulator._refusals import Json, bad_request, require, require_fields, utf8_length
 
 QUERY_SECONDS = 150  # by the clock, so a test can let a press grow old
+CHECKOUT_SECONDS, MONTH = 10, 2592000
 
 
 def close_query(tg: Telegram, query_id: object) -> None:
     tg.open_queries.remove(check_query(tg, query_id))
 
 
-def check_query(tg: Telegram, query_id: object) -> object:
+def check_query(tg: Telegram, query_id: object, seconds: float = QUERY_SECONDS) -> object:
     if (
         query_id not in tg.open_queries
-        or tg.now() - (tg.open_queries[query_id] or tg.now()) > QUERY_SECONDS
+        or tg.now() - (tg.open_queries[query_id] or tg.now()) > seconds
     ):
         raise bad_request("query is too old and response timeout expired or query ID is invalid")
     return query_id
@@ -41,7 +42,8 @@ async def answer_callback_query(tg: Telegram, params: Json) -> bool:
 async def answer_pre_checkout_query(tg: Telegram, params: Json) -> bool:
     if not params.get("ok"):
         require(params, "error_message")
-    close_query(tg, params.get("pre_checkout_query_id") or params.get("shipping_query_id"))
+    query_id = params.get("pre_checkout_query_id") or params.get("shipping_query_id")
+    tg.open_queries.remove(check_query(tg, query_id, CHECKOUT_SECONDS))
     return True
 
 
@@ -129,13 +131,20 @@ def invoice_of(params: Json) -> Json:
         raise bad_request("suggested tip amount can't be bigger than max_tip_amount")
     if len(tips) > 4:
         raise bad_request("there can be at most 4 suggested tip amounts")
-    # The next three rules are the documentation's.
-    if utf8_length(params["payload"]) > 128:
-        raise bad_request("INVOICE_PAYLOAD_INVALID")
-    if not re.fullmatch("[A-Za-z]{3}", params["currency"]):
-        raise bad_request("CURRENCY_INVALID")
-    if params["currency"] == "XTR" and len(params["prices"]) > 1:
-        raise bad_request("STARS_INVOICE_INVALID")
+    is_stars, period = params["currency"] == "XTR", params.get("subscription_period")
+    problems = {  # these rules are the documentation's
+        "INVOICE_TITLE_INVALID": len(params["title"]) > 32,
+        "INVOICE_DESCRIPTION_INVALID": len(params["description"]) > 255,
+        "INVOICE_PAYLOAD_INVALID": utf8_length(params["payload"]) > 128,
+        "CURRENCY_INVALID": not re.fullmatch("[A-Za-z]{3}", params["currency"]),
+        "STARS_INVOICE_INVALID": is_stars
+        and (params["prices"][1:] or params.get("max_tip_amount")),
+        "suggested tip amounts must be positive and increasing": not is_increasing([0, *tips]),
+        "SUBSCRIPTION_PERIOD_INVALID": period and not (is_stars and period == MONTH),
+        "SUBSCRIPTION_AMOUNT_INVALID": period and total > 10000,
+    }
+    for problem in filter(problems.get, problems):
+        raise bad_request(problem)
     return invoice | {"total_amount": total, "start_parameter": params.get("start_parameter", "")}
 
 

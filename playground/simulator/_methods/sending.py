@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import time
 from functools import partial
 from typing import Any
 
@@ -54,12 +55,22 @@ def post(tg: Telegram, params: Json, **content: object) -> Json:
     message |= tg.topic_fields(chat["id"], topic) if topic else {}
     message |= {"reply_to_message": replied} if replied else {}
     message |= {"has_protected_content": True} if params.get("protect_content") else {}
-    message["message_id"], room.draft = next(tg.message_ids), None
+    message["message_id"] = next(tg.message_ids)
+    room.drafts.pop(topic or 0, None)
     if is_reply_markup(params):
         tg.note(message)["markup"] = markup = params["reply_markup"]
         if markup.get("keyboard") or markup.get("remove_keyboard"):
             room.keyboard = markup if markup.get("keyboard") else None
     return tg.keep(message)
+
+
+def announce(tg: Telegram, chat: Json, thread_id: int | None, **content: Any) -> None:
+    """The bot hears of its own pins and topics. [Client.cpp: need_skip_update_message]"""
+    is_post = chat["type"] == "channel"
+    message = {"message_id": next(tg.message_ids), "date": int(tg.now()), "chat": chat}
+    message |= {"sender_chat": chat} if is_post else {"from": BOT}
+    message |= tg.topic_fields(chat["id"], thread_id) if thread_id else {}
+    tg.cause({"channel_post" if is_post else "message": message | content})
 
 
 def check_may_send(tg: Telegram, chat: Json, kind: str) -> None:
@@ -114,8 +125,10 @@ async def send_message_draft(tg: Telegram, params: Json) -> bool:
         raise bad_request("drafts can be sent in private chats only")
     if not params.get("draft_id"):
         raise bad_request("draft_id must be non-zero")
-    until = tg.now() + DRAFT_SECONDS
-    tg.room(chat["id"]).draft = {"text": text, "entities": entities, "until": until}
+    draft = {"text": text, "entities": entities, "until": tg.now() + DRAFT_SECONDS}
+    draft |= {name: bool(params.get(name)) for name in ("can_stop", "keep_on_stop")}
+    topic = tg.thread_of(chat, params) or 0
+    tg.room(chat["id"]).drafts[topic] = draft | {"id": params["draft_id"], "thread_id": topic}
     tg.touch(chat["id"])
     return True
 
@@ -233,7 +246,16 @@ async def send_poll(tg: Telegram, params: Json) -> Json:
         said = {"text": params.get("explanation", "")}
         if words := read_text(said | {"parse_mode": params.get("explanation_parse_mode")})[0]:
             given["explanation"] = words
+    if seconds := params.get("open_period") or (
+        "close_date" in params and seconds_until(tg, params["close_date"])
+    ):
+        given |= {"open_period": int(seconds), "close_date": int(tg.now() + seconds)}
     return post(tg, params, poll=poll | given | {"question": question, "options": options})
+
+
+def seconds_until(tg: Telegram, moment: float) -> float:
+    """The bot may count from the real time, or from the test's clock. The nearer one is meant."""
+    return min(moment - time.time(), moment - tg.now(), key=lambda left: (left < 0, abs(left)))
 
 
 def correct_options(params: Json) -> list[int]:
