@@ -217,6 +217,9 @@ class ExpiringStorage(BaseStorage):
                     if part in self._inexact:
                         self._inexact[target] = self._inexact.pop(part)
 
+    async def _catch_up(self) -> None:
+        """Take up the dialogs of what has run before this release."""
+
     async def forget_old(self) -> None:
         limit = self._lifetime.limit()
         self._local = {name: each for name, each in self._local.items() if each[0] >= limit}

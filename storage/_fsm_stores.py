@@ -166,13 +166,15 @@ class SharedStorage(ExpiringStorage):
                 together.eval(CHANGE, 3, self._times, *parts, dialog, *map(str, times), *changes)
             await together.execute()
 
-    async def forget_old(self) -> None:
-        await super().forget_old()
-        link = self.link
-        with link.unless_away():
+    async def _catch_up(self) -> None:
+        with self.link.unless_away():
             if time.monotonic() >= self._look_at:
                 await self._copy_aiograms(is_wanted=not await self._keep_older_keys())
                 self._look_at = time.monotonic() + LOOK_EVERY
+
+    async def forget_old(self) -> None:
+        await super().forget_old()
+        with (link := self.link).unless_away():
             old = (self._times, "-inf", f"({self._lifetime.limit()}", 0, PAGE)
             while dialogs := await link.soon(link.redis.zrangebyscore(*old)):
                 await link.soon(self._write_shared({}, map(decoded, dialogs)))

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
@@ -62,9 +63,11 @@ class RedisLink:
         """A write that changes nothing. Waiting will not cure a refusal of it."""
         try:
             await self.soon(
-                self.redis.eval("redis.call('DEL', KEYS[1])", 1, f"{self.prefix}:probe")
+                self.redis.eval("redis.call('SET', KEYS[1], 1, 'XX')", 1, f"{self.prefix}:probe")
             )
         except (AuthenticationError, ResponseError) as error:
+            if re.search("OOM|maxmemory", str(error)):  # keys that expire may yet make room
+                raise
             raise SetupError(
                 f"REDIS_URL is refused: {one_line(error)} Check its password and its number, "
                 "and that it names a primary where the bot may write and run scripts."

@@ -47,11 +47,9 @@ async def open_services(settings: Settings, clock: Clock) -> AsyncIterator[Servi
 
             link = RedisLink(settings.redis_url, settings.bot_id)
             stack.push_async_callback(link.redis.aclose)
-            limiter, shared = SharedLimiter(clock, link), SharedStorage(link, lifetime)
+            limiter, fsm_storage = SharedLimiter(clock, link), SharedStorage(link, lifetime)
             with link.unless_away():
                 await link._probe()  # noqa: SLF001
-                await shared.forget_old()  # which also takes up the dialogs of what ran before
-            fsm_storage = shared
         services = Services(
             settings, clock, Metrics(), database, Bans(database), limiter, fsm_storage
         )

@@ -2,10 +2,13 @@
 
 import re
 import subprocess
+from pathlib import Path
 
+from storage.migrations._tables import own_modules
 from tests.servers import ROOT
 
 THE_REST = "**/*.*"
+FOR_TOOLS = r"[^/.]*|[^/]*\.(toml|ini|cfg|lock)|(compose|docker|req)[^/]*|(.*/)?(\.[^/]*|README)"
 
 
 def deciding_line(path):
@@ -28,9 +31,19 @@ def files(*options):
 
 
 def test_no_file_is_left_out_unseen():
-    inside = (path for path in files("--cached") if re.search(r"/[^./][^/]*\.[^/]+$", path))
-    left_out = [path for path in inside if deciding_line(path) == THE_REST]
+    found = [path for path in files("--cached") if not re.fullmatch(FOR_TOOLS, path)]
+    left_out = [path for path in found if deciding_line(path) == THE_REST]
     assert not left_out, "List each in .dockerignore: with a ! to let it in, or else without."
+    bare = [path for path in found if not Path(path).suffix and deciding_line(path)[0] == "!"]
+    assert not bare, "The Dockerfile removes a file that has no extension. Give each one."
+
+
+def test_all_code_that_the_bot_imports_gets_in():
+    paths = (Path(each.__file__).relative_to(ROOT).as_posix() for each in own_modules())
+    found = [path for path in paths if not path.startswith(("tests/", "template/"))]
+    left_out = [path for path in found if deciding_line(path)[0] != "!"]
+    assert "bot.py" in found
+    assert not left_out, f"Move each of {left_out}, or change its line in .dockerignore."
 
 
 def test_no_code_that_git_ignores_gets_in():

@@ -46,7 +46,7 @@ class Engine:
         self.context = Context()  # each update starts from a copy of it
         self.time_limit, self.stop_timeout = 600.0, 6.0
         self.default_flags = RELEASED_FLAGS
-        self.revoked = asyncio.Event()
+        self.revoked, self.refusal = asyncio.Event(), "Unauthorized"
         self.running: dict[asyncio.Task[Any], Run | None] = {}
         self.stopping = False
         self.quarantine = Quarantine()
@@ -131,6 +131,13 @@ class Engine:
         try:
             return bool(await self.bot.get_me(request_timeout=2))
         except TelegramAPIError as error:
-            if isinstance(error, TelegramUnauthorizedError):
-                self.revoked.set()
+            self.is_turned_away(error)
             return False
+
+    def is_turned_away(self, error: Exception) -> bool:
+        """By a revoked token or a logOut, which stops the bot."""
+        is_logged_out = isinstance(error, TelegramAPIError) and "Logged out" in error.message
+        if is_logged_out or isinstance(error, TelegramUnauthorizedError):
+            self.refusal = str(error)
+            self.revoked.set()
+        return self.revoked.is_set()

@@ -93,11 +93,6 @@ class Lane:
     def queue_of(self, entry: Entry) -> list[Entry]:
         return self.queries if entry.is_query else self.others
 
-    def holds_up(self, later: Entry) -> bool:
-        return any(
-            each.place < later.place and each.holds_up(later) for each in self.running + self.others
-        )
-
     def next_to_start(self) -> Entry | None:
         heads = self.others[:1] + self.queries[:1]
         if len(heads) == 1 and not self.running:
@@ -252,9 +247,17 @@ class Lanes:
         journey = Journey(engine, run, payload)
         if (ids := upgrade_in(journey.errand.raw)) and (old := str(ids[0])) != entry.chat:
             with run.waits:  # a supergroup goes on from where its group has ended
-                while (lane := self.lanes.get(old)) and lane.holds_up(entry):
-                    await asyncio.sleep(TICK)
+                await self.until_quiet(old, entry)
         return await journey.make(standing, entry.album)
+
+    async def until_quiet(self, chat: str, later: Entry) -> None:
+        """Under a webhook, that chat's backlog comes one update at a time."""
+        quiet = 0.0
+        while quiet < GRACE:
+            await asyncio.sleep(TICK)
+            lane = self.lanes.get(chat)
+            is_busy = lane and any(each.holds_up(later) for each in lane.running + lane.others)
+            quiet = 0 if is_busy else quiet + TICK
 
     def end(self, entry: Entry, task: asyncio.Task[None]) -> None:
         self.active.discard(entry)

@@ -92,7 +92,7 @@ async def check_redis(settings: Settings) -> Findings:
     except Exception as error:
         raise SetupError(
             f"REDIS_URL does not answer ({one_line(error)}), so replicas would share no limits "
-            "or FSM state. Check the URL and the server."
+            "or FSM state. Check the server, and the URL: rediss:// needs TLS."
         ) from None
     yield "ok", "Redis answers."
 

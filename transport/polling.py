@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from aiogram.exceptions import TelegramAPIError, TelegramConflictError, TelegramUnauthorizedError
+from aiogram.exceptions import TelegramAPIError, TelegramConflictError
 from aiogram.methods import GetUpdates
 
 from config.errors import one_line
@@ -114,9 +114,9 @@ class Poller:
                 if not self.lanes.lease.held:
                     await self._stand_by()
                 await self.fetch(1 if failures and not in_conflict else POLL_SECONDS)
-            except TelegramUnauthorizedError:
-                self.processor.revoked.set()
             except (TelegramAPIError, DatabaseAway) as error:
+                if self.processor.is_turned_away(error):
+                    return
                 self.note(error)
                 await asyncio.sleep(pause_after(error, failures))
                 failures += 1

@@ -150,10 +150,12 @@ async def serve(
         await outlast(services.bans.reload)
         complaint = asyncio.get_running_loop().call_later(10, logger.warning, _SLOW_HOOK)
         stack.callback(complaint.cancel)
+        _warn_of_taken_names(dp, services)
         await dp.emit_startup(**data())
         complaint.cancel()
         _sentry.prepare(create_redactor(settings))  # a hook may have set it up
         await outlast(schedule.store_crons)
+        await engine.fsm._catch_up()  # noqa: SLF001
         engine.open()
         routes.is_open = True
 
@@ -173,6 +175,15 @@ async def serve(
         if not me.can_read_all_group_messages:
             logger.warning(PRIVACY_MODE)
         await _run_until_asked_to_stop(source, dp)
+
+
+def _warn_of_taken_names(dp: Dispatcher, services: Services) -> None:
+    kinds = {name: type(service) for name, service in vars(services).items()}
+    for name, value in dp.workflow_data.items():
+        if name in ("db", "session", "tr", "sender") or not isinstance(
+            value, kinds.get(name, object)
+        ):
+            logger.error('dp["%s"] has a name that the bot uses itself. Rename yours.', name)
 
 
 def _arguments(
@@ -215,6 +226,7 @@ def _housekeeping(
         (_lease.RENEW_EVERY, engine.inbox.keep_claims),
         (_lease.RENEW_EVERY, lanes.lease.renew),
         (2, services.bans.reload),  # another replica may have banned someone
+        (2, engine.fsm._catch_up),  # noqa: SLF001
         (10, look_for_damage),
         (60, engine.inbox.forget_old),
         (60, services.failures.kept.forget_old),
@@ -236,8 +248,8 @@ async def _run_until_asked_to_stop(source: Webhook | Poller, dp: Dispatcher) -> 
     try:
         await asyncio.wait([running, waiting], return_when=asyncio.FIRST_COMPLETED)
         if running.done():
-            running.result()  # it returns only when the token is revoked
-            raise SetupError(BAD_TOKEN)
+            running.result()  # it returns only when the server has turned the bot away
+            raise SetupError(_explain_refusal(source.processor.refusal))
     finally:
         running.cancel()
         waiting.cancel()

@@ -16,6 +16,7 @@ from aiogram import Dispatcher
 from aiohttp import ClientSession
 from cachetools import FIFOCache
 from sqlalchemy import Connection, MetaData, inspect
+from sqlalchemy.exc import CompileError
 
 from config import project
 from config.logs import create_redactor
@@ -49,6 +50,14 @@ def create_tables(connection: Connection, metadata: MetaData) -> None:
             print(f"The example's table {name} takes the place of yours.", file=sys.stderr)
             connection.exec_driver_sql(f'DROP TABLE "{name}" {cascade}')
     metadata.create_all(connection)
+
+
+def create_those_that_fit(connection: Connection, metadata: MetaData) -> None:
+    for table in metadata.sorted_tables:
+        try:
+            table.create(connection, checkfirst=True)
+        except CompileError:
+            print(f"The table {table.name} needs PostgreSQL, so it is left out.", file=sys.stderr)
 
 
 def is_a_forks(task: asyncio.Task[Any]) -> bool:
@@ -108,7 +117,7 @@ class World:
         await self._create_examples_tables()
         for metadata in migrated_elsewhere():  # that history has not met this throw-away database
             async with self.services.database.writers.begin() as connection:
-                await connection.run_sync(metadata.create_all)
+                await connection.run_sync(create_those_that_fit, metadata)
         self.dp.startup.register(self.recorder.attach)
         self.services.metrics.listeners += [
             self.recorder.note_end,

@@ -29,7 +29,8 @@ def require_free_names(connection: Connection) -> None:
     found = inspect(connection)
     ours = FIRST_TABLES | {name for name in metadata.tables if name.startswith("bot_")}
     fold = str.lower if connection.dialect.name == "sqlite" else str
-    names = (*found.get_table_names(), *found.get_view_names())
+    names = [*found.get_table_names(), *found.get_view_names()]
+    names += [] if fold is str.lower else found.get_materialized_view_names()
     if taken := sorted(name for name in names if fold(name) in ours):
         raise SetupError(
             f"DATABASE_URL already has a table that the bot needs for itself: {', '.join(taken)}. "
@@ -53,6 +54,7 @@ def require_rights(connection: Connection, must_migrate: bool) -> None:
         SELECT min(name) FROM unnest(CAST(:names AS text[])) AS name,
             unnest(ARRAY['SELECT', 'INSERT', 'UPDATE', 'DELETE']) AS needed
         WHERE NOT has_table_privilege(to_regclass(name), needed)
+            OR NOT has_sequence_privilege(to_regclass(name || '_id_seq'), 'USAGE, UPDATE')
     """)
     names = [name for name in metadata.tables if name in FIRST_TABLES or name.startswith("bot_")]
     if table := connection.scalar(lacks, {"names": names}):

@@ -12,6 +12,8 @@ from sqlalchemy import MetaData, Table
 from storage import tables
 
 ROOT = Path(__file__).parents[2]
+IS_THEIRS = "is_migrated_elsewhere"  # such a table is there only for foreign keys to refer to
+TUTORIALS = {"checkins", "scores", "throws"}
 NOT_THE_BOTS = ("tests.", "examples.")
 # A constraint needs a name if a later migration is to change it.
 NAMES = {
@@ -27,7 +29,8 @@ def has_own_alembic() -> bool:
     places = (
         re.findall(r"(?m)^script_location\s*=(.*)", path.read_text("utf-8")) for path in files
     )
-    return any("storage/migrations" not in place for each in places for place in each)
+    folders = (re.sub(r"""%\(here\)s/|[\s"']""", "", place) for each in places for place in each)
+    return any(ROOT / folder.replace(":", "/") != Path(__file__).parent for folder in folders)
 
 
 def metadata_in(modules: Iterable[ModuleType]) -> list[MetaData]:
@@ -38,13 +41,13 @@ def metadata_in(modules: Iterable[ModuleType]) -> list[MetaData]:
 
 def tables_in(modules: Iterable[ModuleType], left_out: Container[MetaData] = ()) -> MetaData:
     found: dict[str, Table] = {}
-    for metadata in (each for each in metadata_in(modules) if each not in left_out):
+    for metadata in metadata_in(modules):
         for name, table in metadata.tables.items():
             if found.setdefault(name, table) is not table:
                 raise ValueError(f"Two tables are called {name}. Rename one of them.")
     together = MetaData(naming_convention=NAMES)
     for table in found.values():
-        table.to_metadata(together)
+        table.to_metadata(together).info[IS_THEIRS] = table.metadata in left_out
     return together
 
 
@@ -62,7 +65,7 @@ def migrated_elsewhere() -> list[MetaData]:
     if not has_own_alembic():
         return []
     scripts = (path.read_text("utf-8") for path in Path(__file__).parent.glob("versions/*.py"))
-    ours = set(re.findall(r"""create_table\(\s*["'](\w+)""", "".join(scripts)))
+    ours = set(re.findall(r"""create_table\(\s*["'](\w+)""", "".join(scripts))) - TUTORIALS
     modules = (each for each in own_modules() if not each.__name__.startswith(NOT_THE_BOTS))
     others = (each for each in metadata_in(modules) if each is not tables.metadata)
     return [each for each in others if ours.isdisjoint(each.tables)]

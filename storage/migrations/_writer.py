@@ -20,7 +20,7 @@ from sqlalchemy.sql import elements, functions
 from storage import tables
 from storage.migrations import FOLDER, alembic_config, upgrade
 from storage.migrations._history import APART, FIRST_TABLES, USUAL
-from storage.migrations._tables import declared_tables
+from storage.migrations._tables import IS_THEIRS, declared_tables
 
 
 class Line(ops.MigrateOperation):
@@ -119,9 +119,9 @@ def correct(change: ops.ModifyTableOps, table: sa.Table) -> Iterator[ops.Migrate
     yield from map(ops.CreateIndexOp.from_index, fragile)
 
 
-def is_declared(_object: Any, _name: Any, kind: str, is_stored: bool, model: Any) -> bool:
+def is_declared(table: Any, _name: Any, kind: str, is_stored: bool, model: Any) -> bool:
     """A table is never dropped for lack of a model: that may just not have been imported."""
-    return not (kind == "table" and is_stored and model is None)
+    return kind != "table" or not ((is_stored and model is None) or table.info.get(IS_THEIRS))
 
 
 def differences(connection: sa.Connection, metadata: sa.MetaData) -> list[Any]:

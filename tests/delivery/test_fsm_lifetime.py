@@ -1,5 +1,7 @@
 """How long a dialog lasts, and where it goes on: in memory, in a database and on Redis."""
 
+import asyncio
+
 import pytest
 from aiogram.fsm.storage.base import DefaultKeyBuilder, StorageKey
 from aiogram.fsm.storage.redis import RedisStorage
@@ -70,7 +72,11 @@ async def test_what_a_release_has_stored_follows_the_setting(start, redis, days,
             values = f"'fsm:42:{key}:{part}', '{text}', {now + left * 86400}"
             await rows(world, f"INSERT INTO fsm VALUES ({values})".replace(":", r"\:"))
         on_redis = await start(redis_url=redis.url, wait=False, **days)
-        assert await client.ttl(f"bot42:fsm:{key}:data") == -1
+        async with asyncio.timeout(60):
+            while -1 not in {
+                await client.ttl(f"bot42:fsm:{key}:{part}") for part in ("state", "data")
+            }:
+                await asyncio.sleep(0.02)
     for each in (world, on_redis):
         each.clock.advance(days=5)
         assert await read(each.bob.fsm()) == OPEN

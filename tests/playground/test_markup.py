@@ -90,7 +90,8 @@ def test_what_is_refused(mode, source, words):
 
 
 def test_what_telegram_marks_in_plain_text():
-    text = "😀 /go@my_bot /var/log #tag #1 a@b.org (see https://a.org/x?y=1), bot.py t.me/a @carol"
+    text = "😀 /go@my_bot /var/log #tag #1 a@b.org (see https://a.org/x?y=1), a.txt t.me/a @carol"
+    text += " main.py 1.2.3.4 1.2.3.400 $USD $5 @gif @bob"
     assert Shown({"text": text, "entities": find_entities(text)}).entities == [
         ("bot_command", "/go@my_bot"),
         ("hashtag", "#tag"),
@@ -98,6 +99,7 @@ def test_what_telegram_marks_in_plain_text():
         ("url", "https://a.org/x?y=1"),
         ("url", "t.me/a"),
         ("mention", "@carol"),
+        *(("url", "main.py"), ("url", "1.2.3.4"), ("cashtag", "$USD"), ("mention", "@gif")),
     ]
 
 

@@ -118,7 +118,7 @@ async def test_failed_work_reaches_sentry_with_its_id_and_no_token(moved, run, t
         }
 
     follow(moved, "Sentry")
-    moved.edit("bot.py", "False})", "True}, traces_sample_rate=1)")
+    moved.edit("bot.py", "data_collection=private", "traces_sample_rate=1")
     moved.run(f"DATABASE_URL=sqlite+aiosqlite:///{tmp_path}/shop.db alembic upgrade head")
     bodies, sentry = [], web.Application()
     sentry.router.add_post("/{path:.*}", receive)

@@ -137,6 +137,6 @@ async def test_a_fork_of_the_last_release_gets_here_with_its_data(template):
     assert json.loads((mine / ".template.json").read_text())["name"] == "my-bot"
     assert '"emoji",' in (project := (mine / "pyproject.toml").read_text()) and "cronsim" in project
     assert not (mine / "handlers" / "checkin.py").exists()
-    assert "9 passed" in mine.run(f"{MIGRATE.format(url)}; make test")
+    assert "10 passed" in mine.run(f"{MIGRATE.format(url)}; make test")
     assert await sql(url, "SELECT * FROM scores, bans") == [("rose", 5)]
     assert "up to date" in mine.run(f"ruff check; {COMMIT}; make update")

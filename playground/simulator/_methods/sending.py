@@ -67,7 +67,8 @@ def post(tg: Telegram, params: Json, **content: object) -> Json:
 def announce(tg: Telegram, chat: Json, thread_id: int | None, **content: Any) -> None:
     """The bot hears of its own pins and topics. [Client.cpp: need_skip_update_message]"""
     is_post = chat["type"] == "channel"
-    message = {"message_id": next(tg.message_ids), "date": int(tg.now()), "chat": chat}
+    free = (each for each in tg.message_ids if each not in tg.room(chat["id"]).messages)
+    message = {"message_id": next(free), "date": int(tg.now()), "chat": chat}
     message |= {"sender_chat": chat} if is_post else {"from": BOT}
     message |= tg.topic_fields(chat["id"], thread_id) if thread_id else {}
     tg.cause({"channel_post" if is_post else "message": message | content})
