@@ -4,22 +4,23 @@ markdown-it-py finds the blocks and the styles. Any line that it makes nothing o
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from itertools import zip_longest
 from typing import Any
 
-from markdown_it import MarkdownIt
-from markdown_it.rules_inline import StateInline, emphasis, strikethrough
+from markdown_it import MarkdownIt, rules_block
+from markdown_it.rules_block import StateBlock
+from markdown_it.rules_inline import StateInline, emphasis, escape, strikethrough
 from markdown_it.token import Token
 
 from answers._splitting import Part
 from answers._writer import Writer
 
 STYLES = {"strong": "bold", "em": "italic", "s": "strikethrough", "a": "text_link"}
-PYTHONS_NAMES = {name for kind in (int, list, type, BaseException) for name in dir(kind)}
-PYTHONS_NAMES |= {f"__{name}__" for name in ("main", "file", "all", "future", "pycache", "slots")}
-PYTHONS_NAMES |= {f"__{name}__" for name in ("enter", "exit", "next", "getattr", "tablename")}
-DUNDER = re.compile(r"__\w+?__(\.py|\()?")
+PYTHON_NAME = re.compile(r"__[A-Za-z][A-Za-z0-9_]*?__")
+FENCE = re.compile(r"(?P<before>[-+*\d.) \t]*)(?P<marks>`{3,})(?P<info>[^`]*)")
+CJK = "\u2e80"  # and all that follows it
 WIDEST_COLUMN = 30  # a longer cell pads no other
 
 
@@ -27,23 +28,45 @@ def as_models_write(rule: Callable[[StateInline, bool], bool]) -> Any:
     """CommonMark's idea of a word fails where there are no spaces, and takes x**2 for bold."""
 
     def tokenize(state: StateInline, silent: bool) -> bool:
-        start, count = state.pos, len(state.delimiters)
-        name = DUNDER.match(state.src, start, start + 40) if state.src[start] == "_" else None
-        if name and not silent and (name[1] or name[0] in PYTHONS_NAMES):
+        source, start, count = state.src, state.pos, len(state.delimiters)
+        if (
+            source[start] == "_"
+            and not silent
+            and (name := PYTHON_NAME.match(source, start, start + 60))
+        ):
             state.pending += name[0]
             state.pos = name.end()
             return True
         if not rule(state, silent):
             return False
-        before, after = state.src[start - 1 : start] or " ", state.src[state.pos :][:1] or " "
-        is_loose = state.pos - start > 1 or max(before, after) >= "\u2e80"
-        is_arithmetic = re.match(r"[A-Za-z0-9)\]]", before) and after.isascii()
-        for each in state.delimiters[count:] if state.src[start] != "_" else ():
-            each.open = (each.open or is_loose) and not (after.isspace() or is_arithmetic)
-            each.close = (each.close or is_loose) and not before.isspace()
+        before, after = source[start - 1 : start] or " ", source[state.pos : state.pos + 1] or " "
+        is_run, is_cjk = state.pos - start > 1, max(before, after) >= CJK
+        is_inside = before.isalnum() or (before in ")]" and not after.isalpha())
+        is_inside |= not is_run and (before in "/)]" or after in "./,)")  # as in COUNT(*) or *.py
+        is_in_a_url = "://" in source[max(start - 300, 0) : start].rpartition(" ")[2]
+        for each in state.delimiters[count:]:
+            if source[start] != "_":
+                each.open = (each.open or is_run or is_cjk) and (is_cjk or not is_inside)
+                each.close = (each.close or is_run or is_cjk) and not before.isspace()
+            each.open &= not (after.isspace() or (is_in_a_url and source[start] == "_"))
         return True
 
     return tokenize
+
+
+def escape_only_marks(state: StateInline, silent: bool) -> bool:
+    """The backslashes of a path, a regex or a formula stay."""
+    mark, start = state.src[state.pos + 1 : state.pos + 2], state.src[: min(state.pos, 10)]
+    is_a_mark = mark in set("*_`~#>|[]") or (mark == "." and start.isdigit())
+    return is_a_mark and escape(state, silent)
+
+
+def unless_it_begins(pattern: str, rule: Callable[[StateBlock, int, int, bool], bool]) -> Any:
+    def read(state: StateBlock, line: int, end: int, silent: bool) -> bool:
+        is_text = re.compile(pattern).match(state.src, state.bMarks[line] + state.tShift[line])
+        return not is_text and rule(state, line, end, silent)
+
+    return read
 
 
 class Parser(MarkdownIt):
@@ -59,20 +82,27 @@ class Parser(MarkdownIt):
 
 
 # An indented line is no code, a line of dashes makes no heading, and HTML is text.
-parser = Parser("js-default").disable(["code", "lheading", "reference", "hr"])
-parser.inline.ruler.at("emphasis", as_models_write(emphasis.tokenize))
-parser.inline.ruler.at("strikethrough", as_models_write(strikethrough.tokenize))
+blocks = Parser("js-default").disable(["code", "lheading", "reference", "hr", "inline"])
+INTERRUPTS: Any = {"alt": ["paragraph", "blockquote", "list"]}
+blocks.block.ruler.at("fence", unless_it_begins("~", rules_block.fence), INTERRUPTS)
+blocks.block.ruler.at(
+    "blockquote", unless_it_begins(r">(>>|[=\d])", rules_block.blockquote), INTERRUPTS
+)
+styles = Parser("js-default", {"maxNesting": 6})
+styles.inline.ruler.at("escape", escape_only_marks)
+styles.inline.ruler.at("emphasis", as_models_write(emphasis.tokenize))
+styles.inline.ruler.at("strikethrough", as_models_write(strikethrough.tokenize))
 
 
 class Reader(Writer):
-    def __init__(self, source: str) -> None:
+    def __init__(self, lines: list[str]) -> None:
         super().__init__()
-        self.lines, self.done = source.split("\n"), 0  # how many of them are written
+        self.lines, self.done = lines, 0  # how many of them are written
         self.depth = self.quote_start = 0  # of quotes
 
-    def read(self, tokens: list[Token]) -> Part:
+    def read(self) -> Part:
         opened: list[Token] = []
-        for token in tokens:
+        for token in blocks.parse("\n".join(self.lines)):
             if token.nesting < 0:
                 token = opened.pop()
                 if token.tag == "blockquote" and token.map:
@@ -82,13 +112,12 @@ class Reader(Writer):
                         self.mark("blockquote", min(self.quote_start, self.size))
                 continue
             if token.map and token.map[0] >= self.done:
-                is_heading = bool(opened and opened[-1].type == "heading_open")
-                self.begin(token, token.map[0], token.map[1], is_heading)
+                self.begin(token, token.map[0], token.map[1], opened[-1].type if opened else "")
             opened += [token] * token.nesting
         self.copy_up_to(len(self.lines))
         return self.result()
 
-    def begin(self, token: Token, first: int, end: int, is_heading: bool) -> None:
+    def begin(self, token: Token, first: int, end: int, parent: str) -> None:
         self.copy_up_to(first)
         if token.tag == "blockquote":
             self.quote_start = self.quote_start if self.depth else self.size + bool(first)
@@ -99,17 +128,18 @@ class Reader(Writer):
         self.write("\n" * bool(first))
         if token.type == "fence":
             self.write_fence(token, self.unquoted(line[: line.find(token.markup)]))
-        elif token.type == "table_open":
-            self.write_table([self.unquoted(each) for each in self.lines[first:end]])
-        else:
-            words = token.content.partition("\n")[0].strip()
-            place = line.find("#") if is_heading else line.rfind(words)
-            self.write(self.unquoted(line[: max(place, 0)]))
+        elif token.type == "table_open":  # it ends at a line that is no row
+            self.done = next((n for n in range(first + 2, end) if "|" not in self.lines[n]), end)
+            self.write_table([self.unquoted(each) for each in self.lines[first : self.done]])
+        elif parent == "heading_open":
+            self.write(self.unquoted(line[: line.find("#")]))
             start = self.size
-            rest = (re.sub(r"[^\s>].*", "", each) for each in self.lines[first + 1 : end])
-            write_inline(self, token.children or [], map(self.unquoted, rest))
-            if is_heading:
-                self.mark("bold", start)
+            write_styled(self, token.content)
+            self.mark("bold", start)
+        else:  # no style spans two lines, and the marks of lists are no styles
+            for number in range(first, end):
+                self.write("\n" * (number > first))
+                write_styled(self, self.unquoted(self.lines[number]))
 
     def unquoted(self, start: str) -> str:
         """Only among the marks that begin a line."""
@@ -124,9 +154,11 @@ class Reader(Writer):
 
     def write_fence(self, token: Token, list_mark: str) -> None:
         self.write(list_mark if list_mark.strip() else "")
-        start, language = self.size, re.match(r"\s*([\w+#-]{1,40})", token.info)
+        language, _, title = token.info.strip().partition(" ")
+        self.write(f"{title}\n" if title and "=" not in title else "")
+        start = self.size
         self.write(token.content.removesuffix("\n"))
-        self.mark("pre", start, language=language and language[1])
+        self.mark("pre", start, language=language[:40] or None)
 
     def write_table(self, lines: list[str]) -> None:
         """From its lines, as the parser leaves out a cell that has no heading."""
@@ -140,23 +172,25 @@ class Reader(Writer):
         self.mark("pre", start)
 
 
+@lru_cache(10_000)
 def plain_cell(source: str) -> str:
     """A monospace block can hold no link, so the address goes beside it."""
-    (inline,) = parser.parseInline(source.strip().replace("\\|", "|"))
-    write_inline(writer := Writer(), inline.children or [], iter(()))
+    write_styled(writer := Writer(), source.strip().replace("\\|", "|"))
     text, entities = writer.result()
     return text + "".join(f" ({e.url})" for e in entities if e.url and e.url not in text)
 
 
-def write_inline(writer: Writer, tokens: list[Token], indents: Any) -> None:
+def write_styled(writer: Writer, line: str) -> None:
+    write_inline(writer, styles.parseInline(line)[0].children or [])
+
+
+def write_inline(writer: Writer, tokens: list[Token]) -> None:
     opened: list[tuple[int, Any]] = []
     for token in tokens:
         if token.nesting > 0 or token.tag == "img":
             opened.append((writer.size, token.attrGet("href") or token.attrGet("src")))
-        if token.tag == "br":
-            writer.write("\n" + next(indents, ""))
-        elif token.tag == "img":
-            write_inline(writer, token.children or [], indents)
+        if token.tag == "img":
+            write_inline(writer, token.children or [])
         elif not token.nesting:
             start = writer.size
             writer.write(token.content)
@@ -168,23 +202,34 @@ def write_inline(writer: Writer, tokens: list[Token], indents: Any) -> None:
             writer.mark(STYLES.get(token.tag, "text_link"), start, url=url)
 
 
-def with_plain_line_ends(source: str) -> str:
+def lines_of(source: str) -> list[str]:
     """A last \\r may be half of a line's end."""
-    return re.sub(r"\r\n|\r(?!\Z)", "\n", source)
+    return re.split(r"\r?\n|\r(?!\Z)", source)
+
+
+def with_fences_flush(lines: list[str]) -> Iterator[str]:
+    """Models indent a fence and its code as they please."""
+    opening, indent = "", 0
+    for line in lines:
+        is_closing = opening and line.strip().startswith(opening) and not line.strip(" \t`")
+        if not opening and (fence := FENCE.fullmatch(line)):
+            opening, indent = fence["marks"], 0 if fence["before"].strip() else len(fence["before"])
+        yield line[min(indent, len(line) - len(line.lstrip(" \t"))) :] if opening else line
+        opening = "" if is_closing else opening
 
 
 def read_markdown(source: str) -> Part:
-    source = with_plain_line_ends(source).removesuffix("\r")
-    return Reader(source).read(parser.parse(source))
+    return Reader(list(with_fences_flush(lines_of(source.removesuffix("\r"))))).read()
 
 
 def settle_markdown(source: str) -> tuple[Part, str]:
-    """The blocks that no more text can change, and the source of the rest."""
-    lines = (source := with_plain_line_ends(source)).split("\n")
-    tokens = parser.parse(source)
-    starts = [(n, each.map[0]) for n, each in enumerate(tokens) if each.map and not each.level]
-    if len(starts) < 3:
+    """The lines that no more text can change, and the source of the rest."""
+    flush, starts = list(with_fences_flush(lines := lines_of(source))), [0]
+    for token in blocks.parse("\n".join(flush)):
+        if token.map and token.level == int(token.type == "list_item_open"):
+            rest = range(*token.map) if token.type == "paragraph_open" else ()
+            starts += [token.map[0], *(n for n in rest if re.match(r"[^\W\d]|\*\S", flush[n]))]
+    if not (line := max(each for each in starts if each < max(len(lines) - 3, 1))):
         return Part("", []), source
-    place, line = starts[-2]
-    text, entities = Reader("\n".join(lines[:line])).read(tokens[:place])
+    text, entities = Reader(flush[:line]).read()
     return Part(f"{text}\n", entities), "\n".join(lines[line:])

@@ -11,6 +11,7 @@ TAGS |= {"ins": "underline", "s": "strikethrough", "strike": "strikethrough", "p
 TAGS |= {"del": "strikethrough", "tg-spoiler": "spoiler", "code": "code", "span": "spoiler"}
 TAGS |= {"blockquote": "blockquote", "a": "text_link", "tg-emoji": "custom_emoji"}
 TAGS |= {"tg-time": "date_time"}
+VALUELESS = ("expandable", "href", "class", "emoji-id", "unix", "format")  # or it is "x<a b>0"
 DEEPEST = 30  # tags inside each other
 TAG = re.compile(r"""<(?P<closes>/?)(?P<name>[\w-]++)(?P<rest>(?:"[^"]*"|'[^']*'|[^<>"'])*+)>""")
 ATTRIBUTE = re.compile(r"""([\w-]+)(?:\s*=\s*(?:"([^"]*)"|'([^']*)'|(\S+)))?""")
@@ -51,7 +52,7 @@ def scan(source: str) -> tuple[Part, int]:
         name, found = tag["name"].lower(), ATTRIBUTE.findall(tag["rest"])
         given = {key.lower(): unescape("".join(value)) for key, *value in found}
         opens = name in TAGS and (name != "span" or given.get("class") == "tg-spoiler")
-        opens &= len(opened) < DEEPEST
+        opens &= len(opened) < DEEPEST and all(v or k in VALUELESS for k, v in given.items())
         if any(name == each[0] for each in opened) if tag["closes"] else opens:
             writer.write(unescape(source[place : tag.start()]))
             place, outermost = tag.end(), outermost if opened else tag.start()

@@ -25,6 +25,7 @@ from storage.database import DatabaseAway
 PRIVATE_PAUSE, GROUP_PAUSE = 1, 3.5
 RENEW_DRAFT = 20  # seconds: Telegram shows one for 30
 LAST_WORDS = 5  # seconds in which a stream that was cancelled may still send what it has
+GAP = Part("[…]", [])
 quiet_until: TTLCache[int | str, float] = TTLCache(100_000, 3600)  # by chat, for all its streams
 turns = WeakValueDictionary[int | str, asyncio.Lock]()
 
@@ -79,7 +80,7 @@ class Answer:
         self.bot, self.chat_id = bot, getattr(chat, "id", chat)
         self.is_private = self.can_draft = isinstance(self.chat_id, int) and self.chat_id > 0
         self.send: Any = partial(bot.send_message, self.chat_id, message_thread_id=thread_id)
-        if isinstance(to, Message):
+        if isinstance(to, Message) and not thread_id:
             self.send, thread_id = to.answer, to.message_thread_id if to.is_topic_message else None
             self.can_draft &= not to.business_connection_id
         self.thread_id, self.draft_id = thread_id, random.SystemRandom().randrange(1, 2**31)
@@ -129,16 +130,20 @@ class Answer:
         may_wait.set(False)  # in this task alone: progress that has waited is out of date
         chat, pause = self.chat_id, PRIVATE_PAUSE if self.is_private else GROUP_PAUSE
         turn, count, parts, rest = turns.setdefault(chat, asyncio.Lock()), 0, list[Part](), 0.0
+        thinks_at = time.monotonic() + pause
         while True:
             await asyncio.sleep(max(pause / 10, rest))
             async with turn:
                 await asyncio.sleep(quiet_until.get(chat, 0) - time.monotonic())
                 began = time.process_time()
                 count, parts = stream.count, stream.parts() if stream.count != count else parts
-                rest = (time.process_time() - began) * 50  # one huge block is read again and again
+                rest = min((time.process_time() - began) * 50, 5)  # a huge table is read again
+                is_thinking = (
+                    self.can_draft and time.monotonic() > thinks_at
+                )  # a draft with no text
                 try:
                     async with self.calling:
-                        if not await self.show_next(parts):
+                        if not await self.show_next(parts or [Part("", [])] * is_thinking):
                             continue
                 except TelegramRetryAfter as error:
                     quiet_until[chat] = time.monotonic() + error.retry_after
@@ -173,11 +178,21 @@ class Answer:
                 await self.put_for_good(place, part, keyboard if number == len(parts) else None)
                 place += 1
             except TelegramBadRequest as error:
-                refusals += [error] * ("non-empty" not in error.message)
+                if "non-empty" not in error.message:
+                    refusals.append(error)
+                    place += await self.fill_gap(place, part if keyboard else GAP)
         await self.delete_from(place)
         if refusals:
             raise refusals[0]
         return self.sent
+
+    async def fill_gap(self, place: int, part: Part) -> bool:
+        """The keyboard may be what was refused. Or else the reader sees that a part is missing."""
+        for each in dict.fromkeys([part.text, GAP.text]):
+            with suppress(TelegramBadRequest):
+                await self.put_for_good(place, part if each == part.text else GAP, None)
+                return True
+        return False
 
     async def put_for_good(self, place: int, part: Part, keyboard: Any) -> None:
         if self.shown[place : place + 1] == [part] and not keyboard:

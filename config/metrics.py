@@ -48,7 +48,7 @@ class Metrics:
         # Each hears the id, the outcome and the error of an update that has ended. A job or a
         # request has a negative id.
         self.listeners: list[Callable[[int, str, BaseException | None], None]] = []
-        # The playground puts its recorder here. It gets such an id, "job" or "route", and a name.
+        # The playground puts its recorder here. It gets such an id, its kind, and a name.
         self.trace: Callable[[int, str, str], AbstractContextManager[Any]] = lambda *_: (
             nullcontext()
         )

@@ -1,6 +1,7 @@
 """The texts in locales/, one Fluent file a feature."""
 
 import html
+import logging
 import re
 import sys
 import unicodedata
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from fluent.runtime import FluentBundle, FluentResource, resolver
 from fluent.runtime.types import FluentInt
+from fluent.syntax import ast, parse
 
 LOCALES = Path(__file__).parent.parent / "locales"
 # Fluent refuses a part of over 2,500 characters, in case its files are hostile. A user's is longer.
@@ -41,6 +43,19 @@ def _isolate_paragraph(match: re.Match[str]) -> str:
     return "\u2068" * (1 - lowest) + match[0] + "\u2069" * (1 - lowest + depth)
 
 
+@cache
+def _find_mistakes(name: str, source: str) -> dict[str, str]:
+    """By the key of the text that each has spoilt. Each is logged once."""
+    mistakes: dict[str, str] = {}
+    for entry in parse(source).body:
+        if isinstance(entry, ast.Junk) and (note := entry.annotations[0]).span:
+            line = source.count("\n", 0, min(note.span.start, len(source.rstrip()))) + 1
+            mistake = f"{name}:{line} has a syntax error: {note.message}"
+            mistakes |= dict.fromkeys(re.findall(r"(?m)^[\w-]+", entry.content or ""), mistake)
+            logging.getLogger(__name__).warning("%s", mistake)
+    return mistakes
+
+
 class Translator:
     """Call it with a key and that text's variables. What a language lacks comes in English.
 
@@ -51,9 +66,13 @@ class Translator:
         self.escapes = parse_mode == "HTML"
         # Isolation would put invisible marks around every name and id.
         self.bundle = FluentBundle([language], use_isolating=False)
-        for folder in (language, "en"):
+        self._mistakes: dict[str, str] = {}
+        for folder in dict.fromkeys([language, "en"]):
             for path in (LOCALES / folder).glob("*.ftl"):
-                self.bundle.add_resource(FluentResource(path.read_text("utf-8-sig")))
+                source = path.read_text("utf-8-sig")
+                self.bundle.add_resource(resource := FluentResource(source))
+                if any(isinstance(entry, ast.Junk) for entry in resource.body):
+                    self._mistakes |= _find_mistakes(f"locales/{folder}/{path.name}", source)
 
     def __contains__(self, key: str) -> bool:
         return bool(self.bundle.has_message(key))
@@ -67,7 +86,8 @@ class Translator:
     def unescaped(self, key: str, /, **variables: str | int) -> str:
         """For a button's label or an alert, which Telegram never reads as HTML."""
         if key not in self or not (pattern := self.bundle.get_message(key).value):
-            raise LookupError(f"No file under locales/en/ has the text {key}")
+            missing = f"No file under locales/en/ has the text {key}"
+            raise LookupError(self._mistakes.get(key, missing))
         arguments = {
             name: _isolate(value) if isinstance(value, str) else plain(value)
             for name, value in variables.items()

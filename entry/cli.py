@@ -59,15 +59,18 @@ def parse_args() -> argparse.Namespace:
     demo.add_argument("--once", action="store_true", help="with demo: play the tour and exit")
     demo.add_argument("--no-tour", action="store_true", help="with demo: only the playground")
     parser.add_argument("--example", choices=names, help="with demo: switch this example on")
+    parser.add_argument("--port", type=int, metavar="N", help="with demo: serve it on this port")
     parser.add_argument("--env-file", type=Path, metavar="PATH", help="read this instead of .env")
     parser.add_argument("--version", action="version", version=__version__)
     args = parser.parse_intermixed_args()
     for option in ("action", "all", "user", "name", "force", "json"):
         if getattr(args, option) and args.command != "failed":
             parser.error(f"{args.action or '--' + option} goes with failed")
-    for option in ("once", "no_tour", "example"):
+    for option in ("once", "no_tour", "example", "port"):
         if getattr(args, option) and args.command != "demo":
             parser.error(f"--{option.replace('_', '-')} goes with demo")
+    if args.port is not None and not 0 < args.port < 2**16:
+        parser.error("--port takes a number from 1 to 65535")
     if args.once and args.example:
         parser.error("--example opens the playground, so it does not go with --once")
     return args
@@ -110,6 +113,7 @@ def main(create_dispatcher: DispatcherFactory) -> None:
         if args.command == "demo":
             from playground.demo import run_demo
 
+            os.environ.update({"PORT": str(args.port)} if args.port else {})
             run_demo(create_dispatcher, args.once, args.env_file, args.no_tour, args.example)
         elif args.command == "failed":
             from entry._failed import run_failed

@@ -85,8 +85,8 @@ def topic_of(message: Message, state: FSMContext) -> FSMContext:
 
 @router.message(Command("stop"))
 async def stop(message: Message, state: FSMContext, raw_state: str | None = None) -> None:
-    if await (topic := topic_of(message, state)).get_state():
-        await topic.set_state(None)
+    if await (topic := topic_of(message, state)).get_state() or await topic.get_data():
+        await topic.clear()
     else:
         await message.answer("There is nothing to stop.")
 
@@ -104,7 +104,7 @@ async def ask(message: Message, question: str, state: FSMContext, db: Transactio
         await topic.set_data({"paste": question})
         await asyncio.sleep(PASTE_SECONDS)
         if await topic.get_value("paste") != question:
-            return  # its rest has come, and asks the whole question
+            return  # its rest has come and asks the whole question, or /stop has
     await topic.set_data({})
     if not await add_credits(db, message.chat.id, -1, message.message_id):
         await message.answer("You have no credits left.")
@@ -112,21 +112,18 @@ async def ask(message: Message, question: str, state: FSMContext, db: Transactio
     mine = f"answering {message.message_id}"  # /stop or a newer question changes it
 
     async def until_stopped() -> AsyncIterator[str]:
-        has_begun = False
         async for piece in think(question):
             if await topic.get_state() != mine:
-                yield "\n\n(stopped)" * has_begun
                 return
-            has_begun |= bool(piece.strip())
             yield piece
 
     await topic.set_state(mine)
     try:
         sent = await answer_long(message, until_stopped(), markup="markdown")
     finally:
-        if await topic.get_state() == mine:
+        if is_still_mine := await topic.get_state() == mine:
             await topic.set_state(None)
-    if sent.stopped or not sent:
+    if sent.stopped or not (sent and is_still_mine):
         await message.answer("(stopped)" if sent else "There was no answer, so that was free.")
     await close(db, message, is_answered=bool(sent))
 

@@ -17,6 +17,7 @@ from config.settings import Settings
 
 router = Router(name=__name__)
 router.message.filter(F.chat.type == "private", ~F.text.startswith("/"))
+router.message.filter(~F.successful_payment, ~F.refunded_payment)  # those are a shop's
 
 ALBUM_SECONDS = 0.5  # Telegram marks no end of an album, so wait this long after its last item
 albums: dict[str, list[int]] = {}

@@ -6,7 +6,13 @@ from aiogram import F, Router
 from aiogram.exceptions import TelegramBadRequest
 from aiogram.filters import Command
 from aiogram.filters.callback_data import CallbackData
-from aiogram.types import CallbackQuery, InlineKeyboardMarkup, Message, ReplyKeyboardRemove
+from aiogram.types import (
+    CallbackQuery,
+    InaccessibleMessage,
+    InlineKeyboardMarkup,
+    Message,
+    ReplyKeyboardRemove,
+)
 from aiogram.utils.formatting import Bold, Text, as_marked_section
 from aiogram.utils.keyboard import InlineKeyboardBuilder, ReplyKeyboardBuilder
 
@@ -56,10 +62,12 @@ async def hide_keyboard(message: Message) -> None:
 
 @router.callback_query(Turn.filter(F.page.in_(range(len(PAGES)))))
 async def turn_page(callback: CallbackQuery, callback_data: Turn) -> None:
-    await callback.answer()
+    # Telegram gives the bot no old message, and so does not say which topic it is in.
+    is_lost = isinstance(message := callback.message, InaccessibleMessage) and message.chat.is_forum
+    await callback.answer("This is too old. Open the catalogue again." if is_lost else None)
     text, buttons = page_text(callback_data.page), page_buttons(callback_data.page)
-    if isinstance(message := callback.message, Message):
+    if isinstance(message, Message):
         with suppress(TelegramBadRequest):  # a double tap asks for the page that already shows
             await message.edit_text(**text.as_kwargs(), reply_markup=buttons)
-    elif message:  # Telegram no longer gives the bot an old message, so the page comes anew
+    elif message and not is_lost:
         await message.answer(**text.as_kwargs(), reply_markup=buttons)

@@ -105,7 +105,7 @@ def offer(product: Product) -> InlineQueryResultArticle:
 async def check_out(query: PreCheckoutQuery, session: AsyncSession) -> None:
     """An invoice can be paid long after it was sent."""
     product = await session.get(Product, query.invoice_payload)
-    if product and product.stars == query.total_amount:
+    if product and product.code in RECIPES and product.stars == query.total_amount:
         await query.answer(ok=True)
     else:
         await query.answer(ok=False, error_message="That offer has ended. Please search again.")
@@ -124,7 +124,9 @@ async def take_payment(
     await session.merge(order)
     # Returned, not awaited: it is sent after the commit, so a refusal cannot undo the order.
     goods = RECIPES.get(order.product_code, "That is no longer sold: see /paysupport.")
-    return message.answer(f"Thank you! We have received {order.stars} Stars.\n\n{goods}")
+    return message.answer(
+        f"Thank you! We have received {order.stars} Stars.\n\n{goods}", parse_mode=None
+    )
 
 
 @router.message(F.refunded_payment.as_("refund"))

@@ -1,6 +1,7 @@
 """Short names, in a trace, for values, filters, places in the source, and failures."""
 
 import inspect
+import linecache
 import operator
 import re
 import reprlib
@@ -151,12 +152,15 @@ def describe_failure(error: BaseException) -> dict[str, str]:
     if isinstance(error, SyntaxError) and error.filename:
         place = f"{short_path(error.filename)}:{error.lineno}"
         return failure | {"message": error.msg, "place": place, "line": (error.text or "").strip()}
+    if at := getattr(error, "misspelt_at", None):
+        line = linecache.getline(*at).strip()
+        return failure | {"place": f"{short_path(at[0])}:{at[1]}", "line": line}
     frames = traceback.extract_tb(error.__traceback__)
     if isinstance(error, TimeoutError) and error.__context__:  # where it was when it was stopped
         frames += traceback.extract_tb(error.__context__.__traceback__)
     for frame in frames:
         path = short_path(frame.filename)
-        passes_on = "handler(event, data)" in (frame.line or "")
+        passes_on = frame is not frames[-1] and "await handler(" in (frame.line or "")
         if not (is_a_librarys(frame.filename) or path.startswith(MACHINERY) or passes_on):
             failure |= {"place": f"{path}:{frame.lineno}", "line": frame.line or ""}
     return failure

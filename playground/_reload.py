@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import json
+import math
 import os
 import secrets
 import signal
@@ -11,16 +12,14 @@ import subprocess
 import sys
 from collections.abc import AsyncIterator
 from contextlib import closing, suppress
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from cachetools import FIFOCache
-
 from playground import _worker
-from playground.conversation import MovableClock, NotPossible, World
-from playground.conversation._time import Move
-from playground.simulator import Json
+from playground._latest import Latest
+from playground.conversation import Answer, NotPossible, World
+from playground.simulator import Call, Json
 from storage.migrations._tables import ROOT, own_modules
 
 STOP_WITHIN = 0.5  # seconds, after which the old bot is killed
@@ -91,26 +90,30 @@ class Worker:
             os.kill(self.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
-class SharedClock(MovableClock):
-    worker: Worker | None = None
-
-    def move_to(self, moment: datetime) -> Move:
-        move = super().move_to(moment)
-        if self.worker:
-            self.worker.writer.write(f"{self.offset.total_seconds()}\n".encode())
-        return move
-
-
 class ReloadingWorld(World):
     """A world whose bot is a worker. It has no `dp` or `services` of its own."""
 
     def prepare(self, launcher: Launcher, order: Json) -> None:
         self.launcher, self.order = launcher, order
-        self.shared_clock = SharedClock(self.settings)
-        self.shared_clock.offset, self.clock = self.clock.offset, self.shared_clock
-        self.reports: FIFOCache[int, Json] = FIFOCache(200)
+        self.worker: Worker | None = None
+        self.reports, self.is_moving = Latest[Json](), False
+        self.clock.walk_to, self.telegram.on_start = self._walk_to, self.follow_the_bots_clock
         self.known_commands: dict[str, list[str]] = {"private": [], "group": [], "admin": []}
         self.listening: asyncio.Task[None] | None = None
+
+    async def _walk_to(self, moment: datetime) -> Answer:
+        """The bot's clock goes from job to job, and Telegram's follows it."""
+        answer, offset = self._calls_from_now(), moment - datetime.now(UTC)
+        if worker := self.worker:
+            self.is_moving = True
+            worker.writer.write(f"{offset.total_seconds()}\n".encode())
+            await self.until(lambda: not self.is_moving or self.worker is not worker, math.inf)
+        self.is_moving, self.clock.offset = False, offset
+        return answer()
+
+    def follow_the_bots_clock(self, call: Call) -> None:
+        if self.is_moving and "offset" in call.cause:
+            self.clock.offset = timedelta(seconds=call.cause["offset"])
 
     def commands(self) -> dict[str, list[str]]:
         return self.known_commands
@@ -143,7 +146,7 @@ class ReloadingWorld(World):
         self.set_status("reloading")
         last_poll, offset = self.telegram.queue.last_poll, self.clock.offset.total_seconds()
         worker = await self.hire(job="bot", url=self.telegram.url, offset=offset)
-        self.shared_clock.worker = worker
+        self.worker = worker
         self.listening = listening = asyncio.create_task(self.listen(worker))
         patience = 5 if self.launcher.orders else 30  # a new interpreter must load aiogram
         with suppress(TimeoutError):  # a start-up hook can take long; updates wait for it
@@ -158,6 +161,8 @@ class ReloadingWorld(World):
         async for message in worker.messages():
             if "failure" in message:
                 failure = message["failure"]
+            elif "moved" in message:
+                self.is_moving = False
             elif "port" in message:
                 self.port = message["port"]
             elif "commands" in message:
@@ -165,16 +170,15 @@ class ReloadingWorld(World):
                 self.values |= message["settings"]
             else:
                 self.reports[message["id"]] = message["report"]
-                self.outcomes[message["id"]] = message["outcome"]
-                self.on_change()
+                self._note_end(message["id"], message["outcome"], None)
         worker.writer.close()
-        if self.shared_clock.worker is worker:  # nobody asked it to stop
-            self.shared_clock.worker = None
+        if self.worker is worker:  # nobody asked it to stop
+            self.worker = None
             print("The bot stopped: {error}: {message} {place}".format(**failure), file=sys.stderr)
             self.set_status("failed", failure=failure)
 
     async def stop(self) -> None:
-        worker, self.shared_clock.worker = self.shared_clock.worker, None
+        worker, self.worker = self.worker, None
         if worker and self.listening:
             worker.writer.write_eof()
             if (await asyncio.wait([self.listening], timeout=STOP_WITHIN))[1]:
@@ -186,12 +190,12 @@ class ReloadingWorld(World):
             database.execute("DELETE FROM leases")
             database.execute("UPDATE updates SET claimed_until = 0 WHERE NOT finished")
 
-    async def replay(self, settings: Json, steps: list[Json]) -> list[Json]:
+    async def replay(self, settings: Json, steps: list[Json]) -> Json:
         worker = await self.hire(job="replay", settings=settings, steps=steps)
         try:
             async for message in worker.messages():
                 if "seen" in message:
-                    return list(message["seen"])
+                    return dict(message["seen"])
                 raise NotPossible("The bot did not start: {message}".format(**message["failure"]))
             raise NotPossible("The bot's process ended while the conversation was repeated.")
         finally:
@@ -204,9 +208,11 @@ class ReloadingWorld(World):
 
         def matters(_change: object, name: str) -> bool:
             path = Path(name)
-            top = path.relative_to(ROOT).parts[0]
+            top = path.is_relative_to(ROOT) and path.relative_to(ROOT).as_posix().partition("/")[0]
             is_source = path.suffix in (".py", ".ftl") and not path.name.startswith(".")
-            return path == env_file or (is_source and top not in IGNORED and top[0] != ".")
+            return path == env_file or bool(
+                is_source and top and top not in IGNORED and top[0] != "."
+            )
 
         async for changes in awatch(ROOT, watch_filter=matters, ignore_permission_denied=True):
             names = sorted({Path(name).relative_to(ROOT).as_posix() for _, name in changes})

@@ -98,6 +98,7 @@ async def run_bot(order: Json, link: socket.socket, tell: Callable[..., None]) -
         while line := await asyncio.to_thread(lines.readline):
             with suppress(AssertionError):  # a job that goes on and on
                 await world.clock.move_to(datetime.now(UTC) + timedelta(seconds=float(line)))
+            tell(moved=True)
 
     lines = link.makefile()
     assert world.task

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -16,13 +16,15 @@ from aiogram.dispatcher.event.telegram import TelegramEventObserver
 from aiogram.dispatcher.middlewares.manager import MiddlewareManager
 from aiogram.methods import TelegramMethod
 from aiogram.types import TelegramObject
-from cachetools import FIFOCache
 from pydantic import BaseModel
 
 from middlewares import Data, Handler
 from middlewares.depend import Dependency, DependExit, Resolver, name_of
+from playground._latest import Latest
 from playground._naming import brief, describe_failure, filter_name, place_of
-from storage._work import current_work
+from playground.simulator._server import CAUSE
+from storage._work import current as whose
+from storage._work import current_work, may_wait
 from transport._requests import encode
 from transport._run import current_run
 
@@ -51,6 +53,7 @@ class Step:
 
 
 current: ContextVar[Step | None] = ContextVar("step", default=None)
+_work: ContextVar[dict[str, Any] | None] = ContextVar("work", default=None)  # a job or a route
 
 
 @contextmanager
@@ -173,7 +176,8 @@ class Recorder:
     """Register `attach` as a dispatcher's last start-up hook."""
 
     def __init__(self) -> None:
-        self.traces: FIFOCache[int, Step] = FIFOCache(100)
+        self.traces = Latest[Step]()
+        self._offset: Callable[[], float] = float  # of the bot's clock
 
     async def attach(self, dispatcher: Dispatcher, bot: Bot) -> None:
         bot.session.middleware(self.record_call)
@@ -208,17 +212,21 @@ class Recorder:
     def record_work(self, work_id: int, kind: str, name: str) -> Iterator[None]:
         """A job or a route has no filters or middlewares, so its trace is it and its calls."""
         current.set(None)
+        _work.set({"id": work_id, "kind": kind, "name": name})
+        kind = kind.replace("round", "job")
         with record("update", kind) as self.traces[work_id], record(kind, name):
             yield
 
     async def record_call(self, make_request: Any, bot: Bot, method: TelegramMethod[Any]) -> Any:
-        parent = current.get()
+        parent, work = current.get(), _work.get() or {"id": getattr(whose.get(), "update_id", None)}
+        cause = work | {"offset": self._offset(), "is_progress": not may_wait.get()}
+        tagged = method.model_copy(update={CAUSE: cause})
         if not parent or parent.kind == "call":
-            return await make_request(bot, method)
+            return await make_request(bot, tagged)
         with record("call", method.__api_method__) as step:
             step.detail["Parameters"] = encode(method, bot)[0]
             try:
-                result = await make_request(bot, method)
+                result = await make_request(bot, tagged)
             except Exception as error:
                 step.about = getattr(error, "message", "") or str(error)
                 raise

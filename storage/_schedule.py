@@ -11,6 +11,7 @@ import pkgutil
 import random
 import time
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from cronsim import CronSim, CronSimError
@@ -48,6 +49,14 @@ def new_id() -> int:
     return -random.SystemRandom().randrange(1, 2**53)
 
 
+@dataclass
+class Round:
+    """Where a job of `jobs.every` stands in this process."""
+
+    due_at: float | None = None  # None while it runs, here or elsewhere
+    wake: asyncio.Event = field(default_factory=asyncio.Event)
+
+
 class Schedule:
     def __init__(self, database: Database, clock: Clock, bot_id: int) -> None:
         self.database, self.clock, self.bot_id = database, clock, bot_id
@@ -55,6 +64,7 @@ class Schedule:
         is_unfinished = (updates.c.update_id < 0) & updates.c.payload.is_not(None)
         self.in_inbox = (updates.c.bot_id == bot_id) & is_unfinished
         self.crons: dict[str, tuple[str, Job]] = {}  # by key: the expression and the function
+        self.rounds: dict[str, Round] = {}
         self.stored_crons: set[str] = set()
         self.unknown: set[str] = set()  # the names in the table that this code cannot run
         self.changed = asyncio.Event()

@@ -1,5 +1,6 @@
 """What .dockerignore lets into the image."""
 
+import importlib
 import re
 import subprocess
 from pathlib import Path
@@ -39,6 +40,7 @@ def test_no_file_is_left_out_unseen():
 
 
 def test_all_code_that_the_bot_imports_gets_in():
+    importlib.import_module("bot")
     paths = (Path(each.__file__).relative_to(ROOT).as_posix() for each in own_modules())
     found = [path for path in paths if not path.startswith(("tests/", "template/"))]
     left_out = [path for path in found if deciding_line(path)[0] != "!"]

@@ -1,9 +1,14 @@
 """What the log and a record of failed work say of an update or an error. None of it is text."""
 
+import difflib
+import inspect
+import re
 import sysconfig
 import traceback
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from aiogram.dispatcher.event.handler import CallableObject
 
 from storage._money import MONEY_IN_A_MESSAGE, MONEY_UPDATES
 
@@ -52,6 +57,8 @@ def id_in(thing: Any) -> int | None:
 
 def place_of(error: BaseException | None, handler: str) -> str:
     """The innermost line of a fork's own code. A time-out has that in the error before it."""
+    if place := getattr(error, "misspelt_at", None):
+        return shortened(*place)
     package = handler.partition(".")[0] + "."
     for _ in range(10):
         if not error:
@@ -60,8 +67,31 @@ def place_of(error: BaseException | None, handler: str) -> str:
             module, file = f"{frame.f_globals.get('__name__')}.", frame.f_code.co_filename
             is_librarys = file.startswith((*LIBRARIES, "<")) and not module.startswith(package)
             if handler.startswith(module) or not (is_librarys or module.startswith(MACHINERY)):
-                path = Path(file)
-                short = path.relative_to(ROOT) if path.is_relative_to(ROOT) else Path(path.name)
-                return f"{short.as_posix()}:{line}"
+                return shortened(file, line)
         error = error.__cause__ or error.__context__
     return ""
+
+
+def shortened(file: str, line: int) -> str:
+    path = Path(file)
+    short = path.relative_to(ROOT) if path.is_relative_to(ROOT) else Path(path.name)
+    return f"{short.as_posix()}:{line}"
+
+
+def name_misspelt_argument(error: BaseException) -> None:
+    """Python's own words blame whoever made the call, and that is a middleware."""
+    found = re.fullmatch(r"(\S+)\(\) missing \d+ required [\w-]+ arguments?: '(\w+)'.*", str(error))
+    if not (found and isinstance(error, TypeError)):
+        return
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        caller, known = frame.f_locals.get("self"), frame.f_locals.get("kwargs")
+        if not (isinstance(caller, CallableObject) and isinstance(known, dict)):
+            continue
+        function = inspect.unwrap(caller.callback)
+        function = function if inspect.isroutine(function) else type(function).__call__
+        if function.__qualname__ == found[1] and found[2] not in known:
+            near = "".join(difflib.get_close_matches(found[2], known, 1, 0.5))
+            advice = f"Did you mean `{near}`?" if near else "docs/pipeline.md lists the names."
+            name, code = f"{function.__module__}.{function.__name__}", function.__code__
+            error.args = (f"{name} takes `{found[2]}`, which nothing gives it. {advice}",)
+            vars(error)["misspelt_at"] = code.co_filename, code.co_firstlineno

@@ -30,6 +30,7 @@ from transport._albums import Album
 from transport._case import Case
 from transport._end_line import log_end
 from transport._engine import Engine
+from transport._facts import name_misspelt_argument
 from transport._keeping import is_worth_keeping
 from transport._methods import is_once_only
 from transport._quarantine import GUILTY
@@ -323,6 +324,7 @@ class Journey:
     async def report(self, error: Exception) -> str:
         """Give a final error to the error handlers, and return the update's outcome."""
         run, label, outcome, taken = self.run, self.run.label, outcome_of(error), False
+        name_misspelt_argument(error)
         bind_contextvars(chat_id=self.errand.facts.chat_id, sender_id=self.errand.facts.sender_id)
         if outcome in ("given_up", "timed_out", "interrupted"):
             what = "interrupted" if outcome == "interrupted" else "given up"

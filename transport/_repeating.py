@@ -12,12 +12,12 @@ from aiogram.dispatcher.event.handler import HandlerObject
 from config import _sentry
 from storage import _lease
 from storage._kept import ROUND, Kept
-from storage._schedule import name_of, new_id
+from storage._schedule import Round, name_of, new_id
 from storage._work import Work
 from storage.database import DatabaseAway
 from storage.jobs import Job
 from storage.services import Services
-from transport._facts import Facts
+from transport._facts import Facts, name_misspelt_argument
 from transport._keeping import describe, is_worth_keeping, record_of
 from transport._lifetime import attempt, repeating
 
@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 class RepeatingJobs:
     def __init__(self, services: Services, kept: Kept, data: Callable[..., dict[str, Any]]) -> None:
         self.services, self.kept, self.data = services, kept, data
-        self.ending = asyncio.Event()
+        self.schedule, self.ending = services.jobs.schedule, asyncio.Event()
         self.tasks: list[asyncio.Task[None]] = []
         self.asked: set[str] = set()  # the jobs whose failure is to be retried
 
@@ -42,6 +42,8 @@ class RepeatingJobs:
 
     async def stop(self) -> None:
         self.ending.set()
+        for turn in self.schedule.rounds.values():
+            turn.wake.set()
         if self.tasks:
             for task in (
                 await asyncio.wait(self.tasks, timeout=self.services.settings.stop_timeout)
@@ -51,33 +53,36 @@ class RepeatingJobs:
 
     async def keep(self, job: Job, seconds: float) -> None:
         """Whoever takes the lease runs the job at once, so a deploy makes it miss no run."""
-        name, due_at, is_failing = name_of(job).replace(":", "."), 0.0, False
+        name, is_failing = name_of(job).replace(":", "."), False
         lease = _lease.Lease(self.services.database, f"{self.services.settings.bot_id}:{name}")
+        now, turn = self.schedule.now, self.schedule.rounds.setdefault(name, Round())
 
         async def play_if_ours() -> None:
-            nonlocal due_at
             if not (await lease.is_still_ours() if lease.held else await lease.take()):
-                due_at = 0
+                turn.due_at = None
                 self.asked.discard(name)
-            elif time.monotonic() >= due_at or name in self.asked:
+            elif now() >= (turn.due_at or 0) or name in self.asked:
                 this_round = asyncio.create_task(self.play(job, name))
-                lease.on_lost = this_round.cancel
+                lease.on_lost, turn.due_at = this_round.cancel, None
                 try:
                     await this_round
                 except asyncio.CancelledError:
                     if lease.held:
                         raise
-                due_at = time.monotonic() + seconds
+                turn.due_at = now() + seconds
+            else:  # the clock may have been put back
+                turn.due_at = min(turn.due_at or 0, now() + seconds)
 
         play_if_ours.__name__ = f"The job {name}"
         try:
             async with repeating((_lease.RENEW_EVERY, lease.renew)):
                 while not self.ending.is_set():
+                    turn.wake.clear()
                     is_failing = await attempt(play_if_ours, quietly=is_failing)
-                    left = due_at - time.monotonic() if lease.held else _lease.RENEW_EVERY
+                    left = turn.due_at - now() if turn.due_at else _lease.RENEW_EVERY
                     with suppress(TimeoutError):
                         async with asyncio.timeout(min(seconds if is_failing else left, 1)):
-                            await self.ending.wait()
+                            await turn.wake.wait()
         finally:
             await attempt(lease.release)
 
@@ -88,11 +93,13 @@ class RepeatingJobs:
         if name in self.asked:
             work.db.defer(self.kept.settle_rounds, name)
         try:
-            await work.call_and_commit(lambda: handler.call(**self.data(work.db)))
+            with metrics.trace(work_id := new_id(), "round", name):
+                await work.call_and_commit(lambda: handler.call(**self.data(work.db)))
         except Exception as error:
+            name_misspelt_argument(error)
             logger.exception("The job %s failed", name)
             metrics.jobs.labels("failed").inc()
-            metrics.announce(new_id(), "failed", error)
+            metrics.announce(work_id, "failed", error)
             if name in self.asked or (
                 is_worth_keeping(error) and not handler.flags.get("expected")
             ):
@@ -100,6 +107,7 @@ class RepeatingJobs:
                 await self.keep_failure(job, name, error, work.has_committed)
         else:
             metrics.jobs.labels("done").inc()
+            metrics.announce(work_id, "done")
         self.asked.discard(name)
 
     async def keep_failure(self, job: Job, name: str, error: Exception, marked: bool) -> None:

@@ -19,6 +19,7 @@ from storage._turns import Jammed
 from storage._work import Work
 from storage.database import DatabaseAway
 from transport._engine import Engine
+from transport._facts import name_misspelt_argument
 from transport.webhook import MAX_BODY
 
 logger = logging.getLogger(__name__)
@@ -103,6 +104,7 @@ class Routes:
             end("done")
             raise
         except Exception as error:
+            name_misspelt_argument(error)
             is_away = isinstance(error, DatabaseAway | Jammed)
             what = error if is_away else type(error).__name__
             logger.error("%s failed: %s", work.name, what, exc_info=not is_away)

@@ -3,8 +3,10 @@
 from playground.conversation._answers import Answer, ChatView, Shown
 from playground.conversation._apps import MiniApp
 from playground.conversation._faults import HeldTheLock
-from playground.conversation._people import CHANNEL_POST, PHOTO, NotPossible, Person, Topic
+from playground.conversation._like import AnyOrder, Like
+from playground.conversation._people import Person
 from playground.conversation._routers import built_in_only, with_routers
+from playground.conversation._someone import CHANNEL_POST, PHOTO, NotPossible, Topic
 from playground.conversation._time import MovableClock
 from playground.conversation._world import (
     ADMIN_ID,
@@ -27,8 +29,10 @@ __all__ = [
     "PHOTO",
     "SATURDAY",
     "Answer",
+    "AnyOrder",
     "ChatView",
     "HeldTheLock",
+    "Like",
     "MiniApp",
     "MovableClock",
     "NotPossible",

@@ -5,6 +5,7 @@ from typing import Any
 
 from playground.simulator import Call, Json
 from playground.simulator._files import KINDS
+from playground.simulator._methods.sending import CAPTIONED
 from playground.simulator._model import Room, is_from_bot
 
 HOUSEKEEPING = {"getMe", "getUpdates", "setWebhook", "deleteWebhook", "getWebhookInfo"}
@@ -58,6 +59,19 @@ class Shown:
     def keys(self) -> list[Json]:
         rows = self.json.get("reply_markup", {}).get("inline_keyboard", [])
         return [button for row in rows for button in row]
+
+    @property
+    def details(self) -> list[str]:
+        """An invoice's description and price, or a poll's question and options."""
+        if bill := self.json.get("invoice"):
+            return [bill["description"], f"{bill['total_amount']} {bill['currency']}"]
+        poll = self.json.get("poll")
+        return [poll["question"], *(each["text"] for each in poll["options"])] if poll else []
+
+    @property
+    def _is_editable(self) -> bool:
+        has_words = self.kind in ("text", *CAPTIONED)
+        return has_words and not self.json.keys() & {"forward_origin", "via_bot"}
 
     @property
     def buttons(self) -> list[str]:
@@ -134,6 +148,11 @@ class Answer:
         return [Shown(m) for each in results for m in each if isinstance(m, dict) and "chat" in m]
 
     @property
+    def shown(self) -> list[Shown]:
+        """Each of those once, as it was last: what is left of a streamed answer."""
+        return list({(each.json["chat"]["id"], each.id): each for each in self.messages}.values())
+
+    @property
     def texts(self) -> list[str]:
         return [call.result["text"] for call in self.calls if call.method == "sendMessage"]
 
@@ -171,8 +190,28 @@ class Answer:
         return [result.get("title", result["id"]) for each in lists for result in each or []]
 
     @property
+    def descriptions(self) -> list[str]:
+        """The lines under those titles."""
+        lists = self.values("answerInlineQuery", "results")
+        return [result.get("description", "") for each in lists for result in each or []]
+
+    @property
     def document(self) -> bytes:
         return b"".join(file[1] for file in self.values("sendDocument", "file") if file)
+
+
+def taken(calls: list[Call]) -> Answer:
+    for call in calls:
+        call.cause["is_taken"] = True
+    return Answer(calls)
+
+
+def is_late(call: Call) -> bool:
+    """A message that a new bot would send too, after the same acts, and that none has had."""
+    cause = call.cause
+    is_apart = cause.get("kind") in ("round", "route") or "failures" in cause.get("name", "")
+    is_extra = is_apart or cause.get("is_taken") or cause.get("is_progress")
+    return "offset" in cause and not is_extra and bool(call.result and Answer([call]).messages)
 
 
 def describe_message(message: Shown) -> str:

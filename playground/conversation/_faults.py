@@ -18,6 +18,8 @@ class Faults:
     def __init__(self) -> None:
         self.is_strict = False
         self.found: list[BaseException] = []
+        self.met: dict[str, None] = {}  # the names of all, in order
+        self.allowed: set[str] = set()
         self.expected: tuple[type[BaseException], ...] = ()
 
     def note_end(self, _id: int, outcome: str, error: BaseException | None) -> None:
@@ -29,6 +31,9 @@ class Faults:
         self.note(HeldTheLock(complaint))
 
     def note(self, error: BaseException) -> None:
+        self.met[type(error).__name__] = None
+        if type(error).__name__ in self.allowed:
+            return
         if self.is_strict or isinstance(error, self.expected):
             self.found.append(error)
 

@@ -1,6 +1,9 @@
 """A clock that a test can move, and the jobs that fall due on the way."""
 
 import asyncio
+import math
+import time
+from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Generator
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -12,7 +15,8 @@ from playground.conversation._answers import Answer
 from storage._schedule import Schedule
 from storage.tables import updates
 
-JOB_WITHIN = 60  # real seconds
+JOB_WITHIN, ROUND_WITHIN = 60, 5  # real seconds
+MOST_ROUNDS = 31  # of a job of `jobs.every` in one move. Then it runs once more, at the end.
 
 
 class Move:
@@ -54,8 +58,16 @@ class MovableClock(Clock):
         return self.move_to(self.now().astimezone(UTC) + timedelta(**time))
 
 
-async def run_jobs_until(moment: datetime, clock: MovableClock, schedule: Schedule) -> None:
-    """Stop at each due time, until the bot's own scheduler has run what is due."""
+async def run_jobs_until(
+    moment: datetime,
+    clock: MovableClock,
+    schedule: Schedule,
+    is_enough: Callable[[], object] | None = None,
+) -> None:
+    """Stop at each due time, until the bot's own scheduler has run what is due.
+
+    With `is_enough`, the clock goes only as far as it must, and no job of `jobs.every` is run.
+    """
     running = select(updates.c.update_id).where(
         updates.c.bot_id == schedule.bot_id, updates.c.update_id < 0, updates.c.payload.is_not(None)
     )
@@ -78,10 +90,33 @@ async def run_jobs_until(moment: datetime, clock: MovableClock, schedule: Schedu
     def move_on(timestamp: float) -> None:
         clock.offset += timedelta(seconds=max(timestamp - clock.now().timestamp(), 0))
 
+    async def play(name: str) -> None:
+        began, turn = time.monotonic(), schedule.rounds[name]
+        before = turn.due_at
+        turn.wake.set()
+        while turn.due_at in (before, None) and time.monotonic() < began + ROUND_WITHIN:
+            await asyncio.sleep(0.002)
+        runs[name] += 1
+        spent[name] += time.monotonic() - began
+        if turn.due_at and (runs[name] >= MOST_ROUNDS or spent[name] > ROUND_WITHIN / 5):
+            turn.due_at, rounds[name] = max(turn.due_at, end), runs[name] > MOST_ROUNDS
+            runs[name] = MOST_ROUNDS
+
+    end, runs, spent = moment.timestamp(), Counter[str](), defaultdict[str, float](float)
+    rounds = {} if is_enough else dict.fromkeys(schedule.rounds, False)  # and whether it is over
     try:
-        while (due_at := await next_time()) <= moment.timestamp():
+        for _ in range(20 * any(each.due_at is None for each in schedule.rounds.values())):
+            await asyncio.sleep(0.01 * any(not each.due_at for each in schedule.rounds.values()))
+        while True:
+            times = [(await next_time(), "")]
+            times += [(schedule.rounds[n].due_at or math.inf, n) for n in rounds if not rounds[n]]
+            due_at, name = min(times)
+            if due_at > end or (is_enough and is_enough()):
+                return
             move_on(due_at)
+            if name:
+                await play(name)
     except TimeoutError:
         raise AssertionError(f"A job has not ended within {JOB_WITHIN} s") from None
     finally:
-        move_on(moment.timestamp())
+        move_on(0 if is_enough else end)

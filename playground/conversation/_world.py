@@ -2,10 +2,12 @@
 
 import asyncio
 import json
+import shutil
 import sys
 import tempfile
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -24,14 +26,15 @@ from config.settings import Settings, validate
 from config.texts import translators
 from keyboards.menu import SHOWN, commands_of, get_menu
 from playground._naming import MACHINERY, is_a_librarys, short_path
-from playground.conversation._answers import HOUSEKEEPING, Answer
+from playground.conversation._answers import HOUSEKEEPING, Answer, is_late, taken
 from playground.conversation._faults import Faults
-from playground.conversation._people import NotPossible, Person, Topic
+from playground.conversation._people import Person
 from playground.conversation._routers import BUILT_IN, borrowed_dispatcher
+from playground.conversation._someone import NotPossible, Topic
 from playground.conversation._time import MovableClock, run_jobs_until
 from playground.conversation._transcript import transcript
-from playground.simulator import BOT, Json, Simulator, open_simulator
-from playground.simulator._model import CAST, FORUM, GROUP, administrator
+from playground.simulator import BOT, Call, Json, Simulator, open_simulator
+from playground.simulator._model import CAST, FORUM, GROUP, Recent, administrator
 from playground.trace import Recorder, verdict
 from storage.migrations._tables import migrated_elsewhere, tables_in
 from storage.services import Services, open_services
@@ -40,6 +43,8 @@ from transport.service import DispatcherFactory, serve
 MONDAY = datetime(2026, 12, 14, 12, tzinfo=UTC)
 FRIDAY, SATURDAY = MONDAY + timedelta(days=4), MONDAY + timedelta(days=5)
 ADMIN_ID = CAST["Admin"]
+# Where it is set, it collects each delivery of the running act: its updates, and their ids.
+_act: ContextVar[list[tuple[tuple[Json, ...], set[int]]] | None] = ContextVar("act", default=None)
 
 
 def create_tables(connection: Connection, metadata: MetaData) -> None:
@@ -69,6 +74,7 @@ def is_a_forks(task: asyncio.Task[Any]) -> bool:
 class World:
     services: Services
     dp: Dispatcher
+    _late_within = 30.0  # real seconds
     port: int | None = None  # of the bot's routes
 
     def __init__(
@@ -78,7 +84,7 @@ class World:
         folder: Path,
         **settings: str,
     ) -> None:
-        self.create_dispatcher, self.telegram = create_dispatcher, telegram
+        self.create_dispatcher, self.telegram, self._folder = create_dispatcher, telegram, folder
         self.values = {
             "bot_token": telegram.token,
             "admin_ids": str(ADMIN_ID),
@@ -99,6 +105,9 @@ class World:
         for person in (self.alisa, self.bob):
             telegram.introduce(person.user)
         self.recorder = Recorder()
+        self.recorder._offset = lambda: self.clock.offset.total_seconds()
+        self._awaited = Recent()  # the updates whose calls some act's answer has
+        self._on_end: Callable[[int, str], None] = lambda _id, _outcome: None
         self.faults = Faults()
         self._http: ClientSession | None = None
         self.outcomes: FIFOCache[int, str] = FIFOCache(100_000)  # by update id
@@ -160,8 +169,7 @@ class World:
 
     def _note_end(self, update_id: int, outcome: str, _error: BaseException | None) -> None:
         self.outcomes[update_id] = outcome
-        if update_id < 0:
-            self.on_change()
+        self._on_end(update_id, outcome)
 
     async def stop(self) -> None:
         try:
@@ -176,6 +184,18 @@ class World:
         """Stop the bot and start it again. The database, the chats and the day stay."""
         await self.stop()
         self.telegram.queue.webhook_set_at = 0  # as if Telegram's second between two had passed
+        await self.start()
+
+    async def _start_afresh(self) -> None:
+        """With no chats and no data, on the first day."""
+        await self.stop()
+        await self.telegram.queue.delete_webhook({"drop_pending_updates": True})
+        self.telegram.forget_chats()
+        for path in self._folder.glob("bot.db*"):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        for person in (self.alisa, self.bob):
+            self.telegram.introduce(person.user)
+        self.clock.move_to(MONDAY)
         await self.start()
 
     async def until(self, condition: Callable[[], object], seconds: float = 60) -> None:
@@ -202,13 +222,46 @@ class World:
         ids = {queued["update_id"] for queued in map(self.telegram.push, updates) if queued}
         for update_id in ids:
             self.outcomes.pop(update_id, None)
+            self._awaited.add(update_id)
+        if (act := _act.get()) is not None:
+            act.append((updates, ids))
         await self._until_finished(ids, since)
-        return answer()
+
+        def is_ours(cause: int | None) -> bool:
+            """Not a job's, a route's or another act's. A test that pushes an update awaits none."""
+            return cause is None or cause in ids or not (cause < 0 or cause in self._awaited)
+
+        return answer(is_ours)
+
+    async def late_answer(self, count: int = 1, seconds: float = 3600) -> Answer:
+        """The next messages that no act has had as its answer, such as a job's.
+
+        The clock goes on, by `seconds` at most, to the job that sends them.
+        """
+
+        def waiting() -> list[Call]:
+            return [call for call in self.telegram.calls if is_late(call)][:count]
+
+        moment, schedule = (
+            self.clock.now() + timedelta(seconds=seconds),
+            self.services.jobs.schedule,
+        )
+        await run_jobs_until(moment, self.clock, schedule, lambda: len(waiting()) == count)
+        try:
+            await self.until(lambda: len(waiting()) == count, self._late_within)
+        except TimeoutError:
+            raise AssertionError(f"{len(waiting())} of {count} late messages have come") from None
+        return taken(waiting())
+
+    def allow_errors(self, *names: str) -> None:
+        """From now on, an error whose class has one of these names does not fail the test."""
+        self.faults.allowed.update(names)
 
     async def _until_finished(self, ids: set[int], since: int) -> None:
         def all_finished() -> bool:
             caused = (each["update_id"] for each in self.telegram.caused)
-            ids.update(each for each in caused if each >= since)
+            ours = (None, *ids)
+            ids.update(n for n in caused if n >= since and self.telegram.causes.get(n) in ours)
             return all(each in self.outcomes for each in ids) and not self.telegram.queue.holds(ids)
 
         await self.until(all_finished)
@@ -218,15 +271,17 @@ class World:
         await run_jobs_until(moment, self.clock, self.services.jobs.schedule)
         return answer()
 
-    def _calls_from_now(self) -> Callable[[], Answer]:
+    def _calls_from_now(self) -> Callable[..., Answer]:
         telegram = self.telegram
         first_call = telegram.forgotten + len(telegram.calls)
 
-        def answer() -> Answer:
+        def answer(fits: Callable[[int | None], bool] = lambda _cause: True) -> Answer:
             self.faults.check()
             calls = telegram.calls[max(first_call - telegram.forgotten, 0) :]
-            made = (call for call in calls if call.result is not None)
-            return Answer([call for call in made if call.method not in HOUSEKEEPING])
+            made = (
+                call for call in calls if call.result is not None and fits(call.cause.get("id"))
+            )
+            return taken([call for call in made if call.method not in HOUSEKEEPING])
 
         return answer
 
@@ -244,11 +299,12 @@ class World:
             self.running.push_async_callback(self._http.close)
         return self._http
 
-    def topic(self, name: str, chat: Json = FORUM) -> Topic:
-        """The newest topic with that name, whoever created it."""
-        for thread_id, opening in reversed(self.telegram.room(chat["id"]).topics.items()):
-            if opening["forum_topic_created"]["name"] == name:
-                return Topic(chat, thread_id)
+    def topic(self, name: str, chat: Json = FORUM, nth: int = -1) -> Topic:
+        """The newest topic with that name, whoever created it, or the `nth` from 0."""
+        topics = self.telegram.room(chat["id"]).topics
+        ids = [key for key, each in topics.items() if each["forum_topic_created"]["name"] == name]
+        if -len(ids) <= nth < len(ids):
+            return Topic(chat, ids[nth])
         if name == "General":
             return Topic(chat, 0)
         raise NotPossible(f"{chat.get('title')} has no topic {name!r}")

@@ -1,88 +1,86 @@
 """Plays a conversation's steps again on a new bot, and notes what a test could assert."""
 
-import random
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import nullcontext, suppress
 
-from playground.conversation import GROUP, Answer, NotPossible, Person, World, open_world
-from playground.page._actions import perform, person_for
-from playground.simulator import Json
-from transport._run import current_run
+from config.errors import SetupError
+from config.settings import Settings, validate
+from playground.conversation import Answer, NotPossible, World, open_world
+from playground.page._actions import chat_named, perform, person_for
+from playground.page._source import python_for
+from playground.page._varying import Chance, at_another_time
+from playground.simulator import TOKEN, Json
 from transport.service import DispatcherFactory
 
 PLAIN = {"sendMessage", "sendDice", "answerCallbackQuery", "answerInlineQuery"}
+ANOTHER_TIME = 2  # the number of the replay that has it
+# Asserting that one of these is empty would only drown the test.
+IF_ANY = ("dice", "alert", "notice", "results", "descriptions")
 
 
-def observe(answer: Answer, person: Person, keyboard_before: list[str], chat: Json | None) -> Json:
+def observe(answer: Answer) -> Json:
     """Python expressions, and the value that each has now."""
-    texts = [message.text for message in answer.messages]
-    facts: Json = {
-        "answer.dice": answer.dice,
-        "answer.alert": answer.alert,
-        "answer.notice": answer.notice,
-        "answer.results": answer.results,
-    }
-    if set(answer.methods) <= PLAIN:
+    is_streamed = any(call.cause.get("is_progress") for call in answer.calls)
+    name, messages = ("shown", answer.shown) if is_streamed else ("messages", answer.messages)
+    facts: Json = {f"answer.{each}": getattr(answer, each) for each in IF_ANY}
+    if set(answer.methods) <= PLAIN and not is_streamed:
         facts["answer.texts"] = answer.texts
     else:
-        facts["answer.methods"] = answer.methods
-        facts["[message.text for message in answer.messages]"] = texts if any(texts) else []
-    if answer.messages:
-        facts["answer.messages[-1].buttons"] = answer.messages[-1].buttons
-    if (keyboard := person.sees(chat).keyboard) != keyboard_before:
-        facts[f"world.{person.name.lower()}.sees({'GROUP' if chat else ''}).keyboard"] = keyboard
-    return {"answer": bool(answer)} | {name: value for name, value in facts.items() if value}
+        facts["answer.methods"] = [] if is_streamed else answer.methods
+        facts[f"[message.text for message in answer.{name}]"] = [each.text for each in messages]
+    for part in ("buttons", "details"):
+        values = [getattr(each, part) for each in messages]
+        if len(values) == 1:
+            facts[f"answer.{name}[0].{part}"] = values[0]
+        else:
+            facts[f"[message.{part} for message in answer.{name}]"] = values
+    return {"answer": bool(answer)} | {name: value for name, value in facts.items() if any(value)}
 
 
-@contextmanager
-def noticing_chance() -> Iterator[list[bool]]:
-    """Two replays can pick the same compliment by luck, so watch the random numbers too."""
-    drawn: list[bool] = []
-    kinds: list[Any] = [random.Random, random.SystemRandom]
-    originals, state = [kind._randbelow for kind in kinds], random.getstate()
-    for kind, original in zip(kinds, originals, strict=True):
+async def observe_step(step: Json, world: World) -> Json:
+    if "who" not in step:
+        return observe(await perform(step, world))
+    person, place = person_for(world, step["who"], step["language"]), step["place"]
+    view = f"world.{step['who']}.sees({python_for(place, step['who']) if place else ''})"
+    keyboard = person.sees(chat_named(place, world, person)).keyboard
+    facts, seen = observe(await perform(step, world)), person.sees(chat_named(place, world, person))
+    if seen.keyboard != keyboard:
+        facts[f"{view}.keyboard"] = seen.keyboard
+    if step["call"] == "choose":  # the bot has written that message, though the person sends it
+        at = max(n for n, each in enumerate(seen.messages) if "via_bot" in each.json)
+        for part in ("text", "buttons", "details"):
+            if value := getattr(seen.messages[at], part):
+                facts[f"{view}.messages[{at - len(seen.messages)}].{part}"] = value
+    return facts
 
-        def draw(self: Any, limit: int, original: Any = original) -> Any:
-            drawn.extend([True] if current_run() else [])
-            return original(self, limit)
 
-        kind._randbelow = draw
+def settings_lacking(values: Json) -> list[str]:
     try:
-        yield drawn
-    finally:
-        for kind, original in zip(kinds, originals, strict=True):
-            kind._randbelow = original
-        drawn.extend([True] if random.getstate() != state else [])
+        validate(Settings, {"bot_token": TOKEN} | values)
+    except SetupError as error:
+        return [problem.partition(" ")[0].lower() for problem in error.args]
+    return []
 
 
-async def replay(create: DispatcherFactory, settings: Json, steps: list[Json]) -> list[Json]:
-    """The facts after each step. The list ends early at a step that cannot be made."""
-    async with open_world(create, **settings) as world:
+async def replay(create: DispatcherFactory, order: Json, steps: list[Json]) -> Json:
+    """`seen` has the facts after each step. It ends early at a step that cannot be made."""
+    values, number, seen = order["values"], order["number"], []
+    lacking = settings_lacking(values)
+    values = values | {name: order["live"][name] for name in lacking if name in order["live"]}
+    chance, draws = Chance(number - 1), set[int]()
+    async with open_world(create, **values) as world:
         world.telegram.rolls = [roll for step in steps for roll in step.get("rolls", [])]
-        seen = []
-        for step in steps:
-            try:
-                seen.append(await replay_step(step, world))
-            except (NotPossible, LookupError, TimeoutError):
-                break
-        return seen
-
-
-async def replay_step(step: Json, world: World) -> Json:
-    if step["call"] == "advance":
-        await perform(step, world)
-        return {}
-    if step["call"] == "wait_for":
-        try:
-            await perform(step | {"options": step["options"] | {"seconds": 7}}, world)
-        except AssertionError:
-            return {"missing": True}
-        return {}
-    person = person_for(world, step["who"], step["language"])
-    chat = GROUP if step["options"].get("chat") == {"name": "GROUP"} else None
-    keyboard = person.sees(chat).keyboard
-    with noticing_chance() as drawn:
-        answer = await perform(step, world)
-    assert isinstance(answer, Answer)
-    return {"facts": observe(answer, person, keyboard, chat), "chance": bool(drawn)}
+        world._late_within = order["patience"]
+        world.clock.advance(seconds=7 * (number % 3))  # as a slower machine would have it
+        with chance.steered(), at_another_time() if number == ANOTHER_TIME else nullcontext():
+            for step in steps:
+                try:
+                    seen.append(await observe_step(step, world))
+                except (NotPossible, LookupError, TimeoutError, AssertionError):
+                    break
+                finally:
+                    draws |= chance.drawn.keys()
+                    chance.drawn.clear()
+            with suppress(AssertionError):
+                await world.clock.advance(seconds=0)  # a job may still fail
+        errors = list(world.faults.met)
+    return {"seen": seen, "errors": errors, "draws": sorted(draws), "lacking": lacking}

@@ -1,59 +1,90 @@
 """Save as a test: turns the conversation so far into a pytest function.
 
-The conversation is first played again on new bots. The test asserts only what was the same each
-time and owed nothing to chance or to the time of day.
+The conversation is first played again on new bots. The test loosens only what varied among those.
 """
 
 import base64
+import difflib
 import itertools
 import re
 from collections.abc import Iterator
-from datetime import date
 from typing import Any
 
-from playground.conversation import NotPossible, World
+from playground.conversation import AnyOrder, Like, NotPossible, World
 from playground.conversation._settings import NOT_FOLLOWED, settings_for_tests
 from playground.page._actions import CONSTANTS
-from playground.page._replay import replay
-from playground.page._source import INDENT, Code, call, literal, statement
+from playground.page._replay import ANOTHER_TIME, replay
+from playground.page._source import INDENT, Code, call, python_for, statement
 from playground.simulator import Json
+from storage.migrations._tables import ROOT
 
-Played = list[tuple[Json, tuple[Json, ...]]]
-
-REPLAYS = 3
+REPLAYS, MOST_REPLAYS = 3, 12
 MAX_INLINE = 2000  # bytes of a file that are written into the test
 UNHURRIED = 5  # more steps than this, sent as fast as a test does, could meet a limit
+WORD = re.compile(r"\d+(?:[.,:/-]\d+)*|\w+|\s+|.", re.DOTALL)
 
 
-async def write_test(world: World, steps: list[Json], example: str | None) -> str:
-    steps = [step | {"args": small(step["args"])} if "args" in step else step for step in steps]
-    steps = [step | {"options": small(step["options"])} for step in steps]
+async def write_test(world: World, steps: list[Json], example: str | None) -> Json:
+    """Its `code`, and `notes` on where it is not the conversation that was had."""
+    steps = [step | {name: small(step[name]) for name in ("args", "options")} for step in steps]
     hurried = len(steps) > UNHURRIED and not any(step.get("limited") for step in steps)
     options = {"rate_limit": "off"} if hurried else {}
-    settings = {name: value for name, value in world.values.items() if name not in NOT_FOLLOWED}
-    settings |= settings_for_tests() | options
-    runs = []
-    for _ in range(REPLAYS):
-        if hasattr(world, "replay"):  # its bot is in another process
-            runs.append(await world.replay(settings, steps))
-        else:
-            runs.append(await replay(world.create_dispatcher, settings, steps))
-    if not all(runs):
+    live = {name: value for name, value in world.values.items() if name not in NOT_FOLLOWED}
+    runs = await replays(world, steps, options, live)
+    usual = [run for number, run in enumerate(runs) if number != ANOTHER_TIME]
+    if not (count := min(len(run["seen"]) for run in usual)):
         raise NotPossible("The first step cannot be repeated on a bot that starts afresh.")
+    checks = [merge([run["seen"][n] for run in runs if run["seen"][n:]]) for n in range(count)]
+    errors = list(dict.fromkeys(name for run in usual for name in run["errors"]))
+
     lines = call("world = await start", [Code("router")] if example else [], options)
+    if errors:
+        lines += [f"{INDENT}# The bot fails in this conversation. Mend that, and remove this line."]
+        lines += call("world.allow_errors", errors, {})
     if rolls := [roll for step in steps for roll in step.get("rolls", [])]:
         lines += statement("world.telegram.rolls =", rolls)
-    repeated = played(steps, runs)
-    lines += body(repeated)
-    if min(map(len, runs)) < len(steps):
-        lines.append(
-            f"{INDENT}# The next step could not be repeated on a new bot, so this ends here."
-        )
-    used = [name for name in sorted(CONSTANTS) if f"'name': '{name}'" in str(repeated)]
+    lines += body(steps[:count], checks)
     imports = [f"from examples.{example} import router"] if example else []
-    imports += [f"from playground.conversation import {', '.join(used)}"] if used else []
+    if used := names_in([steps[:count], checks]):
+        imports += [f"from playground.conversation import {', '.join(used)}"]
     head = [*imports, "", ""] if imports else []
-    return "\n".join([*head, "async def test_conversation(start):", *lines, ""])
+    code = "\n".join([*head, "async def test_conversation(start):", *lines, ""])
+    return {"code": code, "notes": list(notes(steps, checks, errors, runs[0]["lacking"], live))}
+
+
+async def replays(world: World, steps: list[Json], options: Json, live: Json) -> list[Json]:
+    """Enough of them for each of a random choice's items to come up, within reason."""
+    conftest = ROOT / "tests" / "conftest.py"
+    has_keys = conftest.is_file() and "foreign_keys = True" in conftest.read_text("utf-8")
+    values = {"foreign_keys": str(has_keys)} | settings_for_tests() | options
+    patience = 3 + min(max(step.get("waited", 0) for step in steps), 25)
+    runs: list[Json] = []
+    while len(runs) < max(
+        [REPLAYS, *(min(n or 9, MOST_REPLAYS) for r in runs for n in r["draws"])]
+    ):
+        order = {"values": values, "live": live, "number": len(runs), "patience": patience}
+        if hasattr(world, "replay"):  # its bot is in another process
+            runs.append(await world.replay(order, steps))
+        else:
+            runs.append(await replay(world.create_dispatcher, order, steps))
+    return runs
+
+
+def notes(
+    steps: list[Json], checks: list[Json], errors: list[str], lacking: list[str], live: Json
+) -> Iterator[str]:
+    apart = live.keys() - {*settings_for_tests(), *lacking, "foreign_keys"}
+    if names := ", ".join(map(str.upper, lacking)):
+        yield f"The test fails until you add {names} to tests/settings.env. Tests never read .env."
+    if names := ", ".join(sorted(map(str.upper, apart))):
+        yield f"The test runs without {names}, which .env has and tests/settings.env has not."
+    if errors:
+        yield f"The bot raised {', '.join(errors)}. The test allows that, and asserts the rest."
+    for number, (step, expected) in enumerate(zip(steps, checks, strict=False), 1):
+        if any(value != expected.get(name, value) for name, value in step.get("live", {}).items()):
+            yield f"At step {number}, a new bot answers otherwise. The test has its answer."
+    if len(checks) < len(steps):
+        yield f"Step {len(checks) + 1} cannot be repeated on a new bot, so the test ends before it."
 
 
 def small(value: Any) -> Any:
@@ -62,85 +93,88 @@ def small(value: Any) -> Any:
         return [small(each) for each in value]
     if isinstance(value, dict) and isinstance(value.get("bytes"), str):
         content = base64.b64decode(value["bytes"])
-        return {
-            "bytes": base64.b64encode(
-                content[: MAX_INLINE if len(content) <= MAX_INLINE else 64]
-            ).decode()
-        }
+        start = content if len(content) <= MAX_INLINE else content[:64]
+        return {"bytes": base64.b64encode(start).decode()}
     return {k: small(v) for k, v in value.items()} if isinstance(value, dict) else value
 
 
-def played(steps: list[Json], runs: list[list[Json]]) -> Played:
-    """Each step that every replay could make, with what each saw."""
-    pairs = zip(steps, zip(*runs, strict=False), strict=False)
-    return [(step, seen) for step, seen in pairs if not any("missing" in each for each in seen)]
+def merge(runs: list[Json]) -> Json:
+    """What each expression was in every run. None stands for anything but nothing."""
+    names = [name for name in runs[0] if all(name in facts for facts in runs)]
+    return {name: common([facts[name] for facts in runs]) for name in names}
 
 
-def body(repeated: Played) -> Iterator[str]:
+def common(values: list[Any]) -> Any:
+    first = values[0]
+    if all(each == first for each in values):
+        return first
+    if isinstance(first, str):
+        return Like(*common_pieces(values))
+    if not isinstance(first, list) or any(len(each) != len(first) for each in values):
+        return None
+    if all(AnyOrder(*first) == each for each in values):
+        return AnyOrder(*first)
+    items = [common(list(each)) for each in zip(*values, strict=True)]
+    return None if None in items else items
+
+
+def common_pieces(texts: list[str]) -> Iterator[Any]:
+    """The words that all the texts have, with `...` wherever any of them differs."""
+    words, *others = (WORD.findall(text) for text in texts)
+    kept, gaps = set(range(len(words))), set[int]()
+    for other in others:
+        for change, start, end, *_ in difflib.SequenceMatcher(
+            None, words, other, False
+        ).get_opcodes():
+            if change != "equal":
+                kept -= set(range(start, end))
+                gaps.add(start)
+    pieces: list[Any] = []
+    for place, word in enumerate([*words, ""]):
+        pieces += [...] * (place in gaps) + ([word if place in kept else ...] if word else [])
+    # Between two gaps, a space or a comma is the same only by luck.
+    text = re.sub(r"\0(?:[^\w\0]*\0)+", "\0", "".join("\0" if p is ... else p for p in pieces))
+    for is_gap, letters in itertools.groupby(text, "\0".__eq__):
+        yield ... if is_gap else "".join(letters)
+
+
+def body(steps: list[Json], checks: list[Json]) -> Iterator[str]:
     languages: dict[str, str] = {}
-    for is_move, group in itertools.groupby(repeated, lambda p: p[0]["call"] == "advance"):
-        if is_move:
-            days = sum(step["options"]["days"] for step, _ in group)
-            yield from ["", *call("await world.clock.advance", [], {"days": days})]
-            continue
-        for step, seen in group:
-            person = f"world.{step['who']}"
-            args = [as_python(each, person) for each in step["args"]]
-            options = {name: as_python(each, person) for name, each in step["options"].items()}
-            if step["call"] == "wait_for":
-                yield from call(f"await {person}.wait_for", args, options)
-                continue
-            yield ""
-            if languages.get(person, "en") != step["language"]:
-                languages[person] = step["language"]
-                yield from statement(f"{person}.language =", step["language"])
-            checks = [] if step["call"] == "create_topic" else list(assertions(seen))
-            yield from call(
-                f"{'answer = ' * bool(checks)}await {person}.{step['call']}", args, options
-            )
-            yield from checks
+    for step, expected in zip(steps, checks, strict=True):
+        who = step.get("who", "")
+        doer = f"world.{who}" if who else "world.clock" if step["call"] == "advance" else "world"
+        yield ""
+        if who and languages.setdefault(who, "en") != step["language"]:
+            languages[who] = step["language"]
+            yield from statement(f"{doer}.language =", step["language"])
+        lines = [] if step["call"] == "create_topic" else list(assertions(expected))
+        args = [python_for(each, who) for each in step["args"]]
+        options = {name: python_for(each, who) for name, each in step["options"].items()}
+        is_used = any("answer" in line.partition("==")[0] for line in lines)
+        yield from call(f"{'answer = ' * is_used}await {doer}.{step['call']}", args, options)
+        yield from lines
 
 
-def as_python(argument: Any, person: str) -> Any:
-    match argument:
-        case {"name": name}:
-            return Code(name)
-        case {"topic": name}:
-            return Code(f"world.topic({literal(name)})")
-        case {"bytes": content}:
-            return base64.b64decode(content)
-        case {"message": place}:
-            return Code(
-                f"{person}.sees({as_python(argument.get('chat', ''), person)}).messages[{place}]"
-            )
-        case list():
-            return [as_python(each, person) for each in argument]
-    return argument
-
-
-def assertions(seen: tuple[Json, ...]) -> Iterator[str]:
-    runs = [each["facts"] for each in seen]
-    chance = any(each["chance"] for each in seen)
-    if not any(facts["answer"] for facts in runs):
-        yield from [] if chance else [f"{INDENT}assert not answer"]
-        return
-    shared = [name for name in runs[0] if name != "answer" and all(name in f for f in runs)]
-    for name in shared:
-        value = runs[0][name]
-        is_fixed = name in ("answer.dice", "answer.methods") or not (
-            chance or tells_time(str(value))
-        )
-        if is_fixed and all(facts[name] == value for facts in runs):
-            yield from statement(f"assert {name} ==", value)
-        else:
-            yield f"{INDENT}assert {name}  # it varies from run to run"
-    if not shared and all(facts["answer"] for facts in runs):
+def assertions(expected: Json) -> Iterator[str]:
+    facts = {name: value for name, value in expected.items() if name != "answer"}
+    if expected["answer"] is False:
+        yield f"{INDENT}assert not answer"
+    elif expected["answer"] and not any("answer" in name for name in facts):
         yield f"{INDENT}assert answer"
+    for name, value in facts.items():
+        if value is None:
+            yield f"{INDENT}assert {name}  # it varies"
+        else:
+            yield from statement(f"assert {name} ==", value)
 
 
-def tells_time(text: str) -> bool:
-    """The real time or date is the same in each replay, and will not be tomorrow."""
-    today = date.today()
-    dates = (f"{today:%Y-%m-%d}", f"{today:%d.%m}", f"{today:%d/%m}", f"{today:%m/%d}")
-    spelt = (f"{today.day} {today:%b}", f"{today:%B} {today.day}")
-    return bool(re.search(r"\d:\d\d", text)) or any(each in text for each in (*dates, *spelt))
+def names_in(value: Any) -> list[str]:
+    """Those that the test must import, in ruff's order."""
+    if isinstance(value, Like | AnyOrder):
+        return [type(value).__name__]
+    if isinstance(value, dict) and value.keys() == {"name"} and value["name"] in CONSTANTS:
+        return [value["name"]]
+    if isinstance(value, dict):
+        value = [each for name, each in value.items() if name not in ("live", "place")]
+    found = {name for each in value for name in names_in(each)} if isinstance(value, list) else ()
+    return sorted(found, key=lambda name: (not name.isupper(), name))

@@ -3,10 +3,13 @@
 import asyncio
 import ipaddress
 import json
+import math
 import time
 from collections import deque
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 from aiohttp import web
@@ -16,19 +19,22 @@ from pydantic import ValidationError
 from config.texts import languages
 from playground.conversation import CHANNEL_POST, GROUP, PHOTO, Answer, NotPossible, Shown, World
 from playground.conversation._answers import HOUSEKEEPING
+from playground.conversation._world import _act
 from playground.page import _view
 from playground.page._actions import (
     MAX_UPLOAD,
     TOO_LARGE,
     Action,
     Move,
-    chat_argument,
     chat_named,
+    data_of,
     perform,
     person_for,
     step_for,
 )
 from playground.page._apps import APP_HOST, frame_address, pass_to_bot
+from playground.page._record import Record
+from playground.page._replay import observe
 from playground.page._saving import write_test
 from playground.simulator import BOT, Call, Json
 from playground.trace import Recorder
@@ -36,7 +42,6 @@ from playground.trace import Recorder
 STATIC = Path(__file__).parent / "static"
 HISTORY = 100
 UPLOAD_SECONDS = 0.8  # a real upload takes time, which is what a chat action is for
-LATE = 5  # seconds within which a message that follows an update is awaited in a saved test
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; "
     f"frame-src http://{APP_HOST}:*",
@@ -50,13 +55,14 @@ class Page:
     def __init__(self, world: World, recorder: Recorder, host: str) -> None:
         self.world, self.recorder, self.host = world, recorder, host
         self.history: deque[Json] = deque(maxlen=HISTORY)
-        self._steps: deque[Json] = deque(maxlen=3 * HISTORY)  # for a saved test
+        self._record = Record()
+        self._background: dict[tuple[str, bool], tuple[Json, Json]] = {}
         self._example: str | None = None
         self._version, self._changed = 0, asyncio.Event()
         self._news: dict[int, int] = {}  # by chat: how often the bot has changed it
         self._actions: dict[int, tuple[str, float]] = {}  # by chat: what shows, and since when
-        self._acting, self._acted_at = 0, 0.0
-        world.on_change = self._announce
+        self._busy, self._playing = asyncio.Lock(), set[asyncio.Task[None]]()
+        world.on_change, world._on_end = self._announce, self._note_end
         world.telegram.on_change = lambda _chat_id: self._announce()
         world.telegram.on_call = self.hear
         world.telegram.latency = lambda call: UPLOAD_SECONDS if "file" in call.params else 0
@@ -73,6 +79,7 @@ class Page:
         app.router.add_post("/act", self.act)
         app.router.add_post("/app", self._open_app)
         app.router.add_post("/again", self._act_again)
+        app.router.add_post("/clear", self._clear)
         app.router.add_post("/test", self._save_test)
         app.router.add_static("/static", STATIC)
         return app
@@ -151,27 +158,52 @@ class Page:
                 await asyncio.wait_for(self._changed.wait(), 5 if self._actions else 25)
         chat_id, person = chats.get(where, chats[who]), getattr(self.world, who)
         self._actions = {k: v for k, v in self._actions.items() if time.monotonic() - v[1] < 5}
-        topic = request.query.get("topic", "") if where == "forum" else ""
-        turns = [turn for turn in self.history if (turn["chat"], turn["topic"]) == (chat_id, topic)]
-        view = self._facts() | _view.describe_chat(self.world, chat_id, topic)
+        topic = request.query.get("topic", "")
+        topic_id = int(topic) if topic.isdecimal() and len(topic) < 19 else 0
+        room = self.world.telegram.room(chat_id)
+        turns = [
+            {name: value for name, value in turn.items() if name not in ("trace", "replies")}
+            | {
+                "isDeleted": bool(turn["messages"])
+                and room.messages.keys().isdisjoint(turn["messages"])
+            }
+            for turn in self.history
+            if (turn["chat"], turn["topic_id"]) == (chat_id, topic_id)
+        ]
+        view = self._facts() | _view.describe_chat(self.world, person, chat_id, topic_id)
         view |= {
             "version": self._version,
             "you": {"id": person.id, **_view.standing_of(self.world, person, chat_id)},
-            "background": _view.describe_background(self.world),
-            "turns": [{k: v for k, v in t.items() if k not in ("trace", "replies")} for t in turns],
+            "background": [each for each, _report in self._background.values()],
+            "turns": turns,
+            "ids": chats,
             "news": {name: self._news.get(each, 0) for name, each in chats.items()},
             "action": self._actions.get(chat_id, [None])[0],
             "notModelled": sorted(self.world.telegram.not_modelled),
-            "bot": self.world.status,
+            "bot": self.world.status | {"isMoving": self._busy.locked()},
             "canRepeat": bool(self.history),
         }
         return web.json_response(view)
+
+    def _note_end(self, work_id: int, outcome: str) -> None:
+        """Of each job or route, the latest run is listed, and the latest that has failed."""
+        report = self.world.report(work_id) if work_id < 0 else None
+        if report and (steps := report["trace"]["steps"]):
+            is_retry = report["trace"]["name"] not in ("job", "route")
+            name, has_failed = "A retry" if is_retry else steps[0]["name"], outcome != "done"
+            listed = {"id": work_id, "place": f"{name} {has_failed}", "verdict": report["verdict"]}
+            self._background[name, has_failed] = (
+                listed | {"name": name, "failed": has_failed},
+                report,
+            )
+            self._announce()
 
     async def _show_trace(self, request: web.Request) -> web.Response:
         update_id = int(request.match_info["id"])
         pushed = (each for _, each in self.world.telegram.pushed if each["update_id"] == update_id)
         report = self.world.report(update_id) if update_id in self.world.outcomes else None
-        return web.json_response({"update": next(pushed, None), **(report or {})})
+        kept = (report for each, report in self._background.values() if each["id"] == update_id)
+        return web.json_response({"update": next(pushed, None), **(report or next(kept, {}))})
 
     async def _send_file(self, request: web.Request) -> web.Response:
         """A picture is known by its bytes. Anything else can only be saved, never shown."""
@@ -182,14 +214,36 @@ class Page:
             headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{quote(file.name, '')}"
         return web.Response(body=file.content, headers=headers)
 
+    @asynccontextmanager
+    async def _alone(self) -> AsyncIterator[None]:
+        """No act begins while the day moves or the conversation is cleared."""
+        try:
+            async with self._busy:
+                await self.world.until(lambda: self.world.status["state"] != "reloading")
+                self._announce()
+                yield
+        finally:
+            self._announce()
+
     async def move_day(self, request: web.Request) -> web.Response:
         move = Move.model_validate_json(await request.read())
-        self._steps.append({"call": "advance", "options": {"days": move.days}})
-        with suppress(AssertionError):  # a job that goes on and on
-            await perform(self._steps[-1], self.world)
-        self._acted_at = time.monotonic()
-        self._announce()
+        async with self._alone():
+            self._record.add(
+                step := {"call": "advance", "args": [], "options": {"days": move.days}}
+            )
+            with suppress(AssertionError), self._record.acting():  # a job may go on and on
+                await perform(step, self.world)
         return web.json_response(self.day())
+
+    async def _clear(self, _request: web.Request) -> web.Response:
+        async with self._alone():
+            for task in self._playing:
+                task.cancel()
+            for each in (self.history, self._background, self._actions):
+                each.clear()
+            await self.world._start_afresh()
+            self._record = Record()
+        return web.json_response({})
 
     def hear(self, call: Call) -> None:
         self.world.telegram.record(call)
@@ -201,20 +255,8 @@ class Page:
         elif call.result and not call.method.startswith("get"):
             self._actions.pop(chat_id, None)
             self._news[chat_id] = self._news.get(chat_id, 0) + 1
-        if not self._acting and time.monotonic() - self._acted_at < LATE:
-            self._await_in_test(Answer([call]).messages)
+        self._record.hear(call)
         self._announce()
-
-    def _await_in_test(self, messages: list[Shown]) -> None:
-        names = {chat_id: name for name, chat_id in _view.chat_ids(self.world).items()}
-        for message in messages:
-            name = names.get(message.json["chat"]["id"], "channel")
-            if message.text and name not in ("channel", "forum"):
-                who = {"who": "alisa" if name == "group" else name, "language": "en"}
-                chat = {"chat": {"name": "GROUP"}} if name == "group" else {}
-                self._steps.append(
-                    who | {"call": "wait_for", "args": [message.text], "options": chat}
-                )
 
     async def act(self, request: web.Request) -> web.StreamResponse:
         """Two lines of JSON: the turn once it is accepted, and again when the bot has finished."""
@@ -224,6 +266,8 @@ class Page:
         action = Action.model_validate_json(await request.read())
         person = person_for(self.world, action.who, action.language)
         under = next((m for m in person.sees().messages if m.id == action.message_id), None)
+        if under and (keys := [key for key in under.keys if data_of(key) == action.data]):
+            under = Shown(under.json | {"reply_markup": {"inline_keyboard": [keys]}})
         app = person.open_app(action.text or None, under)
         return web.json_response({"address": frame_address(request, app)})
 
@@ -239,52 +283,60 @@ class Page:
     async def _act_again(self, request: web.Request) -> web.StreamResponse:
         if not self.history:
             raise NotPossible("Nothing has been sent yet.")
-        return await self._take_turn(request, self._last_action)
+        return await self._take_turn(request, self._last_action, self.history[-1].get("hasPaid"))
 
-    async def _take_turn(self, request: web.Request, action: Action) -> web.StreamResponse:
+    async def _take_turn(
+        self, request: web.Request, action: Action, repeats_payment: object = False
+    ) -> web.StreamResponse:
+        await self.world.until(
+            lambda: self.world.status["state"] != "reloading" and not self._busy.locked(), math.inf
+        )
         if self.world.status["state"] == "failed":
             raise NotPossible("The bot is not running. Mend the error above, and save.")
-        await self.world.until(lambda: self.world.status["state"] != "reloading")
         telegram, step = self.world.telegram, step_for(action, self.world)
+        step |= {"call": "repeat_payment", "args": [], "options": {}} if repeats_payment else {}
         person = person_for(self.world, action.who, action.language)
+        chat = chat_named(step["place"], self.world, person) or person.chat
         turn: Json = action.model_dump(exclude={"files"}) | {"id": telegram.queue.next_id}
         turn |= {"place": next(telegram.message_ids), "day": self.day()["label"], "replies": []}
-        turn["chat"] = (chat_named(chat_argument(action), self.world) or person.chat)["id"]
-        playing = asyncio.create_task(self._play(turn, step))
+        turn |= {
+            "chat": chat["id"],
+            "topic_id": getattr(chat, "thread_id", 0),
+            "call": step["call"],
+        }
+        deliveries: list[Any] = []
+        self._playing.add(playing := asyncio.create_task(self._play(turn, step, deliveries)))
+        playing.add_done_callback(self._playing.discard)
         await asyncio.sleep(0)  # an act that Telegram would not allow fails at once
         if playing.done():
             playing.result()
-        self._last_action = action
-        self._steps.append(step)
+        self._last_action, turn["messages"] = action, _view.messages_in(deliveries, chat["id"])
+        self._record.add(step)
         self.history.append(turn)
         self._announce()
         response = web.StreamResponse(headers={"Content-Type": "application/x-ndjson"})
         with suppress(ConnectionError):  # the turn still belongs in the history
             await response.prepare(request)
             await response.write(json.dumps(turn).encode() + b"\n")
-            await asyncio.shield(playing)
+            await asyncio.wait([playing])
             await response.write(json.dumps(turn).encode() + b"\n")
         return response
 
-    async def _play(self, turn: Json, step: Json) -> None:
-        telegram = self.world.telegram
-        self._acting += 1
+    async def _play(self, turn: Json, step: Json, deliveries: list[Any]) -> None:
+        _act.set(deliveries)
         try:
-            answer = await perform(step, self.world)
+            with self._record.acting():
+                answer = await perform(step, self.world)
         except TimeoutError:
             answer = Answer([])
-        finally:
-            self._acting, self._acted_at = self._acting - 1, time.monotonic()
-        assert isinstance(answer, Answer)
-        turn |= _view.describe_outcome(
-            self.world, answer, range(turn["id"], telegram.queue.next_id)
-        )
+        ids = sorted(each for _updates, ids in deliveries for each in ids)
+        turn |= _view.describe_outcome(self.world, answer, ids)
+        turn["messages"] = _view.messages_in(deliveries, turn["chat"])
+        turn["hasPaid"] = any("successful_payment" in each for each in _view.sent_in(deliveries))
         step["rolls"] = [m.json["dice"]["value"] for m in answer.messages if m.kind == "dice"]
         step["limited"] = "LimitMiddleware stopped" in turn["verdict"]
+        step["live"] = observe(answer)
         self._announce()
 
     async def _save_test(self, _request: web.Request) -> web.Response:
-        if not any(step["call"] != "advance" for step in self._steps):
-            raise NotPossible("Send something first: the test repeats this conversation.")
-        code = await write_test(self.world, list(self._steps), self._example)
-        return web.json_response({"code": code})
+        return web.json_response(await write_test(self.world, self._record.steps(), self._example))

@@ -1,9 +1,12 @@
 """Writes Python statements as `ruff format` would leave them. Any text stays a literal."""
 
+import base64
 import itertools
 import unicodedata
 from collections.abc import Iterator
 from typing import Any
+
+from playground.conversation import AnyOrder, Like
 
 LINE = 100
 INDENT = " " * 4
@@ -24,9 +27,42 @@ def is_narrow(letter: str) -> bool:
     )
 
 
+def parts_of(value: Any) -> tuple[Any, ...]:
+    if isinstance(value, Like):
+        return value.pieces
+    return value.items if isinstance(value, AnyOrder) else ()
+
+
+def python_for(argument: Any, who: str) -> Any:
+    """An argument of a step, as a saved test spells it."""
+    match argument:
+        case {"name": name}:
+            return Code(name)
+        case {"topic": name}:
+            more = [f"world.{who}.chat"] * argument["is_private"]
+            more += [f"nth={argument['nth']}"] * (argument["nth"] >= 0)
+            return Code(f"world.topic({', '.join([literal(name), *more])})")
+        case {"own_chat": _}:
+            return Code(f"world.{who}.chat")
+        case {"bytes": content}:
+            return base64.b64decode(content)
+        case {"link": place}:
+            return Code(f"list(world.telegram.invoice_links)[{place}]")
+        case {"message": place}:
+            chat = python_for(argument.get("chat", ""), who)
+            return Code(f"world.{who}.sees({chat}).messages[{place}]")
+        case list():
+            return [python_for(each, who) for each in argument]
+    return argument
+
+
 def literal(value: Any, quote: str = "") -> str:
     if isinstance(value, Code):
         return value
+    if value is ...:
+        return "..."
+    if parts := parts_of(value):
+        return f"{type(value).__name__}({', '.join(map(literal, parts))})"
     if isinstance(value, list):
         return f"[{', '.join(map(literal, value))}]"
     if isinstance(value, dict):
@@ -55,6 +91,10 @@ def item_lines(value: Any, indent: str, prefix: str = "", end: str = ",") -> lis
     line = f"{indent}{prefix}{literal(value)}{end}"
     if width(line) <= LINE or isinstance(value, Code):
         return [line]
+    if parts := parts_of(value):
+        inner = (item_lines(each, indent + INDENT) for each in parts)
+        name = type(value).__name__
+        return [f"{indent}{prefix}{name}(", *itertools.chain(*inner), f"{indent}){end}"]
     if isinstance(value, list):
         inner = (item_lines(each, indent + INDENT) for each in value)
         return [f"{indent}{prefix}[", *itertools.chain(*inner), f"{indent}]{end}"]

@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Sequence
 from datetime import datetime
+from typing import Any
 
 from playground.conversation import CHANNEL, FORUM, GROUP, Answer, Person, Shown, World
 from playground.simulator import Call, Json
@@ -10,6 +11,7 @@ from playground.simulator._files import KINDS
 from playground.simulator._model import is_present
 
 PEOPLE = ("alisa", "bob", "stranger", "admin")
+RESULT = ("id", "title", "description")
 MAX_SHOWN = 200  # messages
 
 
@@ -27,33 +29,24 @@ def standing_of(world: World, person: Person, chat_id: int) -> Json:
     return {"inGroup": is_present(member), "blocked": person.sees().room.blocked}
 
 
-def describe_chat(world: World, chat_id: int, topic: str) -> Json:
-    chat = world.bob.sees({"id": chat_id})
+def describe_chat(world: World, person: Person, chat_id: int, topic_id: int) -> Json:
+    chat = person.sees({"id": chat_id})
     room = chat.room
-    topics = {each["forum_topic_created"]["name"]: key for key, each in room.topics.items()}
-    shown = [m for m in chat.messages if not topics or m.thread_id == topics.get(topic, 0)]
+    shown = [each for each in chat.messages if not room.topics or each.thread_id == topic_id]
     messages = [describe_message(world, each) for each in shown[-MAX_SHOWN:]]
-    for message in messages:
-        message["pinned"] = message["id"] in room.pinned
+    for message, each in zip(messages, shown[-MAX_SHOWN:], strict=True):
+        message |= {"pinned": each.id in room.pinned, "isOwn": person._is_own(each)}
+        message["canEdit"] = message["isOwn"] and each._is_editable
     menu = world.telegram.menu_button(chat_id) if chat_id > 0 else {}
+    names = {key: each["forum_topic_created"]["name"] for key, each in room.topics.items()}
     return {
         "messages": messages,
+        "earlier": len(shown) - len(messages),
         "keyboard": (room.keyboard or {}).get("keyboard"),
-        "topics": list(topics),
-        "draft": room.draft,
+        "topics": [{"id": key, "name": name} for key, name in names.items()],
+        "draft": room.drafts.get(topic_id),
         "menuButton": menu.get("text"),
     }
-
-
-def describe_background(world: World) -> list[Json]:
-    """The latest jobs and requests to routes. Each has a trace, as an update has."""
-    ids = [each for each in list(world.outcomes)[-100:] if each < 0][-8:]
-    reports = ((each, world.report(each)) for each in ids)
-    return [
-        {"id": each, "place": each, "verdict": report["verdict"], "name": steps[0]["name"]}
-        for each, report in reports
-        if report and (steps := report["trace"]["steps"])
-    ]
 
 
 def describe_message(world: World, shown: Shown) -> Json:
@@ -84,7 +77,11 @@ def describe_message(world: World, shown: Shown) -> Json:
     }
     if poll := message.get("poll"):
         keys = [
-            {"text": "{text} · {voter_count}".format(**o), "vote": o["text"]}
+            {
+                "text": "{text} · {voter_count}".format(**o),
+                "vote": o["text"],
+                "id": o["persistent_id"],
+            }
             for o in poll["options"]
         ]
         described |= {"text": f"📊 {poll['question']}", "buttons": [[key] for key in keys]}
@@ -113,9 +110,21 @@ def service_text(message: Json) -> str | None:
         return f"{name} created the topic “{topic['name']}”"
     if sent := message.get("web_app_data"):
         return f"{name} sent data from the app “{sent['button_text']}”"
+    if "pinned_message" in message:
+        return f"{name or 'The channel'} pinned a message"
     if "new_chat_members" in message:
         return f"{name} joined the group"
     return f"{name} left the group" if "left_chat_member" in message else None
+
+
+def sent_in(deliveries: list[Any]) -> list[Json]:
+    """The messages that a person has sent in an act."""
+    updates = (update for each, _ids in deliveries for update in each)
+    return [each[kind] for each in updates for kind in each.keys() & {"message", "channel_post"}]
+
+
+def messages_in(deliveries: list[Any], chat_id: int) -> list[int]:
+    return [each["message_id"] for each in sent_in(deliveries) if each["chat"]["id"] == chat_id]
 
 
 def failure_in(report: Json) -> Json | None:
@@ -129,7 +138,7 @@ def describe_outcome(world: World, answer: Answer, ids: Sequence[int]) -> Json:
         reports,
         key=lambda i: (not failure_in(reports[i]), "took it" not in reports[i]["verdict"]),
     )
-    outcome: Json = {"verdict": "No router asks for updates of this type.", "trace": None}
+    outcome: Json = {"verdict": "Telegram sends the bot no update for this.", "trace": None}
     if any(each not in world.outcomes for each in ids):
         outcome["verdict"] = "The bot has not finished with it after a minute."
     elif telling:
@@ -140,11 +149,12 @@ def describe_outcome(world: World, answer: Answer, ids: Sequence[int]) -> Json:
         "end": next(world.telegram.message_ids),
         "replies": [describe(call) for call in answer.calls],
         "silent": not answer,
+        "isOffered": bool(offered),
         "failed": bool(failure_in(outcome)),
         "alert": answer.alert,
         "notice": answer.notice,
         "results": [
-            {"title": each.get("title", each["id"]), "description": each.get("description")}
+            {"title": each["id"]} | {name: each[name] for name in each.keys() & RESULT}
             for results in offered
             for each in results or []
         ],

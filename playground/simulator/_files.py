@@ -5,6 +5,7 @@ import itertools
 import mimetypes
 import re
 import struct
+from contextlib import suppress
 from dataclasses import dataclass
 
 from cachetools import FIFOCache
@@ -120,16 +121,37 @@ def content_of(file: File) -> Json:
     return {file.kind: [file.described] if file.kind == "photo" else file.described}
 
 
+def is_on_its_side(head: bytes) -> bool:
+    """By the orientation in a JPEG's Exif. A Telegram app turns the picture before it sends it."""
+    tiff = head.partition(b"Exif\0\0")[2]
+    order = "<" if tiff.startswith(b"II") else ">"
+    with suppress(struct.error):
+        (start,) = struct.unpack_from(f"{order}I", tiff, 4)
+        for number in range(struct.unpack_from(f"{order}H", tiff, start)[0]):
+            tag, value = struct.unpack_from(f"{order}H6xH", tiff, start + 2 + 12 * number)
+            if tag == 0x112:
+                return bool(value >= 5)
+    return False
+
+
 def picture_size(content: bytes) -> tuple[int, int]:
     size: tuple[int, ...] = (1280, 960)
     if content.startswith(b"\x89PNG") and len(content) >= 24:
         size = struct.unpack(">II", content[16:24])
     elif content.startswith(b"GIF8") and len(content) >= 10:
         size = struct.unpack("<HH", content[6:10])
+    elif content[8:16] == b"WEBPVP8 " and len(content) >= 30:
+        size = tuple(side & 0x3FFF for side in struct.unpack("<HH", content[26:30]))
+    elif content[8:16] == b"WEBPVP8L":
+        bits = int.from_bytes(content[21:25], "little")
+        size = (bits & 0x3FFF) + 1, (bits >> 14 & 0x3FFF) + 1
+    elif content[8:16] == b"WEBPVP8X":
+        size = tuple(int.from_bytes(content[at : at + 3], "little") + 1 for at in (24, 27))
     elif content.startswith(b"\xff\xd8"):
         place = 2
         while place + 9 <= len(content) and content[place + 1] not in (0xC0, 0xC1, 0xC2):
             place += 2 + int.from_bytes(content[place + 2 : place + 4])
         if place + 9 <= len(content):
-            size = struct.unpack(">HH", content[place + 5 : place + 9])[::-1]
+            size = struct.unpack(">HH", content[place + 5 : place + 9])
+            size = size if is_on_its_side(content[:place]) else size[::-1]
     return size[0], size[1]

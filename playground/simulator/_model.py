@@ -9,6 +9,7 @@ import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -42,6 +43,8 @@ PERMISSIONS = (
     *("can_edit_tag", "can_change_info", "can_invite_users", "can_pin_messages"),
     "can_manage_topics",
 )
+
+calls_cause: ContextVar[int | None] = ContextVar("cause", default=None)
 
 
 class Recent(OrderedDict[Any, Any]):
@@ -106,6 +109,7 @@ class Room:
     banned_chats: set[int] = field(default_factory=set)
     join_requests: dict[int, bool] = field(default_factory=dict)  # by user: is it still open?
     invite_link: str | None = None
+    owner_id: int | None = None  # once they have left
     blocked: bool = False
     changes: int = 0
 
@@ -119,20 +123,13 @@ class Telegram:
     token: str
 
     def __init__(self) -> None:
-        self.chats = Recent()
-        self.users = Recent({BOT_ID: BOT})
-        self.rooms = Recent()
         self.files = Files()
         self.message_ids = itertools.count(1)
-        self.topics = Recent()
         self.privacy_mode = False  # if it is on, the bot starts as an ordinary member of groups
         self.rolls: list[int] = []  # the next values of dice; after them, random ones
         self.random = random.Random()
         self.menus: dict[tuple[str, str], list[Json]] = {}  # commands, by scope and language
         self.menu_buttons: dict[int | None, Json] = {}  # by chat, and under None for all
-        self.invoice_links = Recent()  # and the invoice behind each
-        self.offers = Recent()  # each user's last inline query, and its results
-        self.charges = Recent()  # each payment's message by its charge id, or None once refunded
         self.upgraded: dict[int, int] = {}
         self.deleted = Recent()
         self.open_queries = Recent()  # and when each was asked
@@ -140,9 +137,19 @@ class Telegram:
         self.notes = Recent()  # what Telegram knows of a message and does not tell the bot
         self.now: Callable[[], float] = time.time
         self.on_change: Callable[[int], None] = lambda _chat_id: None
-        self.kept: deque[tuple[Room, int]] = deque()
         self.pushed: deque[tuple[float, Json]] = deque(maxlen=200)  # for a failed test's report
         self.caused: deque[Json] = deque(maxlen=200)  # updates that follow from a call or an act
+        self.causes = Recent()  # the update behind each query's id, and behind each of those
+        self.forget_chats()
+
+    def forget_chats(self) -> None:
+        """Ids go on from where they were."""
+        self.chats, self.rooms, self.topics = Recent(), Recent(), Recent()
+        self.users = Recent({BOT_ID: BOT})
+        self.invoice_links = Recent()  # and the invoice behind each
+        self.offers = Recent()  # each user's last inline query, and its results
+        self.charges = Recent()  # each payment's message by its charge id, or None once refunded
+        self.kept: deque[tuple[Room, int]] = deque()
         self.chats.update({GROUP["id"]: GROUP, CHANNEL["id"]: CHANNEL, FORUM["id"]: FORUM})
         for name, user_id in CAST.items():
             self.introduce({"id": user_id, "is_bot": False, "first_name": name})
@@ -197,6 +204,9 @@ class Telegram:
             return None
         if queued := self.queue.push(update):
             self.pushed.append((time.monotonic(), queued))
+            for query in (each for kind, each in update.items() if kind.endswith("_query")):
+                with suppress(KeyError, TypeError):
+                    self.causes[query["id"]] = queued["update_id"]
         return queued
 
     def _is_elsewhere(self, update: Json) -> bool:
@@ -235,6 +245,7 @@ class Telegram:
         """Push an update that follows from a call. A test's step then waits for it too."""
         if queued := self.push(update):
             self.caused.append(queued)
+            self.causes[queued["update_id"]] = calls_cause.get()
 
     def learn_event(self, kind: str, event: Json) -> None:
         user: Json = event.get("from") or {}

@@ -16,7 +16,7 @@ from aiohttp import web
 from playground.simulator._floods import Floods
 from playground.simulator._methods import load_methods
 from playground.simulator._methods.sending import post
-from playground.simulator._model import Telegram
+from playground.simulator._model import Telegram, calls_cause
 from playground.simulator._params import read_params
 from playground.simulator._queue import UpdateQueue
 from playground.simulator._refusals import Json, Refusal, bad_request
@@ -26,6 +26,7 @@ from transport._requests import method_classes
 from transport.servers import listen
 
 TOKEN = "42:simulated-token-that-Telegram-never-issued"
+CAUSE = "simulated_cause"  # a parameter that only a bot under the playground's trace adds
 MAX_UPLOAD = 50_000_000  # bytes
 MAX_CALLS = 50_000  # past this, the older half is forgotten
 MAX_UPLOADED = 100_000_000  # bytes of uploads that the record of calls keeps
@@ -43,6 +44,9 @@ class Call:
     at: float = field(default_factory=time.monotonic)
     refusal: str | None = None
     modelled: bool = True
+    # What made the call, if that is known: the `id` of an update, or a job's or a route's negative
+    # one with its `kind` and `name`; the `offset` of the bot's clock; and whether it `is_progress`.
+    cause: Json = field(default_factory=dict)
 
 
 @dataclass
@@ -64,6 +68,7 @@ class Simulator(Telegram):
         self.calls: list[Call] = []
         self.forgotten = 0  # how many calls came before those
         self.on_call: Callable[[Call], None] = self.record  # hears each call as it ends
+        self.on_start: Callable[[Call], None] = lambda _call: None
         self.faults: list[Fault] = []
         self.latency: Callable[[Call], float] = lambda _call: 0
         self.not_modelled: set[str] = set()  # the methods that got a stand-in result
@@ -128,6 +133,12 @@ class Simulator(Telegram):
         return None
 
     async def run(self, call: Call) -> Failure | None:
+        call.cause = call.params.pop(CAUSE, None) or {}
+        query_id = next((v for name, v in call.params.items() if name.endswith("_query_id")), None)
+        if "id" not in call.cause and isinstance(query_id, str) and query_id in self.causes:
+            call.cause["id"] = self.causes[query_id]
+        calls_cause.set(call.cause.get("id"))
+        self.on_start(call)
         failure = self._fault_for(call)
         try:
             if not failure:

@@ -140,7 +140,7 @@ async def test_links_that_are_too_long_together_make_two_messages(start):
     assert (len(messages), sum(len(each.entities) for each in messages)) == (2, 32)
 
 
-@pytest.mark.parametrize(("times", "texts"), [(1, ["a", "b"]), (2, ["b"])])
+@pytest.mark.parametrize(("times", "texts"), [(1, ["a", "b"]), (2, ["[", "b"])])
 async def test_a_refused_part_goes_as_plain_text_and_the_rest_follows(
     start, telegram, times, texts
 ):

@@ -24,6 +24,10 @@ def read(markup, source):
         *("x**2 + y**2", "(a+b)**2 + (c)**2", "2 * 3 * 4", "2*3*4", "snake_case_name", "a__b__c"),
         *("__init__ and __main__", "__about__.py", "*args, **kwargs", "items[0](x)", "**unfini"),
         *("- a\n  - b\n\n\n* c", "1. a\n7. b\n   more", "1990.", "    indented", "a\n---\nb"),
+        *("https://e.org/_a_/x", "https://e.org/src/__tests__/x.js", "COUNT(*), COUNT(*)", "π*r*r"),
+        *("src/*.py and tests/*.py", "/* a */ and /* b */", "длина*ширина*высота", "__version__"),
+        *(r"C:\me\.ssh \\server \d+\.\d+ \( x \)", ">>> print(1)\n1", ">5 items", "~~~ Hi ~~~\na"),
+        "\u3000\u3000中文\n\u3000\u3000第二",
         *("<b>a</b>", "[1]: https://e.org", "#tag", "~5 or ~6", "a | b"),
     ],
 )
@@ -46,6 +50,12 @@ def test_what_is_no_markup_stays_as_written(source):
         ("1. **a**\n   ```\n   b\n   ```", "1. a\nb", [("bold", "a"), ("pre", "b")]),
         ("[a](https://e.org/a_(b)) [c](http://localhost)", "a c", [("text_link", "a")]),
         ("![](https://e.org/a.png)", "https://e.org/a.png", [("text_link", "https://e.org/a.png")]),
+        ("Do:\n    ```py\n    a\n      b\n    ```", "Do:\na\n  b", [("pre", "a\n  b")]),
+        ("1. a\n   ```\nb\n   ```\n2. **c**", "1. a\nb\n2. c", [("pre", "b"), ("bold", "c")]),
+        ("1)**a** [1]**b**", "1)a [1]b", [("bold", "a"), ("bold", "b")]),
+        ("|a|\n|-|\n**b** c\nd|e", "a\n-\nb c\nd|e", [("pre", "a\n-"), ("bold", "b")]),
+        ("```text A title\nb\n```", "A title\nb", [("pre", "b")]),
+        ("* *a*\n* b", "* a\n* b", [("italic", "a")]),
         ("```\n```\nafter", "\nafter", []),
         ("````py title=a\r\n```\r\n````\r\nafter", "```\nafter", [("pre", "```")]),
         ("```py\nunfinished", "unfinished", [("pre", "unfinished")]),
@@ -65,6 +75,7 @@ def test_markdown(source, text, marked):
     [
         ("?a&copy=2&amp;<br/></Bob><span>x</span>", "?a&copy=2&<br/></Bob><span>x</span>", []),
         ('<B>a<a href="https://e.org/?a>b">b</b><i>c', "abc", ["text_link", "bold", "italic"]),
+        ("If x<a holds and y>0", "If x<a holds and y>0", []),
         ('<tg-emoji>👍</tg-emoji><tg-time unix="soon">now</tg-time>', "👍now", []),
         (
             '<tg-time unix="5" format="x">a</tg-time><tg-time unix="5">b</tg-time>',
@@ -161,7 +172,8 @@ async def test_every_part_is_taken_and_every_word_arrives_once_and_in_order(star
 
 
 @pytest.mark.parametrize("markup", READERS)
-def test_a_long_stream_is_not_read_again_from_its_start(markup, monkeypatch):
+@pytest.mark.parametrize("line", ["{}\n\n", "{}\n", "- {}\n", "1. {}\n\n"])
+def test_a_long_stream_is_not_read_again_from_its_start(markup, line, monkeypatch):
     def counting(reader):
         return lambda source: sizes.append(length(source)) or reader(source)
 
@@ -169,6 +181,6 @@ def test_a_long_stream_is_not_read_again_from_its_start(markup, monkeypatch):
     monkeypatch.setitem(READERS, markup, tuple(map(counting, READERS[markup])))
     stream = Stream(markup)
     for _ in range(250):
-        stream.add("Some **bold** and <b>words</b> here. " * 11 + "\n\n")
+        stream.add(line.format("Some **bold** and <b>words</b> here. " * 11))
         stream.parts()
     assert max(sizes) < 5000

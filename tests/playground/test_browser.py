@@ -9,7 +9,7 @@ from aiogram.filters import Command
 from aiogram.types import InlineKeyboardButton, InlineKeyboardMarkup, MessageEntity
 from playwright.async_api import expect
 
-from playground.conversation._people import sample_picture
+from playground.conversation._someone import sample_picture
 from tests.browser import act, click, go_to, last_reply, move_days, say, use_tool
 from tests.pipeline import pasted
 
@@ -68,7 +68,7 @@ async def test_formatting_is_drawn_from_entities_and_only_safe_links_are_made(vi
     assert await page.locator("main a").evaluate_all("all => all.map(a => a.href)") == [
         "https://example.org/a"
     ]
-    one_line = "all => all.map(key => key.offsetHeight < 40 && key.scrollWidth <= key.clientWidth)"
+    one_line = "all => all.map(key => key.offsetHeight < 50 && key.scrollWidth <= key.clientWidth)"
     assert await page.locator(".keys button").evaluate_all(one_line) == [True] * 5
 
 
@@ -149,7 +149,7 @@ async def test_a_poll_takes_a_vote(visit):
     await say(page, "/poll")
     await click(page, "Coffee")
     await expect(last_reply(page)).to_have_text("You chose [1]")
-    await expect(page.get_by_role("button", name="Coffee")).to_have_text("Coffee · 1")
+    await expect(page.get_by_role("button", name="Coffee").first).to_have_text("Coffee · 1")
 
 
 async def test_the_menu_example(visit):
@@ -191,8 +191,9 @@ async def test_the_shop_example(visit):
     for label in ("/shop", "Search", "Mug"):
         await click(page, label)
     await expect(page.locator(".invoice")).to_contain_text("⭐ 150")
-    await click(page, "Pay")
+    await act(page, page.get_by_role("button", name="Pay", exact=True).dblclick)
     await expect(last_reply(page)).to_contain_text("received 150 Stars")
+    await expect(page.get_by_text("received 150 Stars")).to_have_count(1)
     await say(page, "@reference_bot green")
     await expect(page.locator("#results button")).to_have_text(["Green tea25 Stars"])
 

@@ -23,7 +23,7 @@ router, routes = Router(), web.RouteTableDef()
 APP = WebAppInfo(url="https://bot.example.org/order")
 PAGE = """<body><script src="https://telegram.org/js/telegram-web-app.js?59"></script><script>
 const app = Telegram.WebApp;
-document.write(`Hello, ${app.initDataUnsafe.user?.first_name}`);
+document.write(`Hello, ${app.initDataUnsafe.user?.first_name}${location.search}`);
 app.MainButton.setParams({ text: "Buy", is_visible: true }).onClick(() => app.sendData("tea"));
 </script>"""
 finish_draft = asyncio.Queue()
@@ -69,6 +69,8 @@ async def test_the_menu_button_opens_an_app_and_a_keyboards_app_sends_data(visit
     await say(page, "/order")
     await page.get_by_role("button", name="Shop").click()
     await expect(page.frame_locator("#app-frame").locator("body")).to_contain_text("Hello, Alisa")
+    await page.frames[1].evaluate("location.href = '/order?second'")
+    await expect(page.frame_locator("#app-frame").locator("body")).to_contain_text("Alisa?second")
     await page.get_by_label("Close the app").click()
     await page.get_by_role("button", name="Order", exact=True).click()
     await act(page, page.get_by_role("button", name="Buy").click)
@@ -126,6 +128,9 @@ async def test_any_bot_can_be_chatted_with(visit, tmp_path):
         await expect(last_reply(page).locator("b")).to_have_text("HELLO")
         await say(page, "again")
         await expect(page.locator("#verdict")).to_contain_text("there is no trace")
+        await expect(page.get_by_role("button", name="Save as a test")).to_be_hidden()
+        await page.get_by_role("button", name="Slow").last.click()
+        await expect(page.locator("#alert")).to_contain_text(re.compile(r"Update \d{5,}"))
     finally:
         for process in processes:
             process.kill()

@@ -23,7 +23,7 @@ from aiogram.types import (
 )
 
 from playground.conversation import GROUP
-from playground.conversation._people import sample_picture
+from playground.conversation._someone import sample_picture
 from playground.simulator import BOT, Call
 from tests.helpers import http, text_update
 from tests.servers import free_port, until

@@ -40,6 +40,15 @@ async def luck(message):
     await message.answer(random.choice(["common"] * 99 + ["rare"]))
 
 
+async def tell(bot, clock):
+    await bot.send_message(111, f"{clock.now():%a %H}")
+
+
+@router.message(Command("remind"))
+async def remind(message, jobs):
+    await jobs.later(3600, tell)
+
+
 @router.message(F.text)
 async def echo(message):
     await message.answer(message.text, parse_mode=None)
@@ -77,10 +86,10 @@ def dev(project):
                 *(["-c", script] if before else ["bot.py"]),
                 "demo",
                 "--no-tour",
+                f"--port={port}",
             ]
             output = stack.enter_context(log.open("w"))
-            env = ENV | {"PORT": str(port)}
-            demo = subprocess.Popen(command, cwd=project, env=env, stdout=output, stderr=output)
+            demo = subprocess.Popen(command, cwd=project, env=ENV, stdout=output, stderr=output)
             stack.callback(demo.wait)
             stack.callback(demo.terminate)
             await until(lambda: "Now try it" in log.read_text() or demo.poll() is not None)
@@ -137,6 +146,31 @@ async def test_a_saved_test_passes_until_the_handler_changes(project, dev, visit
         r"The conversation.*Alisa: /count\s+bot to Alisa: new 1 Wed", failed, re.DOTALL
     )
     assert "The last update: The handler count took it." in failed
+
+
+async def test_a_job_shows_under_its_own_day_and_a_touch_ends_nothing(project, dev, visit):
+    page = await visit(url=await dev())
+    project.touch()
+    await say(page, "/remind")
+    await move_days(page, 1)
+    await say(page, "/count")
+    shown = ["Mon 14 Dec", "Mon 13", "Tue 15 Dec", "old 1 Tue"]
+    await expect(page.locator(".date, .bubble.bot")).to_have_text(shown)
+    await page.get_by_role("button", name="Clear").click()
+    await expect(page.locator(".bubble")).to_have_count(0)
+    await say(page, "/count")
+    await expect(page.locator(".bubble.bot")).to_have_text(["old 1 Mon"])
+
+
+async def test_a_setting_that_only_env_has_is_named(project, dev, visit):
+    path, line = project / "config" / "settings.py", "    # Your own settings go here.\n"
+    path.write_text(path.read_text().replace(line, f'{line}    pin_code: str = setting(..., "")\n'))
+    (project / ".env").write_text("PIN_CODE=31415")
+    page = await visit(url=await dev())
+    await say(page, "/count")
+    await page.get_by_role("button", name="Save as a test").click()
+    await expect(page.locator("#notes")).to_contain_text("add PIN_CODE to tests/settings.env")
+    await expect(page.locator("#test")).not_to_contain_text("31415")
 
 
 async def test_without_watchfiles_it_runs_and_does_not_reload(project, dev, visit):

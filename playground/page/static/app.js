@@ -1,10 +1,10 @@
 // The frame in which a Mini App runs, and its main button. web-app.js is the other end.
 import { $ } from "./dom.js";
 
-let sendData;
+let sendData, pay;
 
-export function showApp(address, onData) {
-  sendData = onData;
+export function showApp(address, onData, onInvoice) {
+  [sendData, pay] = [onData, onInvoice];
   $("main-button").hidden = true;
   $("app-frame").src = address;
   $("app").showModal();
@@ -17,6 +17,7 @@ addEventListener("message", ({ source, data }) => {
     const { text, is_visible, is_active } = eventData;
     Object.assign($("main-button"), { textContent: text, hidden: !is_visible, disabled: is_active === false });
   }
+  if (eventType === "web_app_open_invoice") pay(eventData.url);
   if (eventType === "web_app_data_send") sendData(eventData.data);
   if (eventType === "web_app_data_send" || eventType === "web_app_close") $("app").close();
 });

@@ -1,17 +1,18 @@
 // The chat: who you are, what you send, and what the simulator's chats show.
 import { showApp } from "./app.js";
-import { $, button, element, failureNode, sync } from "./dom.js";
+import { $, button, element, failureNode, once, sync } from "./dom.js";
 import { draftNode, keyRows, messageNode } from "./message.js";
 import { showTrace } from "./trace.js";
 
 const ACTIONS = { typing: "typing…", upload_document: "sending a file…" };
 const CHATS = { alisa: "Alisa", bob: "Bob", stranger: "Stranger", admin: "Admin", group: "Team", forum: "Forum", channel: "News" };
 const MAX_UPLOAD = 5e6;
-const STOPPED = "The playground has stopped: run make dev again.";
+const STOPPED = "The playground has stopped. Start it again in its terminal.";
 
 // A refresh keeps who and where you are, and which news you have seen.
-const saved = { who: "alisa", where: "private", topic: "", language: "en", read: {}, ...JSON.parse(sessionStorage.place ?? "{}") };
-let view, watching, intent, chosen, repeatedAt = 0;
+const saved = { who: "alisa", where: "private", topicId: 0, language: "en", read: {}, ...JSON.parse(sessionStorage.place ?? "{}") };
+let view, watching, intent, chosen, repeatedAt = 0, isFollowing = true;
+let lastAccepted = Promise.resolve();
 
 const here = () => (saved.where === "private" ? saved.who : saved.where);
 const inline = () => `@${view.username} `;
@@ -26,16 +27,20 @@ async function post(path, body = {}) {
   return response;
 }
 
-async function takeTurn(path, body, accepted = () => {}) {
+// Acts reach the server in the order in which they were made. Their answers may overlap.
+async function takeTurn(path, body, { accepted, refused } = {}) {
+  const place = `${saved.who} ${here()}`;
+  const accepting = lastAccepted.then(() => post(path, body));
+  lastAccepted = accepting.catch(() => refused?.());
   try {
-    const response = await post(path, body);
-    accepted();
-    chosen = undefined;
+    const response = await accepting;
+    accepted?.();
+    [chosen, isFollowing] = [undefined, true];
     $("results").replaceChildren();
     $("text").focus({ preventScroll: true });
     const turn = JSON.parse((await response.text()).trim().split("\n").at(-1));
-    $("results").replaceChildren(...turn.results.map(({ title, description }) =>
-      button("", () => act("choose", title), element("b", "", title), description && element("small", "", description))));
+    if (place !== `${saved.who} ${here()}`) return; // it is in that person's chat, as a note
+    if (turn.kind === "inline" && turn.results) showResults(turn);
     if (turn.alert) {
       $("alert-text").textContent = turn.alert;
       $("alert").showModal();
@@ -45,20 +50,28 @@ async function takeTurn(path, body, accepted = () => {}) {
   }
 }
 
-function actionOf(kind, text, more) {
-  const { who, where, language, topic } = saved;
-  return { who, where, language, topic, kind, text, ...more };
+function showResults({ results, isOffered }) {
+  const nodes = results.map(({ id, title, description }) =>
+    button("", once(() => act("choose", title, { data: id })), element("b", "", title), description && element("small", "", description)));
+  const none = element("p", "event", isOffered ? "No results." : "The bot has not answered the query.");
+  $("results").replaceChildren(...(nodes.length ? nodes : [none]));
 }
 
-const act = (kind, text = "", more = {}, accepted) => takeTurn("/act", actionOf(kind, text, more), accepted);
+function actionOf(kind, text, more) {
+  const { who, where, language, topicId } = saved;
+  return { who, where, language, topic_id: topicId, kind, text, ...more };
+}
 
-async function openApp(label, id) {
-  const { address } = await (await post("/app", actionOf("app", label, { message_id: id }))).json();
-  showApp(address, (data) => act("app_data", data, { label }));
+const act = (kind, text = "", more = {}, hooks) => takeTurn("/act", actionOf(kind, text, more), hooks);
+
+async function openApp(label, id, data) {
+  const { address } = await (await post("/app", actionOf("app", label, { message_id: id, data }))).json();
+  showApp(address, (sent) => act("app_data", sent, { label }), (link) => act("pay_link", link));
 }
 
 function setIntent(next) {
-  intent = next;
+  if (intent?.kind === "edit") write(intent.typed); // its text was only lent to the input field
+  intent = next && { ...next, typed: $("text").value };
   const cancel = button("plain", () => setIntent(), "Cancel");
   $("intent").replaceChildren(...(next ? [element("span", "", next.label), cancel] : []));
   $("text").focus({ preventScroll: true });
@@ -73,35 +86,37 @@ function write(text) {
 const fitInput = () => ($("text").rows = Math.min($("text").value.split("\n").length, 6));
 
 function press(key, id) {
-  if (key.web_app) return openApp(key.text, id).catch(report);
-  if (key.vote) return act("vote", key.vote);
+  if (key.web_app) return openApp(key.text, id, key.web_app.url).catch(report);
+  if (key.vote) return act("vote", key.vote, { message_id: id, data: key.id });
   const query = key.switch_inline_query_current_chat ?? key.switch_inline_query;
-  if (query === undefined) return act("press", key.text ?? key, { message_id: id });
+  if (query === undefined) return act("press", key.text ?? key, { message_id: id, data: key.callback_data });
   return act("inline", query);
 }
 
 // Messages, and between them what is not a message: presses, alerts, silence and new days.
 function timeline() {
-  const items = [];
+  const items = view.earlier ? [{ place: 0, day: view.messages[0].day, note: `${view.earlier} earlier messages are not shown` }] : [];
   for (const message of view.messages) {
     const last = items.at(-1)?.parts;
-    const turn = view.turns.findLast((t) => t.place < message.id && message.id < (t.end ?? Infinity));
+    const turn = view.turns.findLast((each) => each.messages.includes(message.id));
     if (message.album && last?.[0].album === message.album) last.push(message);
-    else items.push({ place: message.id, day: message.day, parts: [message], turn: !message.fromBot && turn?.place });
+    else items.push({ place: message.id, day: message.day, parts: [message], turn: turn?.place });
   }
-  for (const turn of view.turns) {
+  for (const turn of view.turns.filter(({ place }) => !view.earlier || place >= view.messages[0].id - 1)) {
     const name = CHATS[turn.who];
-    const done = {
-      press: `pressed “${turn.text}”`, button: `pressed “${turn.text}”`, inline: `asked inline: “${turn.text}”`,
-      react: "reacted to a message", edit: "edited a message", block: "blocked the bot", unblock: "unblocked the bot",
+    const done = turn.call === "repeat_payment" ? "’s payment was reported again" : {
+      press: ` pressed “${turn.text}”`, button: ` pressed “${turn.text}”`, inline: ` asked inline: “${turn.text}”`,
+      react: " changed their reaction", edit: " edited a message", block: " blocked the bot", unblock: " unblocked the bot",
+      vote: ` voted for “${turn.text}”`, stop: " pressed Stop", pay_link: " opened an invoice",
     }[turn.kind];
-    const own = view.messages.some((m) => !m.fromBot && turn.place < m.id && m.id < (turn.end ?? Infinity));
-    const gone = turn.end && !own && !["topic", "join", "leave"].includes(turn.kind) && "sent a message that was deleted";
-    if (!own && (done || gone)) {
-      items.push({ place: turn.place, day: turn.day, turn: turn.place, note: `${name} ${done ?? gone}` });
+    const gone = turn.isDeleted && !["topic", "join", "leave"].includes(turn.kind) && " sent a message that was deleted";
+    if (gone || (done && (!turn.messages.length || turn.call === "repeat_payment"))) {
+      items.push({ place: turn.place, day: turn.day, turn: turn.place, note: name + (gone || done) });
     }
-    const answer = (turn.alert && `Alert: ${turn.alert}`) || (turn.notice && `Notice: ${turn.notice}`);
-    const note = turn.failed || turn.silent ? turn.verdict : answer;
+    const isOwn = turn.who === saved.who;
+    const answer = (turn.alert && `Alert${isOwn ? "" : ` for ${name}`}: ${turn.alert}`) || (turn.notice && `Notice: ${turn.notice}`);
+    const isQuiet = turn.silent && !(view.bot.isOutside && view.messages.some((each) => each.fromBot && each.id > turn.end));
+    const note = turn.failed || isQuiet ? turn.verdict : answer;
     if (note) items.push({ place: turn.end, day: turn.day, turn: turn.place, note, failed: turn.failed });
   }
   items.sort((a, b) => a.place - b.place);
@@ -112,13 +127,13 @@ function timeline() {
 }
 
 function itemNode({ date, note, failed, parts, turn, draft }) {
-  if (draft) return draftNode(draft);
+  if (draft) return draftNode(draft, () => act("stop"));
   const explain = turn && (() => choose(turn));
   if (date) return element("p", "event date", date);
   if (note) return element("p", `event ${failed ? "failed" : ""}`, button("plain", explain, note));
-  const [{ id, authorId }] = parts;
+  const [{ id, isOwn }] = parts;
   return messageNode(parts, {
-    mine: authorId === view.you.id,
+    mine: isOwn,
     inGroup: saved.where !== "private",
     explain,
     press: (key) => press(key, id),
@@ -126,7 +141,7 @@ function itemNode({ date, note, failed, parts, turn, draft }) {
     react: () => act("react", "👍", { message_id: id }),
     edit: (part) => {
       setIntent({ kind: "edit", id: part.id, label: "Edit the message" });
-      write(part.text);
+      write(part.text ?? "");
     },
   });
 }
@@ -151,13 +166,14 @@ function suggestions() {
   ];
 }
 
-function showBot({ state, reloads, failure }) {
-  const again = () => takeTurn("/again", {}, () => ((repeatedAt = reloads), showBot(view.bot)));
+function showBot({ state, reloads, failure, isMoving }) {
+  const again = once(() => ((repeatedAt = reloads), showBot(view.bot), takeTurn("/again", {})));
   const offer = view.canRepeat && repeatedAt !== reloads && button("", again, "Send the last update again");
   const gaps = view.notModelled.join(", ");
   sync($("bot"), [
     state === "failed" && { failure },
     state === "reloading" && { text: "Reloading…" },
+    state === "running" && isMoving && { text: "One moment…" },
     state === "running" && reloads > 0 && { text: `Reloaded (${reloads}).`, offer: Boolean(offer) },
     gaps && { text: `Not modelled by the simulator, so the result was made up: ${gaps}` },
   ].filter(Boolean), (item) => (item.failure ? failureNode(failure) : element("p", "", item.text, item.offer && offer)));
@@ -165,18 +181,23 @@ function showBot({ state, reloads, failure }) {
 
 // The forum's topics, the latest jobs and requests, and the menu button.
 function showTabs() {
-  const topics = saved.where === "forum" ? ["", ...view.topics].map((name) => ({ name, on: name === saved.topic })) : [];
-  sync($("topics"), topics.length ? [...topics, { add: true }] : [], ({ name, on, add }) => {
+  const hasTopics = saved.where === "forum" || view.topics.length > 0;
+  const topics = [{ id: 0, name: "General" }, ...view.topics].map((each) => ({ ...each, on: each.id === saved.topicId }));
+  sync($("topics"), hasTopics ? [...topics, { add: true }] : [], ({ id, name, on, add }) => {
     if (add) return button("", () => setIntent({ kind: "topic", label: "Name the new topic" }), "New topic");
-    const tab = button("", () => moveTo({ where: "forum", topic: name }), `# ${name || "General"}`);
+    const tab = button("", () => moveTo({ topicId: id }), `# ${name}`);
     tab.setAttribute("aria-pressed", on);
     return tab;
   });
-  sync($("background"), view.background.toReversed(), ({ id, name }) => button("", () => choose(id), name));
+  sync($("background"), view.background.map(({ place, name, failed }) => ({ place, name, failed })), ({ place, name, failed }) =>
+    button(failed ? "failed" : "", () => choose(place), failed ? `${name} failed` : name));
   Object.assign($("menu-button"), { hidden: !view.menuButton, textContent: view.menuButton ?? "" });
 }
 
 function show() {
+  if (saved.topicId && !view.topics.some(({ id }) => id === saved.topicId)) return moveTo({ topicId: 0 });
+  document.body.classList.toggle("outside", Boolean(view.bot.isOutside));
+  for (const option of $("who").options) option.text = `${CHATS[option.value]} (${view.ids[option.value]})`;
   saved.read[here()] = view.news[here()];
   keep();
   const tabs = Object.keys(CHATS).map((name) => ({ name, on: name === here(), news: view.news[name] > (saved.read[name] ?? 0) }));
@@ -188,22 +209,23 @@ function show() {
   });
   showTabs();
   const titles = { group: "Team, a group with the bot", forum: "Forum, a group with topics", channel: "News, a channel" };
-  $("title").textContent = titles[saved.where] ?? `${CHATS[saved.who]} and the bot`;
+  $("title").textContent = titles[saved.where] ?? `${CHATS[saved.who]} (${view.you.id}) and the bot`;
   const action = view.action ? (ACTIONS[view.action] ?? `${view.action}…`) : "";
   if ($("action").textContent !== action) $("action").textContent = action;
   $("day").textContent = view.day.weekend ? `${view.day.label}, weekend` : view.day.label;
   $("day").classList.toggle("weekend", view.day.weekend);
   sync($("language"), view.languages, (code) => new Option(code, code, false, code === saved.language));
   sync($("suggestions"), suggestions(), ([label, kind, text]) =>
-    button(kind === "text" ? "" : "act", () => (kind === "inline" ? write(inline()) : act(kind, text)), label));
+    button(kind === "text" ? "" : "act", once(() => (kind === "inline" ? write(inline()) : act(kind, text))), label));
   sync($("keyboard"), view.keyboard ?? [], (row) => keyRows([row], press)[0]);
   showBot(view.bot);
-  const list = $("messages");
-  const [last, atEnd] = [list.lastChild, list.scrollHeight - list.scrollTop - list.clientHeight < 40];
-  sync(list, [...timeline(), ...(view.draft ? [{ draft: view.draft }] : [])], itemNode);
-  if (atEnd || list.lastChild !== last) list.scrollTop = list.scrollHeight;
+  sync($("messages"), [...timeline(), ...(view.draft ? [{ draft: view.draft }] : [])], itemNode);
+  follow();
   choose(chosen);
 }
+
+// The list follows its end, unless you have scrolled up since your last act.
+const follow = () => isFollowing && ($("messages").scrollTop = $("messages").scrollHeight);
 
 // Each request is answered when something has changed.
 async function watch() {
@@ -211,7 +233,7 @@ async function watch() {
   const { signal } = (watching = new AbortController());
   for (let seen = ""; !signal.aborted; ) {
     try {
-      const query = new URLSearchParams({ who: saved.who, where: saved.where, topic: saved.topic, seen });
+      const query = new URLSearchParams({ who: saved.who, where: saved.where, topic: saved.topicId, seen });
       view = await (await fetch(`/view?${query}`, { signal })).json();
     } catch (error) {
       if (signal.aborted) return;
@@ -227,7 +249,10 @@ async function watch() {
 }
 
 function moveTo(place) {
-  Object.assign(saved, place.where && { topic: "" }, place);
+  const before = here();
+  Object.assign(saved, place);
+  if (here() !== before) saved.topicId = 0;
+  isFollowing = true;
   keep();
   [$("who").value, $("where").value, chosen] = [saved.who, saved.where, undefined];
   $("results").replaceChildren();
@@ -247,16 +272,21 @@ $("files").onchange = async () => {
   if (files.reduce((sum, file) => sum + file.size, 0) > MAX_UPLOAD) {
     return report(new Error("The files of one message can be 5 MB at most."));
   }
-  const label = `Attached: ${files.map((file) => file.name).join(", ")}. Add a caption, or just send.`;
-  setIntent({ kind: "files", files: await Promise.all(files.map(asBase64)), label });
+  const id = intent?.kind === "edit" ? undefined : intent?.id;
+  const label = `Attached${id ? ", as a reply" : ""}: ${files.map((file) => file.name).join(", ")}. Add a caption, or just send.`;
+  setIntent({ kind: "files", id, files: await Promise.all(files.map(asBase64)), label });
 };
 $("composer").onsubmit = (event) => {
   event.preventDefault();
-  const text = $("text").value;
-  const clear = () => (write(""), setIntent());
-  if (intent) act(intent.kind, text, { message_id: intent.id, files: intent.files }, clear);
-  else if (text.startsWith(inline())) act("inline", text.slice(inline().length), {}, clear);
-  else act("text", text, {}, clear);
+  const [text, meant] = [$("text").value, intent];
+  if (!view || !(text.trim() || meant?.files)) return;
+  // The field is emptied at once, so that a second Enter sends nothing and the next letters stay.
+  write("");
+  setIntent();
+  const refused = () => (intent || setIntent(meant), write(text + $("text").value));
+  if (meant) act(meant.kind, text, { message_id: meant.id, files: meant.files }, { refused });
+  else if (text.startsWith(inline())) act("inline", text.slice(inline().length), {}, { refused });
+  else act("text", text, {}, { refused });
 };
 $("text").onkeydown = (event) => {
   if (event.key === "Escape") setIntent();
@@ -267,7 +297,8 @@ $("text").onkeydown = (event) => {
 $("save").onclick = async () => {
   Object.assign($("save"), { disabled: true, textContent: "Replaying…" });
   try {
-    const { code } = await (await post("/test")).json();
+    const { code, notes } = await (await post("/test")).json();
+    $("notes").replaceChildren(...notes.map((note) => element("li", "", note)));
     $("code").textContent = code;
     $("copy").textContent = "Copy";
     $("download").href = `data:application/octet-stream,${encodeURIComponent(code)}`;
@@ -282,6 +313,7 @@ $("copy").onclick = async () => {
   await (navigator.clipboard?.writeText($("code").textContent) ?? document.execCommand("copy"));
   $("copy").textContent = "Copied";
 };
+$("clear").onclick = once(() => post("/clear").then(() => moveTo({ topicId: 0 }), report));
 $("menu-button").onclick = () => openApp("").catch(report);
 $("text").oninput = fitInput;
 $("attach").onclick = () => $("files").click();
@@ -289,6 +321,17 @@ $("who").onchange = $("where").onchange = () => moveTo({ who: $("who").value, wh
 $("language").onchange = () => ((saved.language = $("language").value), keep());
 $("earlier").onclick = () => post("/day", { days: -1 }).catch(report);
 $("later").onclick = () => post("/day", { days: 1 }).catch(report);
-// A picture that loads late makes the list longer.
-$("messages").addEventListener("load", () => ($("messages").scrollTop = $("messages").scrollHeight), true);
+$("messages").addEventListener("load", follow, true); // a picture that loads late makes the list longer
+let scrolledTo = 0;
+$("messages").onscroll = ({ target: { scrollHeight, scrollTop, clientHeight } }) => {
+  isFollowing = scrollHeight - scrollTop - clientHeight < 40 || (isFollowing && scrollTop >= scrolledTo);
+  scrolledTo = scrollTop;
+};
+// A command in a text is sent, and a link to one of the bot's invoices is paid.
+$("messages").onclick = (event) => {
+  const { command } = event.target.closest("[data-command]")?.dataset ?? {};
+  const invoice = event.target.closest('a[href^="https://t.me/$invoice"]')?.href;
+  if (invoice) event.preventDefault();
+  if (command || invoice) once(() => (command ? act("text", command) : act("pay_link", invoice)))(event);
+};
 moveTo({});

@@ -12,6 +12,9 @@ export function button(className, onclick, ...children) {
   return Object.assign(element("button", className, ...children), { type: "button", onclick });
 }
 
+// The second click of a double click does nothing.
+export const once = (action) => (event) => event.detail > 1 || action();
+
 // Redraws only the items that have changed, so that focus, scrolling and pictures stay.
 export function sync(parent, items, draw) {
   const old = new Map([...parent.children].map((node) => [node.signature, node]));

@@ -1,10 +1,11 @@
 // Draws one message. Its nodes are built from Telegram's entities, and never from HTML.
-import { button, element } from "./dom.js";
+import { button, element, once } from "./dom.js";
 
 const TAGS = {
   bold: "b", italic: "i", underline: "u", strikethrough: "s", code: "code", pre: "pre",
   blockquote: "blockquote", expandable_blockquote: "blockquote",
 };
+const DECIMALS = { CLP: 0, ISK: 0, JPY: 0, KRW: 0, PYG: 0, UGX: 0, VND: 0, BHD: 3, IQD: 3, JOD: 3 };
 const SCHEMES = ["http:", "https:", "tg:", "mailto:"];
 
 function link(address, className = "") {
@@ -18,6 +19,11 @@ function entityNode(entity, covered) {
     case "text_link": return link(entity.url);
     case "url": return link(covered.includes("://") ? covered : `http://${covered}`);
     case "email": return link(`mailto:${covered}`);
+    case "bot_command": {
+      const command = button("plain marked");
+      command.dataset.command = covered;
+      return command;
+    }
     case "spoiler": return Object.assign(element("span", "spoiler"), { tabIndex: 0 });
     default: return element(TAGS[entity.type] ?? "span", TAGS[entity.type] ? "" : "marked");
   }
@@ -65,15 +71,16 @@ function content(message) {
   if (location) return `📍 ${location.latitude}, ${location.longitude}`;
   if (contact) return `👤 ${contact.first_name}, ${contact.phone_number}`;
   if (!invoice) return null;
-  const price = invoice.currency === "XTR"
-    ? `⭐ ${invoice.total_amount}` : `${(invoice.total_amount / 100).toFixed(2)} ${invoice.currency}`;
+  const { currency, total_amount: amount } = invoice;
+  const digits = DECIMALS[currency] ?? 2;
+  const price = currency === "XTR" ? `⭐ ${amount}` : `${(amount / 10 ** digits).toFixed(digits)} ${currency}`;
   return element("div", "invoice", element("b", "", invoice.title), element("span", "", invoice.description), element("b", "", price));
 }
 
 export function keyRows(rows, press) {
   const key = (each) => {
     const label = each.text ?? each;
-    if (!each.url) return button("", () => press(each), label);
+    if (!each.url) return button("", each.pay ? once(() => press(each)) : () => press(each), label);
     const node = link(each.url, "key");
     node.append(`${label} ↗`);
     return node;
@@ -81,8 +88,11 @@ export function keyRows(rows, press) {
   return rows.map((row) => element("div", "keys", ...row.map(key)));
 }
 
-export const draftNode = ({ text, entities }) =>
-  element("div", "row draft", element("div", "bubble", text ? formatted(text, entities ?? []) : "Thinking…"));
+export const draftNode = ({ text, entities, can_stop }, stop) => element(
+  "div", "row draft",
+  element("div", "bubble", text ? formatted(text, entities ?? []) : "Thinking…"),
+  can_stop && button("", stop, "Stop"),
+);
 
 // `parts` is one message, or the items of an album.
 export function messageNode(parts, { mine, inGroup, press, reply, react, edit, explain }) {
@@ -106,7 +116,7 @@ export function messageNode(parts, { mine, inGroup, press, reply, react, edit, e
     explain && button("plain", explain, "Trace"),
     button("plain", reply, "Reply"),
     button("plain", react, "👍"),
-    mine && worded.text && button("plain", () => edit(worded), "Edit"),
+    worded.canEdit && button("plain", () => edit(worded), "Edit"),
   );
   if (explain) bubble.onclick = (event) => event.target.closest("button, a") || explain();
   const node = element("div", `row ${mine ? "right" : ""}`, bubble, tools);

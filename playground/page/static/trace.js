@@ -103,14 +103,15 @@ function draw() {
 }
 
 export async function showTrace(turn, id = turn?.shown ?? turn?.id) {
-  const key = `${turn?.place} ${turn?.verdict}`;
+  const key = `${turn?.place} ${turn?.id} ${turn?.verdict}`;
   if (key === showing && arguments.length === 1) return;
   [showing, drawn] = [key, id];
   const found = turn && turn.updates?.length !== 0 ? await (await fetch(`/trace/${id}`)).json() : undefined;
   if (showing !== key || drawn !== id) return;
   report = found;
   const invitation = "Send something, and the middlewares, filters and handler that it meets will show here.";
-  $("verdict").textContent = report?.verdict ?? turn?.verdict ?? (turn ? "Running…" : invitation);
+  const atFirst = document.body.matches(".outside") ? "Send something, and the update that your bot gets will show here." : invitation;
+  $("verdict").textContent = report?.verdict ?? turn?.verdict ?? (turn ? "Running…" : atFirst);
   $("updates").replaceChildren(...(turn?.updates?.length > 1 ? turn.updates : []).map((each, place) => {
     const tab = button("", () => showTrace(turn, each), `Update ${place + 1}`);
     tab.setAttribute("aria-pressed", each === id);

@@ -2,7 +2,9 @@
 // to Telegram's web client, by messages to the parent window.
 (() => {
   const launch = new URLSearchParams(location.hash.replace(/^#([^?]*\?)?/, ""));
-  const initData = launch.get("tgWebAppData") ?? "";
+  // Only the first page gets it in its address, so the frame's name keeps it for the others.
+  if (launch.has("tgWebAppVersion")) window.name = launch.get("tgWebAppData") ?? "";
+  const initData = window.name;
   const tell = (eventType, eventData = {}) => parent.postMessage(JSON.stringify({ eventType, eventData }), "*");
   const listeners = new Set();
   const look = { text: "CONTINUE", isVisible: false, isActive: true };
@@ -37,6 +39,7 @@
       initDataUnsafe: Object.fromEntries(fields),
       version: "8.0", platform: "web", colorScheme: "light", themeParams: {},
       sendData: (data) => tell("web_app_data_send", { data: String(data) }),
+      openInvoice: (url) => tell("web_app_open_invoice", { url }),
       close: () => tell("web_app_close"),
       onEvent: (name, listener) => name === "mainButtonClicked" && listeners.add(listener),
       offEvent: (name, listener) => name === "mainButtonClicked" && listeners.delete(listener),

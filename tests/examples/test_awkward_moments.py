@@ -1,0 +1,360 @@
+"""Streams and the examples, at awkward moments."""
+
+import asyncio
+
+import pytest
+from aiogram.exceptions import TelegramAPIError, TelegramBadRequest
+from aiogram.types import InlineKeyboardButton, InlineKeyboardMarkup
+from sqlalchemy import text
+
+from answers import answer_long
+from examples import assistant, broadcast, feedback, form, moderator, shop
+from playground.conversation import FORUM, GROUP, Person
+from playground.simulator import Refusal, bad_request, flood_wait
+from tests.helpers import router_for, rows
+from tests.servers import until
+
+
+@pytest.fixture(autouse=True)
+def fast(monkeypatch):
+    monkeypatch.setattr("answers._sending.PRIVATE_PAUSE", 0.1)
+    monkeypatch.setattr("answers._sending.GROUP_PAUSE", 0.1)
+    monkeypatch.setattr("answers._sending.quiet_until", {})
+    monkeypatch.setattr("transport._run.SLOW", 0.1)
+
+
+@pytest.fixture
+def model(monkeypatch):
+    asked = []
+
+    async def think(question):
+        asked.append(question)
+        if question == "blank":
+            yield "```py\n"
+            await asyncio.sleep(0.6)
+            yield "x"
+        elif question == "none":
+            yield None
+            yield "hi"
+        elif question == "long":
+            yield "a" * 4000 + "\n\n" + "b" * 4000
+        elif question == "slow":
+            await asyncio.sleep(4)
+            yield "late"
+        else:
+            yield "Well"
+            for _ in range(150 * (question == "endless")):
+                await asyncio.sleep(0.02)
+                yield "."
+
+    monkeypatch.setattr(assistant, "think", think)
+    return asked
+
+
+async def credits(world):
+    return (await rows(world, "SELECT credits FROM accounts"))[0][0]
+
+
+async def test_a_stop_before_anything_shows_is_free(start, model):
+    world = await start(assistant.router)
+    world.telegram.push(world.bob.message("blank"))
+    await until(lambda: model)
+    await world.bob.send("/stop")
+    await asyncio.sleep(1)
+    assert await credits(world) == 3, world.bob.sees().texts
+
+
+async def test_a_slow_first_word_has_a_stop_button(start, model):
+    world = await start(assistant.router)
+    world.telegram.push(world.bob.message("slow"))
+    await asyncio.sleep(2)
+    assert world.bob.sees().draft is not None
+
+
+async def test_a_refused_answer_is_refunded_once(start, model):
+    world = await start(assistant.router)
+    world.telegram.fail("sendMessage", bad_request("SOMETHING"), times=1)
+    with world.expect_error(TelegramAPIError):
+        await world.bob.send("hi")
+    assert await credits(world) == 3
+
+
+async def test_a_block_in_mid_answer_is_free(start, model):
+    world = await start(assistant.router)
+    world.telegram.fail("sendMessage", Refusal(403, "Forbidden: bot was blocked by the user"))
+    with world.expect_error(TelegramAPIError):
+        await world.bob.send("hi")
+    assert await credits(world) == 3
+
+
+async def test_five_questions_at_once(start, model, database_url):
+    world = await start(assistant.router, database_url=database_url)
+    await world.deliver(*(world.bob.message("hi") for _ in range(5)))
+    texts = world.bob.sees().texts
+    assert texts.count("Well") == 3 - await credits(world), texts
+    assert await rows(world, "SELECT * FROM open_questions") == []
+
+
+async def test_a_restart_while_a_paste_waits(start, model):
+    world = await start(assistant.router, stop_timeout="0")
+    world.telegram.push(world.bob.message("x" * 4000))
+    await asyncio.sleep(1)
+    await world.restart()
+    await asyncio.sleep(5)
+    before = world.bob.sees().texts[1:]
+    await world.bob.send("hi")
+    assert [len(each) for each in model] in ([4001, 2], [2]), before
+
+
+async def test_stop_while_a_paste_waits(start, model):
+    world = await start(assistant.router)
+    world.telegram.push(world.bob.message("x" * 4000))
+    await asyncio.sleep(0.5)
+    await world.bob.send("/stop")
+    await asyncio.sleep(4)
+    assert not model, world.bob.sees().texts[1:]
+
+
+async def test_the_button_in_one_topic_spares_the_other(start, model):
+    world = await start(assistant.router)
+    a, b = [await world.bob.create_topic(name, world.bob.chat) for name in "ab"]
+    for topic in (a, b):
+        world.telegram.push(world.bob.message("endless", topic))
+    await until(lambda: world.bob.sees(a).draft and world.bob.sees(b).draft)
+    await world.bob.stop_draft(a)
+    assert await world.bob.wait_for("(stopped)", a)
+    assert (await world.bob.wait_for("." * 150, b)) and await credits(world) == 1
+
+
+async def test_a_new_question_in_mid_answer(start, model):
+    world = await start(assistant.router)
+    world.telegram.push(world.bob.message("endless"))
+    await until(lambda: world.bob.sees().draft)
+    await world.bob.send("hi")
+    await world.bob.wait_for("(stopped)")
+    assert await credits(world) == 1
+
+
+async def endless():
+    for _ in range(150):
+        yield "word "
+        await asyncio.sleep(0.02)
+
+
+async def streaming_job(chat_id):
+    sent = await answer_long(chat_id, endless())
+    await answer_long(chat_id, f"stopped {sent.stopped}")
+
+
+async def test_a_jobs_stream_is_stopped(start):
+    world = await start()
+    await world.bob.send("/help")
+    await world.services.jobs.later(0, streaming_job, chat_id=world.bob.id)
+    await until(lambda: world.bob.sees().draft)
+    await world.bob.stop_draft()
+    assert (await world.bob.wait_for("stopped")).text == "stopped True"
+
+
+async def test_a_press_in_a_pause_is_reported(start, monkeypatch):
+    monkeypatch.setattr("answers._sending.PRIVATE_PAUSE", 1)
+
+    async def pieces():
+        yield "word"
+        await until(lambda: world.bob.sees().draft)
+        world.telegram.push(
+            {
+                "stopped_message_generation": {
+                    "chat": world.bob.chat,
+                    "draft_id": world.bob.sees()._draft["id"],
+                }
+            }
+        )
+        await asyncio.sleep(0.5)
+        yield " more"
+
+    async def handler(message):
+        await message.answer(str((await answer_long(message, pieces())).stopped))
+
+    world = await start(router_for(handler))
+    assert (await world.bob.send("/test")).texts == ["word", "True"]
+
+
+async def test_a_stream_that_queries_is_stopped(start, database_url):
+    async def handler(message, session):
+        async def pieces():
+            for _ in range(1500):
+                await session.execute(text("select 1"))
+                yield "w "
+                await asyncio.sleep(0.002)
+
+        await message.answer(f"stopped {(await answer_long(message, pieces())).stopped}")
+
+    world = await start(router_for(handler), database_url=database_url)
+    world.telegram.push(world.bob.message("/test"))
+    await until(lambda: world.bob.sees().draft)
+    await world.bob.stop_draft()
+    assert (await world.bob.wait_for("stopped")).text == "stopped True"
+
+
+async def test_a_refused_part_in_a_group_stream_loses_no_other(start, telegram):
+    async def pieces():
+        for letter in "abc":
+            yield letter * 4000 + "\n\n"
+            await asyncio.sleep(0.4)
+
+    async def handler(message):
+        await answer_long(message, pieces())
+
+    world = await start(router_for(handler))
+    telegram.fail("sendMessage", bad_request("SOMETHING"), times=2)
+    await world.bob.send("/test", GROUP)
+    assert [t[0] for t in world.bob.sees(GROUP).texts] == list("/abc")
+
+
+async def test_the_keyboard_survives_a_last_part_of_fillers(start, telegram):
+    keys = InlineKeyboardMarkup(
+        inline_keyboard=[[InlineKeyboardButton(text="k", callback_data="k")]]
+    )
+
+    async def handler(message):
+        await answer_long(message, "a" * 4000 + "\n\n" + "\u3164" * 200, reply_markup=keys)
+
+    world = await start(router_for(handler))
+    assert (await world.bob.send("/test")).buttons
+
+
+async def test_a_refused_keyboard_loses_no_text(start, telegram):
+    bad = InlineKeyboardButton(text="k", callback_data="k" * 70)
+
+    async def pieces():
+        yield "what was read"
+        await asyncio.sleep(0.5)
+
+    async def handler(message):
+        with pytest.raises(TelegramBadRequest):
+            keys = InlineKeyboardMarkup(inline_keyboard=[[bad]])
+            await answer_long(message, pieces(), reply_markup=keys)
+
+    world = await start(router_for(handler))
+    await world.bob.send("/test", GROUP)
+    assert "what was read" in world.bob.sees(GROUP).texts
+
+
+async def test_a_flood_wait_between_parts_doubles_nothing(start, telegram, quick):
+    async def handler(message):
+        await answer_long(message, " ".join(f"w{n}" for n in range(3000)))
+
+    world = await start(router_for(handler))
+    telegram.fail("sendMessage", flood_wait(1), times=1)
+    assert len(" ".join((await world.bob.send("/test")).texts).split()) == 3000
+
+
+async def test_a_message_with_a_thread_id_goes_to_that_topic(start):
+    async def handler(message):
+        await answer_long(message, "there", message_thread_id=topic.thread_id)
+
+    world = await start(router_for(handler))
+    topic = await world.bob.create_topic("T", FORUM)
+    await world.bob.send("/test", FORUM)
+    assert "there" in world.bob.sees(topic).texts
+
+
+async def test_a_product_with_no_recipe_is_not_sold(start, monkeypatch):
+    monkeypatch.setitem(shop.STOCK, "cup", ("Cup", 5))
+    world = await start(shop.router)
+    await world.bob.ask_inline("cup")
+    await world.bob.choose("Cup")
+    answer = await world.bob.pay()
+    assert await rows(world, "SELECT * FROM orders") == [], answer.text
+
+
+async def test_a_recipe_is_delivered_under_html(start, monkeypatch):
+    monkeypatch.setitem(shop.RECIPES, "mug", "Keep it at <80 °C")
+    world = await start(shop.router, parse_mode="HTML")
+    await world.bob.ask_inline("mug")
+    await world.bob.choose("Mug cake")
+    assert "<80" in (await world.bob.pay()).text
+
+
+async def test_an_invoice_in_a_group_delivers_to_the_payer(start):
+    world = await start(shop.router)
+    await world.bob.ask_inline("mug")
+    await world.bob.choose("Mug cake", GROUP)
+    await world.alisa.pay(chat=GROUP)
+    assert await rows(world, "SELECT user_id FROM orders") == [(world.alisa.id,)]
+
+
+async def test_the_report_counts_the_blocked_anywhere(start):
+    world = await start(broadcast.router)
+    people = [Person(world, n, "Ann") for n in (*range(1, 13), 10**10)]
+    await world.deliver(*(each.message("/help") for each in people))
+    for n in (0, 5, 6, 12):
+        await people[n].block()
+    await world.admin.send("/broadcast News")
+    assert "10 sent, 4 blocked" in (await world.admin.wait_for("is over")).text
+
+
+async def test_a_newcomer_who_left_and_presses_an_old_button(start):
+    world = await start(moderator.router)
+    await world.stranger.join()
+    world.clock.advance(days=3)
+    await world.stranger.leave()
+    await world.stranger.join()
+    assert len([m for m in world.bob.sees(GROUP).messages if m.buttons]) == 1
+    await world.stranger.press("I am human", GROUP)
+    await world.stranger.send("Hello", GROUP)
+
+
+async def test_a_refused_mute_leaves_no_false_admin(start):
+    world = await start(moderator.router)
+    world.telegram.fail("restrictChatMember", bad_request("not enough rights"))
+    with world.expect_error(TelegramAPIError):
+        await world.stranger.join()
+    assert "admin" not in (await world.stranger.press("I am human", GROUP)).notice
+
+
+async def test_a_freed_member_who_rejoins(start):
+    world = await start(moderator.router)
+    await world.stranger.join()
+    await world.stranger.press("I am human", GROUP)
+    await world.stranger.leave()
+    await world.stranger.join()
+    await world.stranger.press("I am human", GROUP)
+    await world.stranger.send("Hello", GROUP)
+
+
+async def test_cancel_and_a_photo_from_the_admin(start):
+    world = await start(feedback.router, form.router)
+    assert "nothing to cancel" in (await world.admin.send("/cancel")).text
+    assert "nobody" in (await world.admin.send_photo("hi")).text
+
+
+async def test_the_admins_payment_is_not_taken_by_feedback(start):
+    world = await start(feedback.router, shop.router)
+    await world.admin.ask_inline("mug")
+    await world.admin.choose("Mug cake")
+    answer = await world.admin.pay()
+    assert await rows(world, "SELECT stars FROM orders") == [(150,)], answer.text
+
+
+async def test_a_users_payment_is_not_taken_by_feedback(start):
+    world = await start(feedback.router, shop.router)
+    await world.bob.ask_inline("mug")
+    await world.bob.choose("Mug cake")
+    answer = await world.bob.pay()
+    assert await rows(world, "SELECT stars FROM orders") == [(150,)], answer.text
+
+
+async def test_a_stop_after_only_a_heading_mark_is_free(start, monkeypatch):
+    async def think(question):
+        yield "##"
+        await asyncio.sleep(0.8)
+        yield " Title"
+
+    monkeypatch.setattr(assistant, "think", think)
+    world = await start(assistant.router)
+    world.telegram.push(world.bob.message("hi"))
+    await asyncio.sleep(0.4)
+    await world.bob.send("/stop")
+    await asyncio.sleep(1)
+    assert await credits(world) == 3, [t.strip() for t in world.bob.sees().texts]
