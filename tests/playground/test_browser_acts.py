@@ -89,10 +89,10 @@ async def many(message):
 async def test_things_with_one_label_are_told_apart(visit):
     page = await visit(router, echo())
     await say(page, "/mugs")
-    await click(page, "Mug")
+    await act(page, page.locator(".keys").get_by_role("button", name="Mug").nth(1).click)
     await expect(last_reply(page)).to_have_text("Pressed 300")
     await say(page, "@reference_bot ")
-    await click(page, "Mug")
+    await act(page, page.locator("#results").get_by_role("button").nth(1).click)
     await expect(page.locator(".own").last).to_contain_text("300")
     await say(page, "@reference_bot none")
     await expect(page.locator("#results")).to_have_text("No results.")
