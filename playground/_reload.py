@@ -13,6 +13,7 @@ import sys
 from collections.abc import AsyncIterator
 from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -104,12 +105,18 @@ class ReloadingWorld(World):
     async def _walk_to(self, moment: datetime) -> Answer:
         """The bot's clock goes from job to job, and Telegram's follows it."""
         answer, offset = self._calls_from_now(), moment - datetime.now(UTC)
-        if worker := self.worker:
-            self.is_moving = True
+        self.is_moving = True
+        while self.is_moving and (worker := self.worker):  # after a reload, the next one goes on
             worker.writer.write(f"{offset.total_seconds()}\n".encode())
-            await self.until(lambda: not self.is_moving or self.worker is not worker, math.inf)
-        self.is_moving, self.clock.offset = False, offset
+            await self.until(partial(self._has_walked, worker), math.inf)
+        if not self.is_moving:
+            self.clock.offset = offset
+        self.is_moving = False
         return answer()
+
+    def _has_walked(self, worker: Worker) -> bool:
+        is_replaced = self.worker is not worker and self.status["state"] != "reloading"
+        return not self.is_moving or is_replaced
 
     def follow_the_bots_clock(self, call: Call) -> None:
         if self.is_moving and "offset" in call.cause:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from playground.conversation._outline import outline_of
 from playground.simulator import Call, Json
 from playground.simulator._files import KINDS
 from playground.simulator._methods.sending import CAPTIONED
@@ -140,6 +141,11 @@ class Answer:
         """The name of each call, apart from chat actions and those that only ask."""
         names = (call.method for call in self.calls)
         return [name for name in names if not name.startswith(("get", "sendChatAction"))]
+
+    @property
+    def outline(self) -> list[str]:
+        """Each of those calls in a line, with its chat, links and keys, but not its text."""
+        return [outline_of(call) for call in self.calls if Answer([call]).methods]
 
     @property
     def messages(self) -> list[Shown]:

@@ -11,11 +11,12 @@ class Buyer(Someone):
     async def ask_inline(self, query: str = "") -> Answer:
         """As if they typed the bot's @username and then `query`."""
         asked = {"id": str(next(self.world.telegram.message_ids)), "from": self.user}
+        results: list[Json] = []
+        self.world.telegram.offers[self.id] = query, results  # a later query takes its place
         answer = await self.world.deliver(
             {"inline_query": asked | {"query": query, "offset": "", "chat_type": "sender"}}
         )
-        results = [r for each in answer.values("answerInlineQuery", "results") for r in each or []]
-        self.world.telegram.offers[self.id] = query, results
+        results += [r for each in answer.values("answerInlineQuery", "results") for r in each or []]
         return answer
 
     async def choose(self, title: str, chat: Json | None = None, nth: int = 0) -> Answer:

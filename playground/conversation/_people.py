@@ -32,10 +32,19 @@ class Person(Writer, Member, Buyer):
         return await self.world.deliver(self.button(button, chat, under))
 
     async def click(
-        self, label: str, chat: Json | None = None, under: Shown | None = None, nth: int = 0
+        self,
+        label: str,
+        chat: Json | None = None,
+        under: Shown | None = None,
+        nth: int = 0,
+        below_input: bool = False,
     ) -> Answer:
-        """A button that is shown. `nth` counts from 0 among a message's buttons with that label."""
-        under = under or self._find(chat, lambda message: label in message.buttons)
+        """A button that is shown. `nth` counts from 0 among a keyboard's buttons with that label.
+
+        A message's button comes first, unless `below_input` asks for the other keyboard's.
+        """
+        if not below_input:
+            under = under or self._find(chat, lambda message: label in message.buttons)
         if not (key := key_of(under.keys if under else self.sees(chat).keys, "text", label, nth)):
             raise NotPossible(f"{self.name} sees no button {label!r}")
         if not under:

@@ -44,6 +44,7 @@ class Topic(Json):
     def __init__(self, forum: Json, thread_id: int) -> None:
         super().__init__(forum)
         self.thread_id = thread_id
+        self.answer = Answer([])  # the bot's, if a person has just created it
 
 
 class NotPossible(AssertionError):

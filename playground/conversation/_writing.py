@@ -143,7 +143,7 @@ class Writer(Someone):
         )
         topic = Topic(chat, update["message"]["message_id"])
         update["message"] |= self.world.telegram.topic_fields(chat["id"], topic.thread_id)
-        await self.world.deliver(update)
+        topic.answer = await self.world.deliver(update)
         return topic
 
     async def react(self, emoji: str, chat: Json | None = None, to: Shown | None = None) -> Answer:

@@ -92,7 +92,12 @@ def data_of(key: Json) -> Any:
     return key.get("callback_data") or key.get("web_app", {}).get("url")
 
 
-def nth_of(action: Action, choices: list[tuple[str, str | None]]) -> Json:
+def request_of(key: Json) -> str:
+    """What a key below the input field sends."""
+    return next((each for each in ("contact", "location") if key.get(f"request_{each}")), "text")
+
+
+def nth_of(action: Action, choices: list[tuple[str, Any]]) -> Json:
     """Which of those with the action's text it is. Each choice is a text and its data."""
     same = [data for text, data in choices if text == action.text]
     if not same or action.data not in (None, *same):
@@ -118,7 +123,8 @@ def step_for(action: Action, world: World) -> Json:
     person, chat = person_for(world, action.who, action.language), chat_argument(action, world)
     place = chat_named(chat, world, person) or person.chat
     is_outside = place["id"] < 0 and not is_present(world.telegram.member(place["id"], person.id))
-    if is_outside and action.kind not in FROM_OUTSIDE:
+    is_below_input = action.kind == "press" and action.message_id is None
+    if is_outside and (action.kind not in FROM_OUTSIDE or is_below_input):
         raise NotPossible(f"{person.name} is not in {place['title']}, and must join it first.")
     messages, text = person.sees(place).messages, action.text
     shown = next((each for each in messages if each.id == action.message_id), None)
@@ -142,6 +148,9 @@ def step_for(action: Action, world: World) -> Json:
             call, options = "click", where if newest == [shown] or not shown else {"under": target}
             if shown:
                 options = options | nth_of(action, [(k["text"], data_of(k)) for k in shown.keys])
+            elif text in person.sees(place).keyboard:
+                keys = [(key["text"], request_of(key)) for key in person.sees(place).keys]
+                options = options | nth_of(action, keys) | ({"below_input": True} if newest else {})
         case "vote":
             call, options = "vote", {"under": target} if shown else where
             if poll := shown and shown.json.get("poll"):
@@ -223,4 +232,5 @@ async def perform(step: Json, world: World) -> Answer:
 
     options = {name: value_of(value) for name, value in step["options"].items()}
     result = await getattr(person, step["call"])(*value_of(step["args"]), **options)
-    return result if isinstance(result, Answer) else Answer([])
+    answer = result.answer if step["call"] == "create_topic" else result
+    return answer if isinstance(answer, Answer) else Answer([])

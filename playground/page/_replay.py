@@ -13,7 +13,7 @@ from transport.service import DispatcherFactory
 
 PLAIN = {"sendMessage", "sendDice", "answerCallbackQuery", "answerInlineQuery"}
 ANOTHER_TIME = 2  # the number of the replay that has it
-# Asserting that one of these is empty would only drown the test.
+# Asserting that one of these is empty would only drown the test: the outline shows that.
 IF_ANY = ("dice", "alert", "notice", "results", "descriptions")
 
 
@@ -22,10 +22,11 @@ def observe(answer: Answer) -> Json:
     is_streamed = any(call.cause.get("is_progress") for call in answer.calls)
     name, messages = ("shown", answer.shown) if is_streamed else ("messages", answer.messages)
     facts: Json = {f"answer.{each}": getattr(answer, each) for each in IF_ANY}
+    if not is_streamed:  # how many calls a stream takes is a matter of timing
+        facts["answer.outline"] = answer.outline
     if set(answer.methods) <= PLAIN and not is_streamed:
         facts["answer.texts"] = answer.texts
     else:
-        facts["answer.methods"] = [] if is_streamed else answer.methods
         facts[f"[message.text for message in answer.{name}]"] = [each.text for each in messages]
     for part in ("buttons", "details"):
         values = [getattr(each, part) for each in messages]

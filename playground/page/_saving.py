@@ -8,6 +8,7 @@ import difflib
 import itertools
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from playground.conversation import AnyOrder, Like, NotPossible, World
@@ -15,13 +16,21 @@ from playground.conversation._settings import NOT_FOLLOWED, settings_for_tests
 from playground.page._actions import CONSTANTS
 from playground.page._replay import ANOTHER_TIME, replay
 from playground.page._source import INDENT, Code, call, python_for, statement
+from playground.page._varying import MOST_REPLAYS
 from playground.simulator import Json
 from storage.migrations._tables import ROOT
 
-REPLAYS, MOST_REPLAYS = 3, 12
+REPLAYS = 3
 MAX_INLINE = 2000  # bytes of a file that are written into the test
 UNHURRIED = 5  # more steps than this, sent as fast as a test does, could meet a limit
 WORD = re.compile(r"\d+(?:[.,:/-]\d+)*|\w+|\s+|.", re.DOTALL)
+
+
+@dataclass
+class Some:
+    """A list whose length varies, and the items that it always has."""
+
+    items: list[Any]
 
 
 async def write_test(world: World, steps: list[Json], example: str | None) -> Json:
@@ -49,7 +58,8 @@ async def write_test(world: World, steps: list[Json], example: str | None) -> Js
         imports += [f"from playground.conversation import {', '.join(used)}"]
     head = [*imports, "", ""] if imports else []
     code = "\n".join([*head, "async def test_conversation(start):", *lines, ""])
-    return {"code": code, "notes": list(notes(steps, checks, errors, runs[0]["lacking"], live))}
+    said = [*notes(steps, checks, errors, runs[0]["lacking"], live), *doubts(checks, runs)]
+    return {"code": code, "notes": said}
 
 
 async def replays(world: World, steps: list[Json], options: Json, live: Json) -> list[Json]:
@@ -87,6 +97,22 @@ def notes(
         yield f"Step {len(checks) + 1} cannot be repeated on a new bot, so the test ends before it."
 
 
+def doubts(checks: list[Json], runs: list[Json]) -> Iterator[str]:
+    def is_open(value: Any) -> bool:
+        if isinstance(value, list):
+            return any(map(is_open, value))
+        return isinstance(value, Some) or (isinstance(value, Like) and value.pieces == (...,))
+
+    for number, expected in enumerate(checks, 1):
+        if is_open(list(expected.values())):
+            yield f"At step {number}, a whole text or message varies. The test takes any there."
+    if any(not 0 < choices <= MOST_REPLAYS for run in runs for choices in run["draws"]):
+        yield (
+            f"The bot draws from more choices than the {len(runs)} that were tried."
+            " If a rare one changes its answer, the test fails now and then."
+        )
+
+
 def small(value: Any) -> Any:
     """A large file is cut short: few handlers read its end, and it would drown the test."""
     if isinstance(value, list):
@@ -99,7 +125,7 @@ def small(value: Any) -> Any:
 
 
 def merge(runs: list[Json]) -> Json:
-    """What each expression was in every run. None stands for anything but nothing."""
+    """What each expression was in every run."""
     names = [name for name in runs[0] if all(name in facts for facts in runs)]
     return {name: common([facts[name] for facts in runs]) for name in names}
 
@@ -110,12 +136,15 @@ def common(values: list[Any]) -> Any:
         return first
     if isinstance(first, str):
         return Like(*common_pieces(values))
-    if not isinstance(first, list) or any(len(each) != len(first) for each in values):
+    if not isinstance(first, list):
         return None
+    always = Some([item for item in first if all(item in each for each in values)])
+    if any(len(each) != len(first) for each in values):
+        return always
     if all(AnyOrder(*first) == each for each in values):
         return AnyOrder(*first)
     items = [common(list(each)) for each in zip(*values, strict=True)]
-    return None if None in items else items
+    return always if any(each is None or isinstance(each, Some) for each in items) else items
 
 
 def common_pieces(texts: list[str]) -> Iterator[Any]:
@@ -147,11 +176,13 @@ def body(steps: list[Json], checks: list[Json]) -> Iterator[str]:
         if who and languages.setdefault(who, "en") != step["language"]:
             languages[who] = step["language"]
             yield from statement(f"{doer}.language =", step["language"])
-        lines = [] if step["call"] == "create_topic" else list(assertions(expected))
+        lines, is_topic = list(assertions(expected)), step["call"] == "create_topic"
         args = [python_for(each, who) for each in step["args"]]
         options = {name: python_for(each, who) for name, each in step["options"].items()}
         is_used = any("answer" in line.partition("==")[0] for line in lines)
-        yield from call(f"{'answer = ' * is_used}await {doer}.{step['call']}", args, options)
+        kept = ("topic = " if is_topic else "answer = ") * is_used
+        yield from call(f"{kept}await {doer}.{step['call']}", args, options)
+        yield from [f"{INDENT}answer = topic.answer"] * (is_topic and is_used)
         yield from lines
 
 
@@ -162,7 +193,11 @@ def assertions(expected: Json) -> Iterator[str]:
     elif expected["answer"] and not any("answer" in name for name in facts):
         yield f"{INDENT}assert answer"
     for name, value in facts.items():
-        if value is None:
+        if isinstance(value, Some) and value.items:
+            yield from statement("always =", value.items)
+            yield from statement("found =", Code(name))
+            yield f"{INDENT}assert all(each in found for each in always)  # the rest varies"
+        elif value is None or isinstance(value, Some):
             yield f"{INDENT}assert {name}  # it varies"
         else:
             yield from statement(f"assert {name} ==", value)

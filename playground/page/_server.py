@@ -49,6 +49,7 @@ HEADERS = {
     "Cache-Control": "no-cache",
 }
 FILE_HEADERS = HEADERS | {"Content-Security-Policy": "default-src 'none'; sandbox"}
+NOT_RUNNING = "The bot is not running. Mend the error above, and save."
 
 
 class Page:
@@ -228,6 +229,8 @@ class Page:
     async def move_day(self, request: web.Request) -> web.Response:
         move = Move.model_validate_json(await request.read())
         async with self._alone():
+            if self.world.status["state"] == "failed":
+                raise NotPossible(NOT_RUNNING)
             self._record.add(
                 step := {"call": "advance", "args": [], "options": {"days": move.days}}
             )
@@ -283,6 +286,8 @@ class Page:
     async def _act_again(self, request: web.Request) -> web.StreamResponse:
         if not self.history:
             raise NotPossible("Nothing has been sent yet.")
+        if self._last_action.kind == "react":
+            raise NotPossible("Telegram tells of a reaction once. Take it back, and react again.")
         return await self._take_turn(request, self._last_action, self.history[-1].get("hasPaid"))
 
     async def _take_turn(
@@ -292,7 +297,7 @@ class Page:
             lambda: self.world.status["state"] != "reloading" and not self._busy.locked(), math.inf
         )
         if self.world.status["state"] == "failed":
-            raise NotPossible("The bot is not running. Mend the error above, and save.")
+            raise NotPossible(NOT_RUNNING)
         telegram, step = self.world.telegram, step_for(action, self.world)
         step |= {"call": "repeat_payment", "args": [], "options": {}} if repeats_payment else {}
         person = person_for(self.world, action.who, action.language)

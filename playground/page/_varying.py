@@ -15,6 +15,7 @@ from typing import Any
 
 from playground._naming import MACHINERY, is_a_librarys, short_path
 
+MOST_REPLAYS = 12
 SHIFT = datetime.timedelta(days=400, hours=7, minutes=13, seconds=17)  # each field changes
 
 
@@ -52,9 +53,10 @@ class Chance:
             limit = args[1] if args[1:] else 0  # or else it is a fraction
             number = self.first + self.drawn[limit]
             self.drawn[limit] += 1
+            fraction = (number * 0.381966) % 1 if number >= 0 else 0.999999  # spread evenly
             if not limit:
-                return (number * 0.382) % 1 if number >= 0 else 0.999999
-            return (number if limit < 100 or number < 1 else number * 2654435761) % limit
+                return fraction
+            return number % limit if limit <= MOST_REPLAYS else limit * int(fraction * 1e6) // 10**6
 
         return draw
 

@@ -11,9 +11,9 @@ from datetime import datetime
 import pytest
 from aiogram import F, Router
 from aiogram.filters import Command
-from aiogram.utils.keyboard import InlineKeyboardBuilder
+from aiogram.utils.keyboard import InlineKeyboardBuilder, ReplyKeyboardBuilder
 
-from playground.conversation import open_world
+from playground.conversation import ADMIN_ID, open_world
 from playground.conversation._routers import with_example
 from playground.demo import open_playground
 from playground.simulator import Simulator
@@ -190,3 +190,94 @@ async def test_it_passes_with_a_bug_and_says_so_and_clearing_forgets_that(visito
     saved = await visitor.save()
     assert "/hours" not in saved["code"] and await visitor.passes()
     assert "FSM_DAYS" in saved["notes"][0] and "KeyError" in saved["notes"][1]
+
+
+def keyboard(label, url):
+    return InlineKeyboardBuilder().button(text=label, url=url).as_markup()
+
+
+def below(label):
+    return ReplyKeyboardBuilder().button(text=label).as_markup()
+
+
+async def tip(message, first):
+    await message.answer(first)
+    if random.choice([True, False]):
+        await message.answer("A tip")
+
+
+async def dice(message, is_changed):
+    await message.answer_dice()
+    if is_changed:
+        await message.answer("Debug")
+
+
+CHANGES = {
+    "chat": lambda m, new: m.bot.send_message(m.chat.id if new else ADMIN_ID, "Secret"),
+    "address": lambda m, new: m.answer("Hi", reply_markup=keyboard("Go", f"https://{new}.example")),
+    "link": lambda m, new: m.answer(f'<a href="https://{new}.example">Go</a>', parse_mode="HTML"),
+    "a new button": lambda m, new: m.answer(
+        "Hi", reply_markup=keyboard("Go", "https://a.example") if new else None
+    ),
+    "another's keys": lambda m, new: m.bot.send_message(
+        ADMIN_ID, "Hi", reply_markup=below(str(new))
+    ),
+    "a new message": dice,
+    "beside a random one": lambda m, new: tip(m, str(new)),
+}
+
+
+@pytest.mark.parametrize("kind", ["text", "topic"])
+@pytest.mark.parametrize("change", CHANGES)
+async def test_it_fails_at_what_is_added_or_goes_elsewhere(visitor, change, kind):
+    changing, is_changed = Router(), False
+
+    @changing.message(F.text | F.forum_topic_created)
+    async def answer(message):
+        await CHANGES[change](message, is_changed)
+
+    await visitor.open(changing)
+    await visitor.act(kind, "Tea", where="forum" if kind == "topic" else "private")
+    notes = (await visitor.save())["notes"]
+    assert await visitor.passes() and bool(notes) == ("random" in change)
+    is_changed = True
+    assert not await visitor.passes()
+
+
+async def test_it_tries_draws_from_all_the_range_and_says_what_it_leaves_open(visitor):
+    lottery = Router()
+
+    @lottery.message()
+    async def draw(message):
+        await message.answer("You win" if 13 <= random.randint(1, 20) <= 18 else "You lose")
+
+    await visitor.open(lottery)
+    await visitor.act("text", "Go")
+    saved = await visitor.save()
+    assert 'Like("You ", ...)' in saved["code"] and "rare one" in saved["notes"][0]
+
+
+async def test_a_key_below_the_input_is_not_a_messages_button_with_its_label(visitor):
+    both = Router()
+
+    @both.message(F.text == "Go")
+    async def offer(message):
+        inline = InlineKeyboardBuilder().button(text="Share", callback_data="old")
+        await message.answer("Old", reply_markup=inline.as_markup())
+        keys = ReplyKeyboardBuilder().button(text="Share", request_contact=True)
+        keys.button(text="Share", request_location=True)
+        await message.answer("New", reply_markup=keys.as_markup())
+
+    @both.message()
+    async def name_it(message):
+        await message.answer(message.content_type.value)
+
+    await visitor.open(both)
+    await visitor.act("text", "Go")
+    press = {"language": "en", "kind": "press", "text": "Share"}
+    await visitor.post("act", **press, who="alisa", where="private", data="location")
+    assert (await visitor.sees())["messages"][-1]["text"] == "location"
+    outsider = press | {"who": "stranger", "where": "group"}
+    assert "must join" in (await http("POST", f"{visitor.url}act", json=outsider))[1]
+    await visitor.save()
+    assert await visitor.passes()

@@ -31,7 +31,7 @@ async function post(path, body = {}) {
 async function takeTurn(path, body, { accepted, refused } = {}) {
   const place = `${saved.who} ${here()}`;
   const accepting = lastAccepted.then(() => post(path, body));
-  lastAccepted = accepting.catch(() => refused?.());
+  const own = (lastAccepted = accepting.catch(() => refused?.()));
   try {
     const response = await accepting;
     accepted?.();
@@ -40,7 +40,7 @@ async function takeTurn(path, body, { accepted, refused } = {}) {
     $("text").focus({ preventScroll: true });
     const turn = JSON.parse((await response.text()).trim().split("\n").at(-1));
     if (place !== `${saved.who} ${here()}`) return; // it is in that person's chat, as a note
-    if (turn.kind === "inline" && turn.results) showResults(turn);
+    if (turn.kind === "inline" && turn.results && own === lastAccepted) showResults(turn);
     if (turn.alert) {
       $("alert-text").textContent = turn.alert;
       $("alert").showModal();
@@ -89,7 +89,8 @@ function press(key, id) {
   if (key.web_app) return openApp(key.text, id, key.web_app.url).catch(report);
   if (key.vote) return act("vote", key.vote, { message_id: id, data: key.id });
   const query = key.switch_inline_query_current_chat ?? key.switch_inline_query;
-  if (query === undefined) return act("press", key.text ?? key, { message_id: id, data: key.callback_data });
+  const sends = ["contact", "location"].find((each) => key[`request_${each}`]) ?? "text";
+  if (query === undefined) return act("press", key.text ?? key, { message_id: id, data: id ? key.callback_data : sends });
   return act("inline", query);
 }
 
