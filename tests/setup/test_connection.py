@@ -44,7 +44,7 @@ async def test_calls_carry_the_same_values_as_aiograms_own(telegram):
         }
         ours = encode(call, bot)[0]
         as_text = {k: v if isinstance(v, str) else json.dumps(v) for k, v in ours.items()}
-        assert as_text == {name: value for name, value in theirs.items() if value}
+        assert as_text == {name: value for name, value in theirs.items() if value is not None}
         assert encode(thaw(json.loads(json.dumps(await freeze(call, bot)))), bot)[0] == ours
 
 
