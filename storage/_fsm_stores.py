@@ -10,6 +10,7 @@ from sqlalchemy import Text, bindparam, case, delete, exists, func, select, upda
 
 from storage._fsm import FSM_SECONDS, ExpiringStorage, Lifetime, Texts, dialog_of, parts_of
 from storage._line import own_transaction
+from storage._work import current_work
 from storage.database import Database, Transaction
 from storage.tables import fsm
 
@@ -56,6 +57,13 @@ return redis.call('PERSIST', KEYS[2])
 """
 
 
+def locking_transaction() -> Any:
+    """This task's that has uncommitted writes, or that of the route or round that started it."""
+    work = current_work()
+    is_locking = work.is_working and not work.collects_fsm and work.db.line in work.lines
+    return own_transaction() or (work.db if is_locking else None)
+
+
 class DatabaseStorage(ExpiringStorage):
     def __init__(self, database: Database, lifetime: Lifetime | None = None) -> None:
         super().__init__(lifetime)
@@ -81,12 +89,12 @@ class DatabaseStorage(ExpiringStorage):
             return list(await connection.scalars(query))
 
     async def _read(self, name: str) -> str | None:
-        if db := own_transaction():  # only this connection sees its own writes
+        if db := locking_transaction():  # only this connection sees its own writes
             return (await self._select(db, [name])).get(name)
         return (await self._database._look_up(self._select, name)).get(name)  # noqa: SLF001
 
     async def _write(self, texts: Texts) -> None:
-        if db := own_transaction():  # another would wait for this one
+        if db := locking_transaction():  # another would wait for this one
             await self._store(db, [texts])
         else:
             async with self._database.transaction() as db:

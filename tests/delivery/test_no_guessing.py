@@ -209,6 +209,25 @@ async def test_a_block_that_waits_gives_way_to_other_work(run, telegram, monkeyp
     )
 
 
+@pytest.mark.parametrize("fails", [False, True])
+async def test_a_routes_task_sets_state_in_the_routes_transaction(run, fails):
+    routes = web.RouteTableDef()
+
+    @routes.post("/paid")
+    async def paid(request, session, bot, dispatcher):
+        state = dispatcher.fsm.get_context(bot, 777, 777)
+        await session.execute(PUT, {"id": 1})
+        await state.set_state("first")
+        await asyncio.gather(state.set_state("second"), state.update_data(is_paid=True))
+        assert await asyncio.create_task(state.get_state()) == "second" and not fails
+        return web.Response()
+
+    world = await run(routes)
+    assert (await world.http.post("/paid")).status == (500 if fails else 200)
+    stored = await rows(world, "SELECT value FROM fsm ORDER BY key")
+    assert stored == ([] if fails else [('{"is_paid": true}',), ("second",)])
+
+
 async def test_a_route_whose_call_must_wait_stores_nothing_so_its_retry_sends(run, telegram):
     routes = web.RouteTableDef()
 

@@ -162,6 +162,15 @@ async def test_a_job_shows_under_its_own_day_and_a_touch_ends_nothing(project, d
     await expect(page.locator(".bubble.bot")).to_have_text(["old 1 Mon"])
 
 
+async def test_the_day_does_not_move_past_the_jobs_of_a_bot_that_is_down(project, dev, visit):
+    page = await visit(url=await dev())
+    (project / "handlers" / "trial.py").write_text(f"{MINE}(")
+    await expect(page.locator("body")).to_contain_text("SyntaxError")
+    await page.get_by_label("Next day").click()
+    await expect(page.locator("#problem")).to_contain_text("The bot is not running")
+    await expect(page.locator("#day")).to_contain_text("Mon")
+
+
 async def test_a_setting_that_only_env_has_is_named(project, dev, visit):
     path, line = project / "config" / "settings.py", "    # Your own settings go here.\n"
     path.write_text(path.read_text().replace(line, f'{line}    pin_code: str = setting(..., "")\n'))
