@@ -84,8 +84,11 @@ async def test_a_round_that_fails_is_kept_once_and_can_be_retried(start, telegra
 
     world = await start(at_start(plan))
     await world.until(lambda: world.services.failures.kept.count)
+    (first,) = await kept(world)
     await world.restart()
-    await world.until(lambda: "failed" in world.outcomes.values())
+    async with asyncio.timeout(60):
+        while (await kept(world))[0].at == first.at:  # until it has failed again
+            await asyncio.sleep(0.02)
     assert [record.name for record in await kept(world)] == [f"{__name__}.sweep"]
     gate["is_open"] = True
     await retry(world)

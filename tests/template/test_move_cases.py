@@ -89,6 +89,9 @@ def test_a_history_in_app_storage_migrations(moved):
 def test_a_file_that_the_image_lacks_is_named(fork, name):
     fork.run("git init -q")
     add(fork, name, "x = 1\n")
+    if name.endswith(".py"):
+        module = name.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+        add(fork, "bot.py", f"import {module}\n")
     assert name in fork.run(IMAGE + " || true")
 
 

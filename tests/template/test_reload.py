@@ -133,6 +133,7 @@ async def test_a_saved_test_passes_until_the_handler_changes(project, dev, visit
     await say(page, "/count")
     before = set(project.rglob("*.py"))
     await page.get_by_role("button", name="Save as a test").click()
+    await expect(page.get_by_role("link", name="Download")).to_be_visible(timeout=180_000)
     async with page.expect_download() as download:
         await page.get_by_role("link", name="Download").click()
     assert set(project.rglob("*.py")) == before
