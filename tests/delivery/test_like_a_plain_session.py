@@ -7,40 +7,18 @@ from contextlib import suppress
 import pytest
 from aiogram import Router
 from aiohttp import web
-from sqlalchemy import ForeignKey, event, insert, inspect, literal_column, select, text, update
+from sqlalchemy import event, insert, inspect, literal_column, select, text, update
 from sqlalchemy.exc import DBAPIError, IntegrityError
 from sqlalchemy.ext.asyncio import (
-    AsyncAttrs,
     AsyncSession,
     async_scoped_session,
     async_sessionmaker,
 )
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
 from playground.simulator import flood_wait
+from tests.delivery.people import PUT, Base, User, on_postgres, on_sqlite
 from tests.helpers import delivered, router_for, rows, text_update
 from tests.servers import PgBouncer
-
-PUT = text("INSERT INTO test_people (id, visits) VALUES (:id, 0)")
-on_postgres = pytest.mark.parametrize("database_url", ["postgres"], indirect=True)
-on_sqlite = pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
-
-
-class Base(AsyncAttrs, DeclarativeBase):
-    pass
-
-
-class User(Base):
-    __tablename__ = "test_people"
-    id: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
-    visits: Mapped[int] = mapped_column(default=0)
-    pets: Mapped[list["Pet"]] = relationship()
-
-
-class Pet(Base):
-    __tablename__ = "test_pets"
-    id: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
-    owner: Mapped[int] = mapped_column(ForeignKey(User.id))
 
 
 @pytest.fixture

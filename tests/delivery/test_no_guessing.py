@@ -6,36 +6,16 @@ from contextlib import suppress
 
 import pytest
 from aiohttp import web
-from sqlalchemy import ForeignKey, insert, select, text
+from sqlalchemy import insert, select, text
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncSession, async_sessionmaker, create_async_engine
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship, selectinload
+from sqlalchemy.orm import selectinload
 
 from playground.simulator import flood_wait
 from storage.database import DatabaseAway
+from tests.delivery.people import PUT, Base, Pet, User, on_postgres, on_sqlite
 from tests.helpers import delivered, health_becomes, router_for, rows, text_update, tr
 from tests.servers import free_port
-
-PUT = text("INSERT INTO test_people (id, visits) VALUES (:id, 0)")
-on_postgres = pytest.mark.parametrize("database_url", ["postgres"], indirect=True)
-on_sqlite = pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
-
-
-class Base(DeclarativeBase):
-    pass
-
-
-class User(Base):
-    __tablename__ = "test_people"
-    id: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
-    visits: Mapped[int] = mapped_column(default=0)
-    pets: Mapped[list["Pet"]] = relationship()
-
-
-class Pet(Base):
-    __tablename__ = "test_pets"
-    id: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
-    owner: Mapped[int] = mapped_column(ForeignKey(User.id))
 
 
 @pytest.fixture
