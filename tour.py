@@ -14,7 +14,7 @@ from playground.conversation import (
     Person,
     World,
 )
-from playground.tour import SILENCE, Tour, tr
+from playground.scenes import SILENCE, Tour, tr
 
 
 async def greetings(tour: Tour, world: World) -> None:

@@ -17,8 +17,8 @@ from cachetools import TTLCache
 
 from answers._splitting import Part, split
 from answers._stream import READERS, Stream
-from storage._stops import stops
-from storage._work import current_work, may_wait
+from storage._machinery.fsm.stops import stops
+from storage._machinery.work import current_work, may_wait
 from storage.database import DatabaseAway
 
 # Seconds between two signs of progress in a chat. Telegram allows 1 a second, or 20 a minute.

@@ -19,12 +19,12 @@ from config.clock import Clock
 from config.errors import SetupError
 from config.logs import create_redactor
 from config.settings import Settings, read_raw, validate
-from storage._fsm import Lifetime
-from storage._fsm_stores import DatabaseStorage, SharedStorage
-from storage._kept import Kept
-from storage._schedule import Schedule
+from storage._machinery.fsm.changes import Lifetime
+from storage._machinery.fsm.stores import DatabaseStorage, SharedStorage
+from storage._machinery.queues.kept import Kept
+from storage._machinery.queues.schedule import Schedule
+from storage._machinery.sql.engines import sqlite_path
 from storage.database import Database, DatabaseAway
-from storage.engines import sqlite_path
 from storage.failures import Choice, Failures
 from storage.migrations import is_current, run_on_schema
 from storage.tables import updates
@@ -224,7 +224,7 @@ async def open_failures(settings: Settings) -> AsyncIterator[Failures]:
         lifetime = Lifetime(settings.fsm_days)
         fsm: BaseStorage = DatabaseStorage(database, lifetime)
         if settings.redis_url and settings.bot_token != NO_TOKEN:
-            from storage.redis_link import RedisLink  # an extra
+            from storage._machinery.redis_link import RedisLink  # an extra
 
             fsm = SharedStorage(link := RedisLink(settings.redis_url, settings.bot_id), lifetime)
             stack.push_async_callback(link.redis.aclose)

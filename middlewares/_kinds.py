@@ -3,7 +3,7 @@
 from aiogram.types import CallbackQuery, Message, TelegramObject, Update
 
 from middlewares import Data
-from storage._money import MONEY_IN_A_MESSAGE, MONEY_UPDATES
+from storage._machinery.money import MONEY_IN_A_MESSAGE, MONEY_UPDATES
 
 # Any other content makes a service message, which Telegram writes: a join, a pin, a payment.
 WRITTEN = {"text", "animation", "audio", "document", "photo", "live_photo", "paid_media", "sticker"}

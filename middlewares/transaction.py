@@ -3,7 +3,7 @@ from typing import Any
 from aiogram.types import TelegramObject
 
 from middlewares import Data, Handler
-from storage._work import current_work
+from storage._machinery.work import current_work
 
 
 async def transaction_middleware(handler: Handler, event: TelegramObject, data: Data) -> Any:

@@ -16,7 +16,7 @@ if __name__ == "__main__":
         parser.error("--port takes a number from 0 to 65535")
 
     from playground._outside import serve_alone  # it takes seconds, so after --help
-    from transport._lifetime import run_until_stopped
+    from transport._engine.process.lifetime import run_until_stopped
 
     try:
         run_until_stopped(serve_alone(args.host, args.port))

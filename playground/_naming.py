@@ -30,7 +30,6 @@ MACHINERY = (
     "config/",
     "storage/_",
     "storage/database.py",
-    "storage/batcher.py",
     "storage/jobs.py",
     "answers/",
     "middlewares/depend.py",

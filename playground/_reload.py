@@ -21,7 +21,7 @@ from playground import _worker
 from playground._latest import Latest
 from playground.conversation import Answer, NotPossible, World
 from playground.simulator import Call, Json
-from storage.migrations._tables import ROOT, own_modules
+from storage._machinery.migrating.declared import ROOT, own_modules
 
 STOP_WITHIN = 0.5  # seconds, after which the old bot is killed
 IGNORED = ("tests", "docs", "data", "benchmarks", "playground", "template", "tour.py")

@@ -19,8 +19,8 @@ from playground.conversation._routers import with_example
 from playground.conversation._settings import followed_settings
 from playground.page import Page
 from playground.simulator import open_simulator
-from storage.migrations._tables import ROOT
-from transport._lifetime import run_until_stopped
+from storage._machinery.migrating.declared import ROOT
+from transport._engine.process.lifetime import run_until_stopped
 from transport.servers import listen
 from transport.service import DispatcherFactory
 

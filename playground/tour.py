@@ -1,11 +1,8 @@
 """A conversation that shows every feature, and checks each answer as it goes."""
 
 import importlib
-import itertools
 import logging
-import textwrap
 from collections.abc import Awaitable, Callable
-from datetime import datetime
 from importlib.util import find_spec
 from typing import Any
 
@@ -13,55 +10,17 @@ from aiogram import Router
 from aiogram.filters import Command
 from aiogram.types import Message
 
-from config.texts import translators
 from playground._naming import ROOT
-from playground.conversation import (
-    Answer,
-    Person,
-    World,
-)
+from playground.conversation import Person, World
 from playground.conversation._answers import describe_call
-from playground.simulator import Call, Json
+from playground.scenes import ANYTHING, SILENCE, Tour, tr
+from playground.simulator import Call
 
-SILENCE = "(silence)"
-ANYTHING = "any answer"
-tr = translators()["en"]
+__all__ = ["ANYTHING", "SCENES", "SILENCE", "Tour", "play", "tr"]
 
 
 def describe(call: Call) -> str:
     return describe_call(call)
-
-
-class Tour:
-    def __init__(self, world: World) -> None:
-        self.world = world
-        self.misses = 0
-
-    def move_to(self, moment: datetime) -> None:
-        self.world.clock.move_to(moment)
-        print(f"  ~ {moment:%A} ~")
-
-    async def step(self, label: str, updates: list[Json], expect: str | list[str]) -> None:
-        self._show(label, await self.world.deliver(*updates), expect)
-
-    def _show(self, label: str, answer: Answer, expect: str | list[str]) -> None:
-        shown = "\n".join(map(describe, answer.calls)) or SILENCE
-        runs = ((line, len(list(same))) for line, same in itertools.groupby(shown.splitlines()))
-        brief = "\n".join(line if times == 1 else f"{line} (× {times})" for line, times in runs)
-        print(f"  {label}\n    bot: {textwrap.indent(brief, ' ' * 9).lstrip()}")
-        fits = any(text in shown for text in ([expect] if isinstance(expect, str) else expect))
-        if not (fits or (expect == ANYTHING and answer and tr("apology") not in shown)):
-            self.misses += 1
-            print(f"    !!! expected: {expect}")
-
-    async def say(
-        self, who: Person, text: str, expect: str | list[str], chat: Json | None = None, **more: Any
-    ) -> None:
-        label = f"{who.name}{' in the group' if chat else ''}: {text}"
-        await self.step(label, [who.message(text, chat, **more)], expect)
-
-    async def press(self, who: Person, data: str, expect: str) -> None:
-        await self.step(f"{who.name} presses “{data}”", [who.button(data)], expect)
 
 
 async def start(tour: Tour, world: World) -> None:

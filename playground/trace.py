@@ -23,10 +23,10 @@ from middlewares.depend import Dependency, DependExit, Resolver, name_of
 from playground._latest import Latest
 from playground._naming import brief, describe_failure, filter_name, place_of
 from playground.simulator._server import CAUSE
-from storage._work import current as whose
-from storage._work import current_work, may_wait
-from transport._requests import encode
-from transport._run import current_run
+from storage._machinery.work import current as whose
+from storage._machinery.work import current_work, may_wait
+from transport._engine.api.requests import encode
+from transport._engine.running.run import current_run
 
 __all__ = ["Recorder", "Step", "brief", "filter_name", "place_of", "verdict"]
 

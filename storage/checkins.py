@@ -9,8 +9,8 @@ from aiogram.types import User
 from sqlalchemy import bindparam, func, insert, select
 from sqlalchemy.exc import IntegrityError
 
-from storage._tutorial_tables import checkins
 from storage.database import LostRace, Transaction
+from storage.tutorial_tables import checkins
 
 RECENT = select(*checkins.c["user_id", "day", "streak"]).where(
     checkins.c.user_id.in_(bindparam("users")), checkins.c.day >= bindparam("since")

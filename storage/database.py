@@ -15,15 +15,15 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.engine import Dialect, ExceptionContext
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
 
-from storage._checkpoint import Checkpoint
-from storage._driver import create_line_engine
-from storage._line import Line, own_transaction
-from storage._outages import DatabaseAway, is_outage, is_refusal, outages_named
-from storage._pools import create_pools
-from storage._session import UpdateSession
-from storage._tasks import in_background
-from storage._work import NOBODY, Work, current, current_work
-from storage.batcher import Batcher
+from storage._machinery.batcher import Batcher
+from storage._machinery.outages import DatabaseAway, is_outage, is_refusal, outages_named
+from storage._machinery.sql.checkpoint import Checkpoint
+from storage._machinery.sql.driver import create_line_engine
+from storage._machinery.sql.line import Line, own_transaction
+from storage._machinery.sql.pools import create_pools
+from storage._machinery.sql.session import UpdateSession
+from storage._machinery.tasks import in_background
+from storage._machinery.work import NOBODY, Work, current, current_work
 
 __all__ = ["Database", "DatabaseAway", "LostRace", "Transaction", "outages_named"]
 
@@ -157,7 +157,7 @@ class Transaction:
         return "session" in vars(self) and self.session.is_set_up
 
     @property
-    def line(self) -> Line | None:
+    def _line(self) -> Line | None:
         """From its first statement until its commit or rollback."""
         return self.session.sync_session.line if self._has_session else None
 
@@ -169,7 +169,7 @@ class Transaction:
     def has_writes(self) -> bool:
         if not self._has_session:
             return False
-        line, session = self.line, self.session
+        line, session = self._line, self.session
         is_pending = session.in_transaction() and (session.new or session.dirty or session.deleted)
         return bool(is_pending or (line and (line.has_turn or line.lost)))
 
@@ -180,13 +180,13 @@ class Transaction:
     @property
     def locked_for(self) -> float:
         """For how many seconds it has had its turn to write. That is 0 until its first write."""
-        since = self.line and self.database.turns.holders.get(self.line)
+        since = self._line and self.database.turns.holders.get(self._line)
         return time.monotonic() - since if since else 0
 
     @property
     def can_commit(self) -> bool:
         """Not in a block, a savepoint, a stream or a FOR UPDATE, which a commit would break."""
-        if self.blocks or self._block_task or (self.line and not self.line.can_commit):
+        if self.blocks or self._block_task or (self._line and not self._line.can_commit):
             return False
         if not self._is_begun:
             return True
@@ -200,7 +200,7 @@ class Transaction:
 
     async def look_up(self, read: BulkRead[T], key: object) -> T:
         """Call `read` once for the keys of many updates, this one among them."""
-        if self.line and self.line.may_have_written:  # only this connection would see that
+        if self._line and self._line.may_have_written:  # only this connection would see that
             return await read(self, [key])
         return await self.database._look_up(read, key, urgent=False)  # noqa: SLF001
 
@@ -239,7 +239,7 @@ class Transaction:
 
     async def commit(self) -> None:
         """Store the writes so far, and end the turn to write."""
-        if self.line and self.line.is_broken and not self.has_writes:  # it had only read
+        if self._line and self._line.is_broken and not self.has_writes:  # it had only read
             await self.session.close()
         if not self._is_begun:
             await self._store_deferred()
@@ -250,14 +250,14 @@ class Transaction:
 
     async def _commit_early(self) -> None:
         """A Connection that the handler has in its hands stays usable."""
-        if not (self.line and self.line.is_lent):
+        if not (self._line and self._line.is_lent):
             return await self.commit()
         async with self.session.one_task:
             if self.checkpoint:
                 await self.checkpoint.release_savepoint()
             await self.session.flush()
             await self._store_deferred()
-            await self.line.commit()
+            await self._line.commit()
             return self.checkpoint.note_commit() if self.checkpoint else None
 
     async def _store_deferred(self) -> None:
@@ -277,7 +277,7 @@ class Transaction:
         is_locked = turns.exclusive and (turns.holders or turns.locked_out_since)
         if is_locked and not (self._is_urgent or self.work.is_patient):
             return False
-        return not (self.line and await self.line.has_written())
+        return not (self._line and await self._line.has_written())
 
     async def _share_commit(self, deferred: Deferred) -> bool:
         marks = Transaction(self.database, urgent=True)
@@ -294,8 +294,8 @@ class Transaction:
 
     async def _find_out(self) -> None:
         """Bring `has_changes` up to date: a query may have written, as the database knows."""
-        if self.line:
-            await self.line.is_kept()
+        if self._line:
+            await self._line.is_kept()
 
     def _forget_uncommitted(self) -> None:
         if self._is_late:

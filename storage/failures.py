@@ -9,9 +9,9 @@ from typing import Any
 from aiogram.fsm.storage.base import BaseStorage, StorageKey
 from sqlalchemy import ColumnElement, and_, delete, func, or_, select, true, update
 
-from storage._fsm_stores import SharedStorage
-from storage._kept import ASKED, FORCED, Kept
-from storage._schedule import Job
+from storage._machinery.fsm.stores import SharedStorage
+from storage._machinery.queues.kept import ASKED, FORCED, Kept
+from storage._machinery.queues.schedule import Job
 from storage.database import Transaction
 from storage.tables import failure_causes as causes
 from storage.tables import failures

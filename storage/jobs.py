@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
 
-from storage._schedule import Job, Schedule, find_job, name_of
+from storage._machinery.queues.schedule import Job, Schedule, find_job, name_of
 
 __all__ = ["Job", "Jobs"]
 

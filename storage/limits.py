@@ -8,7 +8,7 @@ from config.clock import Clock
 from config.values import Rate
 
 if TYPE_CHECKING:
-    from storage.redis_link import RedisLink
+    from storage._machinery.redis_link import RedisLink
 
 MAX_KEYS = 100_000
 ADMIT = """

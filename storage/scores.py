@@ -6,8 +6,8 @@ from typing import Any
 from aiogram.types import Chat, Message, User
 from sqlalchemy import Row, bindparam, delete, select, text
 
-from storage._tutorial_tables import scores, throws
 from storage.database import Transaction
+from storage.tutorial_tables import scores, throws
 
 WINNING = {"🎲": {6}, "🏀": {4, 5}}
 

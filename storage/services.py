@@ -9,10 +9,10 @@ from aiogram.fsm.storage.base import BaseStorage
 from config.clock import Clock
 from config.metrics import Metrics
 from config.settings import Settings
-from storage._fsm import Lifetime
-from storage._fsm_stores import DatabaseStorage, SharedStorage
-from storage._kept import Kept
-from storage._schedule import Schedule
+from storage._machinery.fsm.changes import Lifetime
+from storage._machinery.fsm.stores import DatabaseStorage, SharedStorage
+from storage._machinery.queues.kept import Kept
+from storage._machinery.queues.schedule import Schedule
 from storage.bans import Bans
 from storage.database import Database
 from storage.failures import Failures
@@ -43,12 +43,12 @@ async def open_services(settings: Settings, clock: Clock) -> AsyncIterator[Servi
         limiter, lifetime = Limiter(clock), Lifetime(settings.fsm_days, clock)
         fsm_storage: BaseStorage = DatabaseStorage(database, lifetime)
         if settings.redis_url:
-            from storage.redis_link import RedisLink  # an extra
+            from storage._machinery.redis_link import RedisLink  # an extra
 
             link = RedisLink(settings.redis_url, settings.bot_id)
             stack.push_async_callback(link.redis.aclose)
             limiter, fsm_storage = SharedLimiter(clock, link), SharedStorage(link, lifetime)
-            with link.unless_away():
+            with link._unless_away():  # noqa: SLF001
                 await link._probe()  # noqa: SLF001
         services = Services(
             settings, clock, Metrics(), database, Bans(database), limiter, fsm_storage

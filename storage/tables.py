@@ -11,13 +11,12 @@ from sqlalchemy import (
     Double,
     Index,
     Integer,
-    MetaData,
     Table,
     Text,
 )
 from sqlalchemy.orm import DeclarativeBase
 
-metadata = MetaData()
+from storage.metadata import metadata as metadata
 
 
 class Base(DeclarativeBase):
@@ -133,6 +132,6 @@ failure_causes = Table(
 
 def __getattr__(name: str) -> Any:
     """The tutorial's tables were released here. A fork may have deleted them."""
-    if name.startswith("_") or not find_spec("storage._tutorial_tables"):
+    if name.startswith("_") or not find_spec("storage.tutorial_tables"):
         raise AttributeError(name)
-    return getattr(import_module("storage._tutorial_tables"), name)
+    return getattr(import_module("storage.tutorial_tables"), name)

@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 FEATURES = "checkin forwards greetings group_games photos report usernames"
 TUTORIAL_FILES = """
     filters/find_usernames.py filters/sender.py keyboards/checkin.py middlewares/album.py
-    middlewares/weekend.py storage/checkins.py storage/scores.py storage/_tutorial_tables.py
+    middlewares/weekend.py storage/checkins.py storage/scores.py storage/tutorial_tables.py
     tour.py benchmarks template/_fresh.py template/_project.py template/README.md template/*.txt
     tests/tutorial tests/template tests/schemas tests/screenshot.py .ci/fresh .ci/tools
     docs/guide.md docs/performance.md docs/*.svg docs/playground.png

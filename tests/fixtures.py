@@ -24,7 +24,8 @@ from tests.browser import CHROMIUM, open_browser
 from tests.helpers import TEST_ENV, TEST_SETTINGS
 from tests.processes import BotProcess
 from tests.servers import ROOT, Postgres, Redis, free_port
-from transport import _engine, retries
+from transport import retries
+from transport._engine import engine as _engine
 
 settings.register_profile(
     "seeded",

@@ -1,1 +1,9 @@
-"""Gets updates to the dispatcher and calls to Telegram, losing none. It knows no feature."""
+"""Gets updates to the dispatcher and calls to Telegram, losing none. It knows no feature.
+
+service.py puts the parts together. To follow an update, start at _engine/__init__.py.
+"""
+
+from pathlib import Path
+
+# Modules of earlier releases keep their names, such as transport.lanes, but lie out of the way.
+__path__.append(str(Path(__file__).parent / "_engine" / "released"))

@@ -10,9 +10,9 @@ from aiogram.exceptions import TelegramAPIError
 from config.errors import SetupError, one_line
 from config.logs import create_redactor
 from config.settings import Settings
-from storage._soundness import CURE, disk_warning, find_damage
+from storage._machinery.soundness import CURE, disk_warning, find_damage
+from storage._machinery.sql.engines import sqlite_path
 from storage.database import Database, DatabaseAway
-from storage.engines import sqlite_path
 from storage.migrations import _must_migrate, require_new_sqlite, require_writable, run_on_schema
 from transport.service import PRIVACY_MODE, identify
 from transport.session import create_bot
@@ -81,7 +81,7 @@ async def check_redis(settings: Settings) -> Findings:
     if not settings.redis_url:
         yield "ok", "Redis is not used."
         return
-    from storage.redis_link import RedisLink  # an extra
+    from storage._machinery.redis_link import RedisLink  # an extra
 
     link = RedisLink(settings.redis_url, settings.bot_id)
     try:

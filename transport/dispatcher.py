@@ -8,7 +8,7 @@ from aiogram import Dispatcher, Router
 from aiogram.dispatcher.event.telegram import TelegramEventObserver
 from aiohttp import web
 
-from transport._run import RELEASED_FLAGS
+from transport._engine.released import RELEASED_FLAGS
 
 
 class BotDispatcher(Dispatcher):

@@ -9,7 +9,7 @@ from aiogram.types import Update
 from aiogram.types.update import UpdateTypeLookupError
 from pydantic import ValidationError
 
-from transport._rich import as_plain_text
+from transport._engine.api.rich import as_plain_text
 
 MAX_DEPTH = 48  # real updates stay near ten
 _MAX_VALUES = 20_000  # real updates have a few thousand at most; each can cost aiogram 3 KB

@@ -4,7 +4,6 @@ One process polls at a time. Another one that shares its database stands by.
 """
 
 import asyncio
-import json
 import logging
 import math
 import time
@@ -15,11 +14,12 @@ from aiogram.exceptions import TelegramAPIError, TelegramConflictError
 from aiogram.methods import GetUpdates
 
 from config.errors import one_line
-from storage._tasks import in_background
+from storage._machinery.tasks import in_background
 from storage.database import DatabaseAway
 from transport import payloads
-from transport._engine import Engine
-from transport._lanes import Lanes
+from transport._engine.engine import Engine
+from transport._engine.lanes import Lanes
+from transport._engine.released import unwrapped
 from transport.retries import outlast, pause_after
 
 logger = logging.getLogger(__name__)
@@ -43,25 +43,26 @@ class Poller:
 
     def __init__(self, processor: Engine, lanes: Lanes) -> None:
         self.processor, self.lanes, self.bot = processor, lanes, processor.bot
-        self.allowed_updates = processor.update_types()
+        self._engine, self._lanes = unwrapped(processor), unwrapped(lanes)
+        self.allowed_updates = self._engine.update_types()
         self.offset: int | None = None
         self.trouble: str | None = None
         self.troubled_since: float | None = None
         self.conflict_until = 0.0
         self._full_logged_at = -math.inf
-        self._inbox, self._turns = processor.inbox, processor.inbox.database.turns
+        self._inbox, self._turns = self._engine.inbox, self._engine.inbox.database.turns
         self._unconfirmed: set[int] = set()
         self._newest_known = math.inf  # an update with a higher id is certainly new
         self._leaving: asyncio.Task[None] | None = None
 
     def problem(self) -> str | None:
-        if self.lanes.waiting >= MAX_WAITING:
-            return f"inbox full: {self.lanes.waiting:,} updates wait, so no more are fetched"
+        if self._lanes.waiting >= MAX_WAITING:
+            return f"inbox full: {self._lanes.waiting:,} updates wait, so no more are fetched"
         lasting = self.troubled_since and time.monotonic() - self.troubled_since >= UNHEALTHY_AFTER
         return self.trouble if lasting else None
 
     def is_serving(self) -> bool:
-        return self.lanes.lease.held
+        return self._lanes.lease.held
 
     async def register(self, drop_pending: bool) -> None:
         if not await outlast(self.take_over):
@@ -73,16 +74,16 @@ class Poller:
         """Take the lease if it is free, and with it what the last holder left unfinished."""
         if self._leaving:
             await self._leaving
-        if not await self.lanes.lease.take():
+        if not await self._lanes.lease.take():
             return False
-        self.lanes.lease.on_lost = self._hand_over
+        self._lanes.lease.on_lost = self._hand_over
         self._unconfirmed, self._newest_known = set(), math.inf
-        await self.lanes.enter_left_over(crashes=1)  # nothing says which of them were running
+        await self._lanes.enter_left_over(crashes=1)  # nothing says which of them were running
         return True
 
     def _hand_over(self) -> None:
         logger.warning("Another process has taken over the inbox, as this one was too slow")
-        self._leaving = in_background(self.lanes.clear())
+        self._leaving = in_background(self._lanes.clear())
 
     async def _remove_webhook(self, drop_pending: bool) -> None:
         left_over = (await self.bot.get_webhook_info()).url
@@ -100,22 +101,22 @@ class Poller:
 
     async def run(self) -> None:
         failures = 0
-        while not self.processor.revoked.is_set():
-            if self.lanes.waiting >= MAX_WAITING:
+        while not self._engine.revoked.is_set():
+            if self._lanes.waiting >= MAX_WAITING:
                 if time.monotonic() - self._full_logged_at > 60:
                     self._full_logged_at = time.monotonic()
                     logger.error("Polling is paused; %s", self.problem())
-                    await self.processor.telegram_answers()
+                    await self._engine.telegram_answers()
                 await asyncio.sleep(0.05)
                 continue
             # A short poll shows a recovery at once, but only a long one meets a rival poller.
             in_conflict = time.monotonic() < self.conflict_until
             try:
-                if not self.lanes.lease.held:
+                if not self._lanes.lease.held:
                     await self._stand_by()
                 await self.fetch(1 if failures and not in_conflict else POLL_SECONDS)
             except (TelegramAPIError, DatabaseAway) as error:
-                if self.processor.is_turned_away(error):
+                if self._engine.is_turned_away(error):
                     return
                 self.note(error)
                 await asyncio.sleep(pause_after(error, failures))
@@ -155,9 +156,8 @@ class Poller:
         if not batch:
             return 0
         for update_id, raw in batch.items():
-            if update_id not in self._unconfirmed and update_id not in self.lanes.entries:
-                self._inbox.accept(update_id, payload := json.dumps(raw))
-                self.lanes.enter(payload, raw, may_be_known=update_id <= self._newest_known)
+            if update_id not in self._unconfirmed and update_id not in self._lanes.entries:
+                self._lanes.enter_polled(raw, may_be_known=update_id <= self._newest_known)
         self._unconfirmed.update(batch)
         await asyncio.sleep(_HEAD_START)
         if await self._turns.unless_hogged(saving := in_background(self._inbox.save())):
@@ -178,5 +178,5 @@ class Poller:
 
     async def _has_the_lease(self) -> bool:
         """It cannot be renewed while a handler holds SQLite's lock, but nor can it be taken."""
-        lease = self.lanes.lease
+        lease = self._lanes.lease
         return lease.held if self._turns.is_hogged else await lease.is_still_ours()

@@ -28,13 +28,19 @@ from aiogram.methods.base import TelegramType
 from aiogram.types import Chat, Message
 
 from config.errors import one_line
-from storage._work import current_work, may_wait
+from storage._machinery.work import current_work, may_wait
 from storage.database import DatabaseAway
-from transport import _calls
-from transport._methods import ALREADY_DONE, has_file_to_fetch, is_message, is_once_only
-from transport._requests import encode
-from transport._run import current_run
-from transport._trouble import BadGateway, NoAnswer, NoConnection, Trouble, note_success
+from transport._engine.api.methods import ALREADY_DONE, has_file_to_fetch, is_message, is_once_only
+from transport._engine.api.requests import encode
+from transport._engine.calls import waiting
+from transport._engine.calls.trouble import (
+    BadGateway,
+    NoAnswer,
+    NoConnection,
+    Trouble,
+    note_success,
+)
+from transport._engine.running.run import current_run
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -75,11 +81,11 @@ async def retry_middleware(
     with current_work().waits:
         try:
             if run:
-                await _calls.before_call(run, method)
+                await waiting.before_call(run, method)
             return await _insist(make_request, bot, method)  # type: ignore[no-any-return]
         finally:
             if run:
-                await _calls.after_call(run, method)
+                await waiting.after_call(run, method)
 
 
 async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> Any:
@@ -87,7 +93,7 @@ async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> An
     since = 0.0
     while True:
         if run:
-            await _calls.before_try(run, asked)
+            await waiting.before_try(run, asked)
         try:
             result = await make_request(bot, method)
         except TelegramMigrateToChat as error:
@@ -110,7 +116,7 @@ async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> An
         else:
             note_success(bot, method)
             return result
-        await _calls.wait(pause, failure, since, asked)
+        await waiting.wait(pause, failure, since, asked)
 
 
 def _may_repeat(method: TelegramMethod[Any], bot: Bot, error: Exception, trouble: Trouble) -> bool:

@@ -8,7 +8,7 @@ from prometheus_client import generate_latest
 
 from config.errors import SetupError
 from config.metrics import Metrics
-from storage._soundness import CURE
+from storage._machinery.soundness import CURE
 from storage.database import Database
 
 

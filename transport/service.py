@@ -22,23 +22,23 @@ from config.errors import SetupError
 from config.logs import create_redactor, setup_logging
 from config.settings import Settings
 from config.texts import translators
-from storage import _lease
-from storage._inbox import Inbox
-from storage._soundness import CURE, disk_warning, find_damage
-from storage._stops import Stops, stops
+from storage._machinery.fsm.stops import Stops, stops
+from storage._machinery.queues import lease as _lease
+from storage._machinery.queues.inbox import Inbox
+from storage._machinery.soundness import CURE, disk_warning, find_damage
+from storage._machinery.sql.engines import sqlite_path
 from storage.database import DatabaseAway, Transaction
-from storage.engines import sqlite_path
 from storage.services import Services, open_services
-from transport._engine import Engine
-from transport._keeper import Keeper
-from transport._lanes import Lanes
-from transport._lifetime import TIDYING, repeating, run_until_stopped
-from transport._pacing import Pace
-from transport._ports import create_app, open_ports
-from transport._repeating import RepeatingJobs
-from transport._routes import Routes
-from transport._run import TICK
-from transport._scheduler import JobErrand, Scheduler
+from transport._engine.calls.pacing import Pace
+from transport._engine.engine import Engine
+from transport._engine.http.ports import create_app, open_ports
+from transport._engine.http.routes import Routes
+from transport._engine.jobs.repeating import RepeatingJobs
+from transport._engine.jobs.scheduler import JobErrand, Scheduler
+from transport._engine.lanes import Lanes
+from transport._engine.process.keeper import Keeper
+from transport._engine.process.lifetime import TIDYING, repeating, run_until_stopped
+from transport._engine.running.run import TICK
 from transport.dispatcher import BotDispatcher
 from transport.polling import Poller
 from transport.retries import is_passing, outlast, retry_middleware

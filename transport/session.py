@@ -29,10 +29,11 @@ from aiogram.methods.base import TelegramType
 from aiohttp_socks import ProxyConnectionError, ProxyConnector, ProxyError, ProxyTimeoutError
 
 from config.settings import Settings
-from storage._work import current_work
-from transport import _calls, payloads
-from transport._requests import encode
-from transport._trouble import BadGateway, NoAnswer, NoConnection, Trouble
+from storage._machinery.work import current_work
+from transport import payloads
+from transport._engine.api.requests import encode
+from transport._engine.calls import waiting
+from transport._engine.calls.trouble import BadGateway, NoAnswer, NoConnection, Trouble
 from transport.retries import pause_after
 
 logger = logging.getLogger(__name__)
@@ -191,7 +192,7 @@ async def _outlast_download(
                 pause = trouble.shorten(pause_after(error, trouble.failures), error)
                 if has_begun or 400 <= status < 429 or await trouble.is_hopeless(error):
                     raise
-                await _calls.wait(pause, error, since)
+                await waiting.wait(pause, error, since)
 
 
 async def _noting_errors(

@@ -23,9 +23,10 @@ from config.errors import SetupError
 from config.settings import Settings
 from storage.database import DatabaseAway
 from transport import payloads
-from transport._engine import Engine
-from transport._lanes import MAX_RUNNING, Entry, Lanes
-from transport._requests import encode
+from transport._engine.api.requests import encode
+from transport._engine.engine import Engine
+from transport._engine.lanes import MAX_RUNNING, Entry, Lanes
+from transport._engine.released import unwrapped
 from transport.retries import outlast
 
 logger = logging.getLogger(__name__)
@@ -46,10 +47,11 @@ class Webhook:
 
     def __init__(self, processor: Engine, lanes: Lanes, settings: Settings) -> None:
         self.processor, self.lanes, self.bot = processor, lanes, processor.bot
+        self._engine, self._lanes = unwrapped(processor), unwrapped(lanes)
         self.url, self.secret = str(settings.webhook_url), settings.secret_token
         self.path = URL(self.url).path.rstrip("/")
         self.open = False
-        self._inbox, self._replies = processor.inbox, settings.webhook_reply
+        self._inbox, self._replies = self._engine.inbox, settings.webhook_reply
         self._patient = 0
         self._foreign_url: str | None = None
 
@@ -60,16 +62,16 @@ class Webhook:
         return self.open
 
     async def register(self, drop_pending: bool) -> None:
-        if await outlast(self.lanes.lease.rival) == "polling":
+        if await outlast(self._lanes.lease.rival) == "polling":
             logger.info("A process that shares this database is polling, so this one stands by")
             return
-        await outlast(self.lanes.enter_left_over)
+        await outlast(self._lanes.enter_left_over)
         self.open = True
         call = SetWebhook(
             url=self.url,
             secret_token=self.secret,
             max_connections=_CONNECTIONS,
-            allowed_updates=self.processor.update_types(),
+            allowed_updates=self._engine.update_types(),
             drop_pending_updates=drop_pending,
         )
         try:
@@ -81,13 +83,13 @@ class Webhook:
 
     async def run(self) -> None:
         checked_at = time.monotonic()
-        while not self.processor.revoked.is_set():
+        while not self._engine.revoked.is_set():
             with suppress(TimeoutError):
                 pause = min(_LOOK_EVERY if self.open else 0.2, TOKEN_CHECK_SECONDS)
-                await asyncio.wait_for(self.processor.revoked.wait(), pause)
+                await asyncio.wait_for(self._engine.revoked.wait(), pause)
             with suppress(DatabaseAway, TelegramAPIError):
                 is_wanted = not self.open or await self._inbox.has_orphans()
-                if is_wanted and await self.lanes.lease.rival() != "polling":
+                if is_wanted and await self._lanes.lease.rival() != "polling":
                     await self._take_over()
                 if time.monotonic() - checked_at >= TOKEN_CHECK_SECONDS:
                     checked_at = time.monotonic()
@@ -95,19 +97,19 @@ class Webhook:
 
     async def _take_over(self) -> None:
         if self.open:
-            await self.lanes.enter_left_over()
+            await self._lanes.enter_left_over()
         else:
             logger.info("Polling has stopped, so the webhook takes over")
             await self.register(drop_pending=False)
 
     async def _check_registration(self) -> None:
         """A revoked token or a removed webhook just ends the deliveries, so ask now and then."""
-        if not (await self.processor.telegram_answers() and self.open):
+        if not (await self._engine.telegram_answers() and self.open):
             return
         url = (await self.bot.get_webhook_info()).url
         if url == self.url:
             self._foreign_url = None
-        elif await self.lanes.lease.rival() == "polling":
+        elif await self._lanes.lease.rival() == "polling":
             logger.info("A process that shares this database is polling, so this one stands by")
             self.open = False
         elif url and url != self._foreign_url:  # perhaps this bot's next release, starting up
@@ -121,20 +123,20 @@ class Webhook:
         raw = await self.read(request)
         if payloads.id_of(raw) is None:
             logger.warning("Skipped an update with no usable update_id")
-            self.processor.metrics.count_update("skipped")
-            self.processor.metrics.count_drop("unreadable")
+            self._engine.metrics.count_update("skipped")
+            self._engine.metrics.count_drop("unreadable")
             return web.json_response({})
         return await self.respond(raw)
 
     async def respond(self, raw: dict[str, Any]) -> web.Response:
         crowded, reply = self._patient >= _CROWD, dict[str, Any]()
         patience = _PATIENCE_IN_A_CROWD if crowded else _PATIENCE
-        if entry := self.lanes.entries.get(raw["update_id"]):
+        if entry := self._lanes.entries.get(raw["update_id"]):
             patience = 0 if crowded else patience
-        elif not self.open or self.processor.stopping or len(self.lanes.active) >= MAX_RUNNING:
+        elif not self.open or self._engine.stopping or len(self._lanes.active) >= MAX_RUNNING:
             raise web.HTTPServiceUnavailable(text="starting, stopping or full")
         else:
-            entry = self.lanes.enter(json.dumps(raw), raw, may_be_known=True, has_waited=True)
+            entry = self._lanes.enter_posted(raw)
         if self._replies and not entry.take_answer:
             entry.take_answer = partial(self._put_in, reply)
         self._patient += not crowded
@@ -153,7 +155,7 @@ class Webhook:
         while not entry.finished.done():
             if self._has_stepped_aside(entry):
                 return True
-            if time.monotonic() >= deadline or (self.processor.stopping and not entry.run):
+            if time.monotonic() >= deadline or (self._engine.stopping and not entry.run):
                 return False
             await asyncio.wait([entry.finished], timeout=0.002 if entry.album_id else 0.05)
         return entry.finished.result()
@@ -163,7 +165,7 @@ class Webhook:
         run = entry.run
         if not (run and run.is_claimed and self._inbox.is_stored(entry.update_id)):
             return False
-        if entry.holds_up(entry) and not self.lanes.lanes[entry.chat].lets_others_past(entry):
+        if entry.holds_up(entry) and not self._lanes.lanes[entry.chat].lets_others_past(entry):
             return False
         # The next update may go to another replica, which must see this one's FSM changes.
         run.shares_fsm = not (self._inbox.database.turns.exclusive or entry.album)

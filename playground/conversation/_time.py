@@ -12,7 +12,7 @@ from sqlalchemy import select
 
 from config.clock import Clock
 from playground.conversation._answers import Answer
-from storage._schedule import Schedule
+from storage._machinery.queues.schedule import Schedule
 from storage.tables import updates
 
 JOB_WITHIN, ROUND_WITHIN = 60, 5  # real seconds

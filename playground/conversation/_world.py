@@ -36,7 +36,7 @@ from playground.conversation._transcript import transcript
 from playground.simulator import BOT, Call, Json, Simulator, open_simulator
 from playground.simulator._model import CAST, FORUM, GROUP, Recent, administrator
 from playground.trace import Recorder, verdict
-from storage.migrations._tables import migrated_elsewhere, tables_in
+from storage._machinery.migrating.declared import migrated_elsewhere, tables_in
 from storage.services import Services, open_services
 from transport.service import DispatcherFactory, serve
 

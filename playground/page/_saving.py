@@ -18,7 +18,7 @@ from playground.page._replay import ANOTHER_TIME, replay
 from playground.page._source import INDENT, Code, call, python_for, statement
 from playground.page._varying import MOST_REPLAYS
 from playground.simulator import Json
-from storage.migrations._tables import ROOT
+from storage._machinery.migrating.declared import ROOT
 
 REPLAYS = 3
 MAX_INLINE = 2000  # bytes of a file that are written into the test

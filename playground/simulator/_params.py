@@ -11,7 +11,7 @@ from urllib.parse import parse_qsl, unquote
 from aiohttp import BodyPartReader, ClientResponse, MultipartReader, web
 
 from playground.simulator._refusals import Json
-from transport._requests import method_classes
+from transport._engine.api.requests import method_classes
 
 PREVIEWS = ("thumbnail", "cover")
 

@@ -22,7 +22,7 @@ from playground.simulator._queue import UpdateQueue
 from playground.simulator._refusals import Json, Refusal, bad_request
 from playground.simulator._released import add_released_names
 from playground.simulator._stand_ins import stand_in
-from transport._requests import method_classes
+from transport._engine.api.requests import method_classes
 from transport.servers import listen
 
 TOKEN = "42:simulated-token-that-Telegram-never-issued"

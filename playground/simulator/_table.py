@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from playground.simulator._methods import load_methods
-from transport._requests import method_classes
+from transport._engine.api.requests import method_classes
 
 PAGE = Path(__file__).parents[2] / "docs" / "testing.md"
 HEAD = "| File in `playground/simulator/_methods/` | Modelled methods |\n| --- | --- |\n"

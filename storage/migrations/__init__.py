@@ -15,8 +15,9 @@ from alembic.script import Script, ScriptDirectory
 from sqlalchemy import Connection
 
 from config.errors import SetupError
-from storage.engines import create_engine, describe, is_outage, sqlite_path
-from storage.migrations._history import require_free_names, require_rights, version_table
+from storage._machinery.migrating.history import require_free_names, require_rights, version_table
+from storage._machinery.outages import describe, is_outage
+from storage._machinery.sql.engines import create_engine, sqlite_path
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -5,6 +5,6 @@ It touches no real database.
 
 import sys
 
-from storage.migrations._writer import write_migration
+from storage._machinery.migrating.writer import write_migration
 
 sys.exit(write_migration(" ".join(sys.argv[1:])))

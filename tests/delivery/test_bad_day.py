@@ -14,7 +14,10 @@ from tests.servers import free_port, until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 ADMINS = (9001, 9002)
-SOON = BRISK | {"storage._kept.GATHER_FOR": 0.3, "transport._scheduler.PAUSES": [0.01] * 4}
+SOON = BRISK | {
+    "storage._machinery.queues.kept.GATHER_FOR": 0.3,
+    "transport._engine.jobs.scheduler.PAUSES": [0.01] * 4,
+}
 
 
 @pytest.fixture

@@ -13,13 +13,13 @@ from playground.simulator import flood_wait
 from tests.delivery import bank
 from tests.helpers import delivered, echo, released, router_for, rows, text_update
 from tests.servers import until
-from transport._run import Run, current_run
+from transport._engine.running.run import Run, current_run
 
 
 @pytest.fixture(autouse=True)
 def soon(monkeypatch):
-    monkeypatch.setattr("transport._run.SLOW", 0.3)
-    monkeypatch.setattr("transport._lanes.QUERY_PATIENCE", 0.1)
+    monkeypatch.setattr("transport._engine.running.run.SLOW", 0.3)
+    monkeypatch.setattr("transport._engine.lanes.QUERY_PATIENCE", 0.1)
 
 
 @pytest.mark.parametrize("why", ["its flag", "a released bot.py"])

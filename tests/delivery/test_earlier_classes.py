@@ -3,14 +3,14 @@
 import asyncio
 
 from aiogram import Dispatcher
-
 from storage.inbox import Inbox
-from tests.helpers import delivered, echo, text_update
-from tests.servers import until
 from transport.lanes import Lanes
 from transport.lifetime import every
-from transport.polling import Poller
 from transport.processor import Processor
+
+from tests.helpers import delivered, echo, text_update
+from tests.servers import until
+from transport.polling import Poller
 from transport.session import create_bot
 
 

@@ -203,7 +203,7 @@ async def test_the_largest_cause_gives_way_and_money_never(start, buggy, monkeyp
         raise ValueError
 
     buggy.message.register(other)
-    monkeypatch.setattr("storage._kept.MOST", 6)
+    monkeypatch.setattr("storage._machinery.queues.kept.MOST", 6)
     world = await start(buggy, database_url=database_url)
     await world.deliver(*(sample("payment") for _ in range(3)))
     await world.bob.send("other")

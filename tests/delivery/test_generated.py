@@ -28,8 +28,13 @@ from tests.servers import free_port
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
-TUNE = BRISK | {"storage._turns.JAM_AFTER": 1.5, "transport._scheduler.PAUSES": ()}
-TUNE |= {"transport._calls.OTHERS_PATIENCE": 0.75}  # a call gives way before others count as jammed
+TUNE = BRISK | {
+    "storage._machinery.sql.turns.JAM_AFTER": 1.5,
+    "transport._engine.jobs.scheduler.PAUSES": (),
+}
+TUNE |= {
+    "transport._engine.calls.waiting.OTHERS_PATIENCE": 0.75
+}  # a call gives way before others count as jammed
 FAILURES = {
     "429": flood_wait(0),
     "429 and a deploy": flood_wait(3),  # short enough to be waited out with a lock

@@ -45,7 +45,7 @@ async def run(start, database_url):
 @pytest.fixture
 def hasty(monkeypatch):
     """A call that would have to wait with its locks fails at once."""
-    monkeypatch.setattr("transport._calls.LONGEST_LOCK", 0.1)
+    monkeypatch.setattr("transport._engine.calls.waiting.LONGEST_LOCK", 0.1)
 
 
 async def ids(world):
@@ -533,7 +533,7 @@ async def test_a_background_task_that_wrote_under_wait_for_commits_later(run, mo
     async def handler(message, session):
         tasks.append(asyncio.create_task(export(session.bind)))
 
-    monkeypatch.setattr("storage._turns.OWN_LOCK_PATIENCE", 0.05)
+    monkeypatch.setattr("storage._machinery.sql.turns.OWN_LOCK_PATIENCE", 0.05)
     tasks, world = [], await run(handler)
     await ask(world)
     await tasks[0]

@@ -20,9 +20,9 @@ from tests.servers import until
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 SHORT = BRISK | {
-    "transport._run.SLOW": 0.2,
-    "transport._lanes.QUERY_PATIENCE": 0.2,
-    "transport._trouble.GIVE_UP_AFTER": 0.5,
+    "transport._engine.running.run.SLOW": 0.2,
+    "transport._engine.lanes.QUERY_PATIENCE": 0.2,
+    "transport._engine.calls.trouble.GIVE_UP_AFTER": 0.5,
     "transport.retries.LONGEST_PAUSE": 0.05,
 }
 WAYS = ["plain", "polling-sqlite", "webhook-sqlite", "polling-postgres", "webhook-postgres"]

@@ -177,8 +177,8 @@ async def test_a_block_that_waits_gives_way_to_other_work(run, telegram, monkeyp
             await session.execute(text("UPDATE test_people SET visits = visits + 1"))
             await message.answer("visited")
 
-    monkeypatch.setattr("transport._calls.LONGEST_LOCK", 3600)
-    monkeypatch.setattr("transport._calls.OTHERS_PATIENCE", 0.2)
+    monkeypatch.setattr("transport._engine.calls.waiting.LONGEST_LOCK", 3600)
+    monkeypatch.setattr("transport._engine.calls.waiting.OTHERS_PATIENCE", 0.2)
     world = await run(handler)
     await rows(world, "INSERT INTO test_people VALUES (1, 0)")
     telegram.fail("sendMessage", flood_wait(600), times=1)
@@ -391,8 +391,8 @@ async def test_a_jam_fails_its_handlers_names_the_holder_and_shows(run, monkeypa
             holding.set()
             await gate.wait()
 
-    monkeypatch.setattr("storage._turns.JAM_AFTER", 2)
-    monkeypatch.setattr("storage._postgres_line.PATIENCE", 0.1)
+    monkeypatch.setattr("storage._machinery.sql.turns.JAM_AFTER", 2)
+    monkeypatch.setattr("storage._machinery.sql.postgres_line.PATIENCE", 0.1)
     holding, gate, port = asyncio.Event(), asyncio.Event(), free_port()
     world = await run(hog, port=str(port))
     await rows(world, "INSERT INTO test_people VALUES (1, 0)")
@@ -417,7 +417,7 @@ async def test_a_session_that_is_left_open_does_not_keep_its_locks(run, monkeypa
         await second.execute(PUT, {"id": 1})
         await state.set_state("so that it commits")
 
-    monkeypatch.setattr("storage._turns.OWN_LOCK_PATIENCE", 0.05)
+    monkeypatch.setattr("storage._machinery.sql.turns.OWN_LOCK_PATIENCE", 0.05)
     kept, world = [], await run(handler)
     await world.bob.send("/test")
     await world.until(lambda: "ended without a commit" in logs.text)
@@ -458,7 +458,7 @@ async def test_a_handlers_query_has_no_time_limit_but_its_own(run, monkeypatch):
         await session.execute(text("SELECT pg_sleep(0.6)"))
         return message.answer("the report")
 
-    monkeypatch.setattr("storage.engines.create_engine.__defaults__", (0.3,))
+    monkeypatch.setattr("storage._machinery.sql.engines.create_engine.__defaults__", (0.3,))
     assert (await (await run(handler)).bob.send("/test")).texts == ["counting", "the report"]
 
 
@@ -516,7 +516,7 @@ async def test_nothing_runs_again_without_limit(run, quick, logs, monkeypatch):
         next(runs)
         raise DatabaseAway(ConnectionRefusedError())
 
-    monkeypatch.setattr("transport._journey.MAX_OUTAGES", 8)
+    monkeypatch.setattr("transport._engine.journey.MAX_OUTAGES", 8)
     runs, world = itertools.count(), await run(handler)
     assert ((await world.bob.send("/test")).text, next(runs)) == (tr("apology"), 8)
 
@@ -565,7 +565,7 @@ async def test_a_state_that_is_set_as_a_slow_handler_clears_it_is_seen(run, monk
         await cleared.wait()
         return await state.set_state("next")
 
-    monkeypatch.setattr("transport._run.SLOW", 0.1)
+    monkeypatch.setattr("transport._engine.running.run.SLOW", 0.1)
     gate, cleared, world = asyncio.Event(), asyncio.Event(), await run(handler)
     await world.bob.fsm().set_state("first")
     await world.deliver(world.bob.message("/test clear"), world.bob.message("/test set"))

@@ -8,7 +8,8 @@ from config.errors import SetupError
 from playground.simulator import Refusal, flood_wait
 from tests.helpers import delivered, echo, health_becomes, http, router_for, rows, text_update
 from tests.servers import free_port
-from transport import _lanes, polling
+from transport import polling
+from transport._engine import lanes
 
 
 def gated(gate, running):
@@ -42,8 +43,8 @@ async def test_a_long_backlog_waits_on_disk_while_other_chats_are_served(start, 
         telegram.push(text_update(1, f"/test slow {number} {'x' * 1000}", number))
     await world.until(lambda: not telegram.queue)
     assert (await world.bob.send("/test quick")).text == "quick"
-    (held,) = [each for each in gc.get_objects() if isinstance(each, _lanes.Lanes) and each.waiting]
-    assert sum(bool(entry.payload) for entry in held.lanes["1"].others) <= _lanes.IN_MEMORY_A_LANE
+    (held,) = [each for each in gc.get_objects() if isinstance(each, lanes.Lanes) and each.waiting]
+    assert sum(bool(entry.payload) for entry in held.lanes["1"].others) <= lanes.IN_MEMORY_A_LANE
     metrics = (await http("GET", f"http://127.0.0.1:{port}/metrics"))[1]
     assert "bot_updates_waiting 12000.0" in metrics
     assert float(re.search(r"\nbot_oldest_update_age_seconds (\S+)", metrics)[1]) > 0

@@ -11,8 +11,8 @@ from playground.conversation import GROUP
 from playground.simulator import Refusal, bad_request, flood_wait
 from tests.helpers import echo, hang_up, router_for
 from tests.servers import free_port
-from transport import _methods
-from transport._requests import method_classes
+from transport._engine.api import methods
+from transport._engine.api.requests import method_classes
 from transport.retries import pause_after
 
 
@@ -114,8 +114,8 @@ async def test_any_call_is_repeated_if_it_got_no_connection(start, telegram, qui
 
 def test_each_of_aiograms_methods_is_classed_once():
     known = sorted(kind.__api_method__ for kind in method_classes().values())
-    classed = sorted([*_methods.HARMLESS, *_methods.MESSAGES, *_methods.ONCE])
-    assert known == classed, "Add the new method to one list in transport/_methods.py"
+    classed = sorted([*methods.HARMLESS, *methods.MESSAGES, *methods.ONCE])
+    assert known == classed, "Add the new method to one list in transport/_engine/api/methods.py"
 
 
 async def test_a_flood_wait_is_sat_out_in_full(start):

@@ -15,7 +15,8 @@ from playground.simulator import Refusal, flood_wait
 from storage import tables
 from tests.delivery import bank
 from tests.helpers import delivered, echo, router_for, rows, text_update, tr
-from transport import _trouble, session, webhook
+from transport import session, webhook
+from transport._engine.calls import trouble as _trouble
 
 OUTAGE = Refusal(502, "Bad Gateway")
 
@@ -252,7 +253,7 @@ async def test_a_slow_handler_runs_once_and_its_waits_are_not_its_work(
         await message.answer("done")
 
     monkeypatch.setattr(webhook, "_PATIENCE", 0.05)
-    monkeypatch.setattr("storage._lease.RENEW_EVERY", 0.05)
+    monkeypatch.setattr("storage._machinery.queues.lease.RENEW_EVERY", 0.05)
     telegram.queue.time_scale = 0.02
     world = await start(
         router_for(handler), mode=mode, handler_timeout="0.8", database_url=database_url
@@ -378,7 +379,9 @@ async def test_a_handler_that_holds_sqlites_lock_is_named_with_the_cure(start, l
         await world.until(lambda: "hog has held" in logs.text)
 
     world = await start(bank.router, router_for(hog))
-    monkeypatch.setattr("storage._line.PATIENCE", 0.05)  # a migration can take longer than this
+    monkeypatch.setattr(
+        "storage._machinery.sql.line.PATIENCE", 0.05
+    )  # a migration can take longer than this
     await world.bob.send("/test")
     assert "test_waiting.hog has held SQLite's write lock" in logs.text
     assert "session.commit()" in logs.text and "database away" not in logs.text

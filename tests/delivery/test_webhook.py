@@ -242,8 +242,8 @@ async def test_an_update_is_tried_again_if_the_machinery_fails_after_its_claim(s
         patch.undo()
         raise MemoryError
 
-    monkeypatch.setattr("transport._lanes.AFTER_OWN_FAULT", 0.1)
+    monkeypatch.setattr("transport._engine.lanes.AFTER_OWN_FAULT", 0.1)
     world = await start(echo(), mode="webhook")
     with monkeypatch.context() as patch:
-        patch.setattr("transport._lanes.Journey", fail_once)
+        patch.setattr("transport._engine.lanes.Journey", fail_once)
         assert (await asyncio.wait_for(world.bob.send("/test"), 20)).text == "echo"

@@ -22,7 +22,7 @@ def model(monkeypatch):
         yield f", {1 / int(question):g}"
 
     monkeypatch.setattr(f"{router.name}.think", think)
-    monkeypatch.setattr("transport._run.SLOW", 0.1)
+    monkeypatch.setattr("transport._engine.running.run.SLOW", 0.1)
     monkeypatch.setattr("answers._sending.quiet_until", {})
 
 

@@ -20,7 +20,7 @@ def fast(monkeypatch):
     monkeypatch.setattr("answers._sending.PRIVATE_PAUSE", 0.1)
     monkeypatch.setattr("answers._sending.GROUP_PAUSE", 0.1)
     monkeypatch.setattr("answers._sending.quiet_until", {})
-    monkeypatch.setattr("transport._run.SLOW", 0.1)
+    monkeypatch.setattr("transport._engine.running.run.SLOW", 0.1)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from sqlalchemy import insert
 
 from config.errors import SetupError
 from playground.simulator import flood_wait
-from storage._schedule import Schedule
+from storage._machinery.queues.schedule import Schedule
 from storage.tables import bans
 from tests.helpers import delivered, router_for, rows
 from tests.servers import until

@@ -9,7 +9,8 @@ from sqlalchemy import event, insert, select
 from config.values import Rate
 from playground.conversation import GROUP, MONDAY, Person
 from playground.simulator import Refusal
-from storage import _fsm, limits, tables
+from storage import limits, tables
+from storage._machinery.fsm import changes as _fsm
 from tests.helpers import echo, http, router_for, rows, tr
 from tests.servers import free_port
 

@@ -222,7 +222,7 @@ async def test_a_strict_world_names_a_handler_that_is_slow_with_the_lock(
         await asyncio.sleep(0.3)
 
     world = await start(router_for(hog), database_url=database_url)
-    monkeypatch.setattr("storage._line.PATIENCE", 0.1)
+    monkeypatch.setattr("storage._machinery.sql.line.PATIENCE", 0.1)
     world.faults.is_strict = True
     with pytest.raises(HeldTheLock, match=r"test_people.hog has held.*session\.commit"):
         await world.bob.send("/test")

@@ -27,7 +27,7 @@ from playground.conversation._someone import sample_picture
 from playground.simulator import BOT, Call
 from tests.helpers import http, text_update
 from tests.servers import free_port, until
-from transport._requests import method_classes
+from transport._engine.api.requests import method_classes
 
 
 async def call(telegram, method, **params):

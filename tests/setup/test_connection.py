@@ -13,7 +13,7 @@ from aiohttp import web
 from config.settings import Settings, validate
 from tests.helpers import TEST_SETTINGS, router_for
 from tests.servers import free_port
-from transport._requests import encode, freeze, thaw
+from transport._engine.api.requests import encode, freeze, thaw
 from transport.session import create_bot
 
 

@@ -10,9 +10,9 @@ from sqlalchemy import text
 from config.errors import SetupError
 from config.values import parse_database_url
 from storage import migrations
-from storage._postgres_url import connect_arguments
+from storage._machinery.outages import is_outage
+from storage._machinery.sql.postgres_url import connect_arguments
 from storage.database import Database, DatabaseAway
-from storage.engines import is_outage
 from storage.migrations import migrate, run_on_schema
 from tests.delivery import bank
 from tests.helpers import delivered, env_for, router_for, sql, text_update

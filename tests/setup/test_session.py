@@ -182,7 +182,7 @@ async def test_a_task_that_never_commits_does_not_keep_the_lock(run, logs, monke
         else:
             session.add(User(id=3))
 
-    monkeypatch.setattr("storage._turns.JAM_AFTER", 4)
+    monkeypatch.setattr("storage._machinery.sql.turns.JAM_AFTER", 4)
     tasks, world = [], await run(handler)
     await world.bob.send("/test later")
     await tasks[0]
@@ -210,7 +210,7 @@ async def test_a_second_transaction_in_a_task_of_its_own_is_an_error_too(start, 
         await db.execute(text("DELETE FROM bans"))
         await asyncio.gather(helper())
 
-    monkeypatch.setattr("storage._turns.OWN_LOCK_PATIENCE", 0.05)
+    monkeypatch.setattr("storage._machinery.sql.turns.OWN_LOCK_PATIENCE", 0.05)
     assert (await (await start(router_for(handler))).bob.send("/test")).text == tr("apology")
     assert "would wait for ever" in logs.text
 

@@ -2,10 +2,10 @@ import asyncio
 
 import pytest
 from sqlalchemy import text
+from storage.inbox import Inbox
 
 from config.errors import SetupError
 from storage.database import Database
-from storage.inbox import Inbox
 from storage.migrations import migrate
 from tests.helpers import delivered, health_becomes, router_for, sql, text_update
 from tests.servers import free_port
@@ -80,7 +80,7 @@ async def test_finished_ids_are_per_bot_and_expire_but_waiting_updates_do_not(da
 async def test_a_claim_that_is_never_finished_passes_to_another_replica(database_url, monkeypatch):
     await migrate(database_url)
     database = Database(database_url)
-    monkeypatch.setattr("storage._inbox.CLAIM", 3600)
+    monkeypatch.setattr("storage._machinery.queues.inbox.CLAIM", 3600)
     assert (await Inbox(database, 1).take(7)).crashes == 0
     second = asyncio.create_task(Inbox(database, 1).take(7))
     assert not (await asyncio.wait([second], timeout=0.3))[0]

@@ -67,7 +67,7 @@ async def test_ordinary_changes_apply(fork, database_url):
     await sql(database_url, "INSERT INTO scores VALUES (1, 2, 'Ann', 3, 4)")
     fork.edit("handlers/members.py", MODELS[MODELS.index("    code:") :], CHANGED)
     wins = '    Column("wins", Integer, nullable=False),\n'
-    fork.edit("storage/_tutorial_tables.py", wins, wins.replace("False", "True"))
+    fork.edit("storage/tutorial_tables.py", wins, wins.replace("False", "True"))
     assert "deletes members.gone" in fork.run("make migration NAME='Change them'")
     fork.run("ruff check storage; ruff format --check storage")
     migrate(fork, database_url)

@@ -1,0 +1,1 @@
+"""FSM state that is stored with its update's commit."""

@@ -1,0 +1,1 @@
+"""Finds the declared tables, writes their migrations, and checks a database before the first."""

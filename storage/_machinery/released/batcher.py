@@ -1,0 +1,3 @@
+from storage._machinery.batcher import Batcher
+
+__all__ = ["Batcher"]

@@ -1,0 +1,3 @@
+from storage._machinery.redis_link import RedisLink
+
+__all__ = ["RedisLink"]

@@ -1,0 +1,5 @@
+"""The tables of storage/, and the models on `Base`, are all declared on this."""
+
+from sqlalchemy import MetaData
+
+metadata = MetaData()

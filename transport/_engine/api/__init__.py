@@ -1,0 +1,1 @@
+"""What the Bot API's calls and updates are made of."""

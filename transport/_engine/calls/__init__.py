@@ -1,0 +1,1 @@
+"""A call that must wait: for Telegram, or for its turn."""

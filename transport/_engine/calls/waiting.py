@@ -1,0 +1,135 @@
+"""What must happen around a call to Telegram, so that a wait holds no lock and loses no message."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from aiogram.methods import TelegramMethod
+
+from config.errors import one_line
+from storage._machinery.sql.line import Line, latest
+from storage._machinery.work import Work, current_work
+from transport._engine.api.methods import is_message, is_once_only
+from transport._engine.running.run import MESSAGES, Run, current_run
+
+logger = logging.getLogger(__name__)
+
+LONGEST_LOCK, LONGEST_IN_A_ROUTE = 10, 5  # seconds that a call waits with uncommitted writes
+OTHERS_PATIENCE = 2  # seconds that its locks may keep other work waiting
+
+
+async def before_call(run: Run, method: TelegramMethod[Any]) -> None:
+    """A mark is stored before anyone can see what it stands for."""
+    run.has_answered |= method.__api_method__ == "answerCallbackQuery"
+    if run.has_started and is_message(method):
+        run.messages += 1
+        run.messages_elsewhere += str(getattr(method, "chat_id", "")) != run.record.chat
+    if run.messages >= MESSAGES and run.can_be_marked and not run.record.mark:
+        run.leave_mark()
+        if run.db.database.turns.exclusive and run.db.locked_for and await may_commit_early(run):
+            await commit_early(run, "has sent ten messages")
+    if run.record.mark:
+        await run.record.save()
+
+
+async def before_try(run: Run, method: TelegramMethod[Any]) -> None:
+    """From now on, no other process may make this call, or run the code that makes it."""
+    if is_once_only(method):
+        run.leave_mark(has_spent=True)
+        await run.record.note_try(method)
+
+
+async def after_call(run: Run, method: TelegramMethod[Any]) -> None:
+    """The call is no longer waiting, unless the bot is stopping in the middle of it."""
+    if not run.is_abandoned and run.record.forget_call(method):
+        await run.record.save()
+
+
+async def wait(
+    seconds: float, why: Exception, since: float, method: TelegramMethod[Any] | None = None
+) -> None:
+    """Sit out a pause, or raise `why`. The call first failed at `since`."""
+    work, run, until = current_work(), current_run(), time.monotonic() + seconds
+    is_worth_storing = run and method and not method.__api_method__.startswith("get")
+    if work.is_working and await may_commit_early(work):
+        if run and method and is_worth_storing:
+            run.record.calls[id(method)] = method
+        await commit_early(work, "must wait for Telegram")
+    give_up_at = since + (LONGEST_IN_A_ROUTE if work.is_route else LONGEST_LOCK)
+    if until > give_up_at and is_holding(work) and asyncio.current_task() is work.task:
+        raise why  # nothing can change while it waits
+    name = method.__api_method__ if method else "The download"
+    logger.warning("%s again in %g s: %s", name, round(seconds, 3), one_line(why))
+    try:
+        while True:
+            if run and method and is_worth_storing:
+                await run.record.note_waiting(method, is_stored=not is_unsettled(work))
+            holding = is_holding(work)
+            if holding and (time.monotonic() > give_up_at or await is_in_the_way(work)):
+                raise why
+            if (left := until - time.monotonic()) <= 0:
+                return
+            if run:
+                run.wakes_at = until
+            await asyncio.sleep(min(left, 0.1 if holding else 1))
+    finally:
+        if run:
+            run.wakes_at = 0
+
+
+@contextmanager
+def stored_at_a_stop(run: Run | None, method: TelegramMethod[Any]) -> Iterator[None]:
+    """For a wait that is too common to be worth a commit of its own."""
+    try:
+        yield
+    except asyncio.CancelledError:
+        if run and run.is_abandoned and not is_unsettled(run):
+            run.record.calls[id(method)] = method
+        raise
+
+
+def lines_of(work: Work) -> set[Line]:
+    """The transactions that hold locks while this call waits."""
+    if work.is_patient:
+        return set()
+    own = latest.get(asyncio.current_task())
+    return {*(work.lines if work.is_working else ()), *([own] if own else ())}
+
+
+def is_holding(work: Work) -> bool:
+    return bool(lines_of(work) or (work.is_route and work.db.has_changes))
+
+
+def is_unsettled(work: Work) -> bool:
+    """Whether a stop would roll back something that the call may be announcing."""
+    return work.is_working and bool(work.lines or work.db.has_changes or work.db.blocks)
+
+
+async def is_in_the_way(work: Work) -> bool:
+    waits = [await line.keeps_others_waiting() for line in lines_of(work)]
+    return max(waits, default=0) >= OTHERS_PATIENCE
+
+
+async def may_commit_early(work: Work) -> bool:
+    """Only the transaction that the machinery has opened, and only from the handler's own task."""
+    db = work.db
+    await db._find_out()
+    if work.is_route or asyncio.current_task() is not work.task or work.lines - {db._line}:
+        return False
+    return bool(
+        db.has_changes and db.can_commit and (not db._line or await db._line.may_commit_early())
+    )
+
+
+async def commit_early(work: Work, why: str) -> None:
+    logger.warning(
+        "%s %s, so its writes so far are committed. A later failure cannot undo them.",
+        work.name,
+        why,
+    )
+    if isinstance(work, Run):
+        work.must_mark = True
+    await work.db._commit_early()

@@ -1,0 +1,119 @@
+"""What a journey owes the table of failed work: a new record, or the end of one that it retries."""
+
+import time
+from typing import Any
+
+from aiogram.dispatcher.event.bases import UNHANDLED
+from aiogram.exceptions import TelegramBadRequest, TelegramForbiddenError
+from aiogram.methods import TelegramMethod
+
+from storage._machinery.queues.kept import Kept, Row
+from storage.database import Transaction
+from transport._engine.api.methods import is_once_only
+from transport._engine.api.requests import freeze
+from transport._engine.failing.keeping import describe, is_worth_keeping, record_of
+from transport._engine.running.albums import Album, album_of
+from transport._engine.running.errands import Errand
+from transport._engine.running.run import Run
+
+
+class Case:
+    def __init__(self, kept: Kept | None, run: Run, errand: Errand) -> None:
+        self.kept, self.run, self.errand = kept, run, errand
+        self.rows: list[Row] = []  # for its failure, and for the rest of its album
+        self.is_served = False  # a handler has taken it, or its stored answer is sent
+        self.had_a_handler = True  # when it failed
+        self.doubt = ""  # why a retry that has run may not have served it
+        self.is_closed = False  # what it owes is committed
+
+    async def may_retry(self) -> bool:
+        """Asked in its lane, as its chat may have moved on since an admin chose it."""
+        assert self.kept and self.errand.retry
+        with self.run.queries:
+            details = await self.kept.details_of(self.run.update_id)
+        dialog = details and not self.errand.retry.is_forced and details.get("fsm")
+        if dialog and dialog["is_ours"] and album_of(self.errand.raw):  # its first item may move on
+            dialog = None
+        self.had_a_handler = bool(details and details.get("had_a_handler"))
+        if not details:
+            self.run.drop_reason = "it was dropped meanwhile"
+        elif dialog and not await self.errand.finds_the_same(dialog):
+            self.run.drop_reason = "it would meet another FSM state"
+        return not self.run.drop_reason
+
+    def note_return(self, answer: Any) -> None:
+        """What failed in a middleware, on its way to no handler, is served once it gets through."""
+        run, retry = self.run, self.errand.retry
+        if retry and run.caught:
+            self.doubt = f"its handler raised {run.caught}, and a middleware caught that"
+        elif retry and self.had_a_handler and run.handler not in ("", retry.name):
+            self.doubt = f"another handler took it: {run.handler}. If that has served it, drop it"
+        is_through = answer is UNHANDLED and not self.had_a_handler
+        self.is_served = (run.has_started or is_through) and not self.doubt
+
+    async def note_failure(
+        self, error: Exception, answer: TelegramMethod[Any] | None, album: Album | None
+    ) -> None:
+        """`answer` is all that is left to do, if the final commit has been made."""
+        run, kept, errand = self.run, self.kept, self.errand
+        if not kept or self.rows or run.record.was_reporting:  # an apology's failure is not kept
+            return
+        self.is_closed = False
+        if not (is_worth_keeping(error) or errand.facts.is_money):
+            self.is_served, self.doubt = False, f"Telegram refused a call ({type(error).__name__})"
+            return
+        if run.record.ended and answer:
+            is_refused = isinstance(error, TelegramBadRequest | TelegramForbiddenError)
+            is_marked = is_once_only(answer) and not is_refused
+        else:
+            has_committed = run.has_committed and not run.flags.get("repeatable")
+            answer, is_marked = None, bool(run.record.mark or run.record.ended or has_committed)
+        details: Row = {
+            "fsm": await errand.dialog(run),
+            "had_a_handler": bool(run.handler or is_marked),
+        }
+        if answer:
+            try:
+                details["answer"] = await freeze(answer, run.record.bot)
+            except Exception:  # its file is gone, so only the handler could make it again
+                is_marked = True
+        name = (
+            errand.retry.name if errand.retry and answer and not run.handler else errand.name(run)
+        )
+        failure = describe(kept, error, name, **details)
+        mates = album.idle.values() if album and album.overlaps and not answer else ()
+        for each in (errand, *mates):
+            item = album_of(each.raw)
+            row = record_of(kept, failure, each.token, each.raw, each.facts, marked=is_marked)
+            row["album"] = item and f"{each.facts.chat_id}:{item}"
+            if each.retry:
+                what = "its stored answer, which no fix of the handler changes," if answer else "it"
+                row |= {"note": f"{what} has failed again", "tried_at": time.time()}
+            self.rows.append(row)
+
+    @property
+    def must_keep(self) -> bool:
+        return bool(self.rows) and (self.errand.facts.is_money or not self.run.is_expected)
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self.kept and not self.is_closed and (self.must_keep or self.errand.retry))
+
+    def close_in(self, db: Transaction, has_written: bool = False) -> None:
+        """With the commit that finishes the update, so that no kill can come between the two."""
+        if not (self.kept and self.is_open):
+            return
+        run, record = self.run, self.run.record
+        if self.must_keep:
+            # An error handler may have given the money back, and then the order is no longer owed.
+            is_repaid = run.has_repaid or (
+                self.errand.facts.is_money and (has_written or record.reported)
+            )
+            for row in self.rows:
+                db.defer(self.kept.store, row | {"marked": bool(row["marked"] or is_repaid)})
+        elif self.is_served or run.is_expected:
+            db.defer(self.kept.settle, ([run.update_id, *record.mates], None, False))
+        else:
+            why = self.doubt or f"no handler ran ({run.drop_reason or 'a middleware'})"
+            is_marked = bool(self.doubt and (record.mark or (has_written and not run.caught)))
+            db.defer(self.kept.settle, ([run.update_id], why, is_marked))

@@ -1,0 +1,1 @@
+"""The ports that the process listens on, and a fork's routes."""

@@ -1,0 +1,260 @@
+"""What the next process must know about an update, in case this one dies while handling it.
+
+Most updates need no record until their final commit. One that must not run again gets a *mark*,
+and from then on its record lists the calls that are waiting and the FSM changes so far. The record
+is the JSON in the column `remains`.
+"""
+
+import asyncio
+import json
+import logging
+import random
+import time
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager, nullcontext, suppress
+from typing import Any
+
+from aiogram import Bot
+from aiogram.methods import TelegramMethod
+
+from storage._machinery.fsm.changes import ExpiringStorage, Texts
+from storage._machinery.queues.inbox import AlreadyFinished, Inbox, Standing
+from storage._machinery.tasks import in_background
+from storage.database import DatabaseAway, Transaction
+from transport._engine.api.methods import is_once_only
+from transport._engine.api.requests import freeze, thaw
+
+logger = logging.getLogger(__name__)
+
+RETRY_AFTER = 2  # seconds, if the record could not be saved
+RUN_IDS = random.SystemRandom()  # a fork's `random.seed` must not give two replicas the same
+
+
+class Record:
+    db: Transaction  # the update's own
+
+    def __init__(
+        self, inbox: Inbox, fsm: ExpiringStorage, bot: Bot, update_id: int, chat: str
+    ) -> None:
+        self.inbox, self.fsm, self.bot = inbox, fsm, bot
+        self.update_id, self.chat = update_id, chat
+        self.run_id = 0
+        self.mates: Collection[int] = ()  # items of its album, which any commit of it finishes
+        self.mark: str | None = None  # the name of the handler that must not run again
+        self.reported = False  # nor must its error handler
+        self.was_reporting = False  # an error handler has made the final commit
+        self.ended = False  # the final commit is made
+        self.calls: dict[int, TelegramMethod[Any]] = {}  # those that are waiting
+        self.frozen: dict[int, Any] = {}  # the same, as JSON
+        self.fsm_left: Texts = {}  # what an earlier run had not stored
+        self.fsm_shared: dict[str, list[str | None]] = {}  # stored early: the old and the new text
+        self.saved: object = None
+        self.is_superseded = False  # another process has finished or marked the update
+        self.tried: TelegramMethod[Any] | None = None  # an answer that must not be sent twice
+        self.noted: object = None  # what lies beside the database
+        self.saving: asyncio.Task[None] | None = None
+        self.retry_at = 0.0
+        self.lock = asyncio.Lock()
+
+    # Reading what an earlier run left.
+
+    def with_note(self, standing: Standing) -> Standing:
+        notes = self.inbox.notes
+        if standing.finished or not (note := notes and notes.read(self.update_id)):
+            return standing
+        return standing._replace(remains=json.dumps(json.loads(standing.remains or "{}") | note))
+
+    def load(self, standing: Standing) -> None:
+        """Continue from what is stored. A mark that is only in memory still counts."""
+        self.ended, self.run_id = standing.finished, standing.run_id or self.run_id
+        if not standing.remains:
+            return
+        left = json.loads(standing.remains)
+        self.mark = self.mark or left.get("mark")
+        self.reported |= left.get("reported", False)
+        self.was_reporting = self.ended and self.reported
+        stored = map(thaw, filter(None, [left.get("call"), *left.get("calls", ())]))
+        calls = (call for call in stored if not (left.get("spent") and is_once_only(call)))
+        self.calls, self.frozen = {id(call): call for call in calls}, {}
+        self.tried = thaw(left["tried"]) if left.get("tried") else None
+        self.fsm_left, self.fsm_shared = left.get("fsm", {}), left.get("fsm_shared", {})
+        self.saved = "another run's"
+
+    async def settle_fsm(self) -> None:
+        """Decide on the FSM changes of a run that ended early.
+
+        They stand if it had finished, or if a message that it wrote for the new state is about to
+        be sent. Otherwise a state such as "busy" would stay for ever, so it is taken back. A
+        dialog that a marked run had closed stays closed, as its result is stored.
+        """
+
+        def stands(text: str | None) -> bool:
+            return bool(self.ended or self.calls or (self.mark and text is None))
+
+        texts = {
+            name: old
+            for name, (old, new) in self.fsm_shared.items()
+            if not stands(new) and await self.fsm.stored_text(name) == new
+        }
+        texts |= {name: text for name, text in self.fsm_left.items() if stands(text)}
+        await self.fsm.publish(self.db, texts)
+        self.fsm_left, self.fsm_shared = {}, {}
+        if self.ended and texts:
+            await self.keep_only_the_answer()
+
+    # Keeping it current.
+
+    def contents(self) -> object:
+        """None if there is nothing to store."""
+        if self.ended or not (self.mark or self.db.work.shares_fsm):
+            return None
+        return self.snapshot(self.mark, self.reported)
+
+    def snapshot(self, mark: str | None, reported: bool) -> object:
+        """Cheap to compare, to see whether the stored record is out of date."""
+        return mark, reported, *self.calls, *self.db.fsm.values()
+
+    async def write(self, db: Transaction, mark: str | None, reported: bool) -> None:
+        left: dict[str, Any] = {"mark": mark, "reported": reported, "fsm_shared": self.fsm_shared}
+        if mark:
+            left |= {"calls": await self.freeze_calls(), "fsm": self.fsm.texts_of(self.db)}
+        self.run_id = self.run_id or RUN_IDS.randrange(1, 2**62)
+        now = Standing(remains=json.dumps(left), run_id=self.run_id)
+        self.inbox.record(db, self.update_id, self.chat, now, self.mates)
+
+    async def freeze_calls(self) -> list[Any]:
+        for key, call in list(self.calls.items()):
+            if key not in self.frozen:
+                with suppress(Exception):  # such as a file that is gone: the send will say so
+                    self.frozen[key] = await freeze(call, self.bot)
+        return [self.frozen[key] for key in self.calls if key in self.frozen]
+
+    @asynccontextmanager
+    async def marking(self, db: Transaction, mark: str, reported: bool) -> AsyncIterator[None]:
+        """Put the mark into the commit that this block makes."""
+        # On SQLite, whoever holds the record's lock may be waiting for this very transaction.
+        async with nullcontext() if self.inbox.database.turns.exclusive else self.lock:
+            written = self.snapshot(mark, reported)
+            await self.write(db, mark, reported)
+            yield
+            self.mark, self.reported, self.saved = mark, reported, written
+
+    def save_soon(self) -> None:
+        is_due = not (self.saving and not self.saving.done()) and time.monotonic() > self.retry_at
+        if is_due and self.contents() not in (None, self.saved):
+            self.saving = in_background(self.save_alone())
+
+    async def save(self) -> None:
+        """Wait until the record is stored, unless another handler is keeping SQLite locked."""
+        for _ in range(2):  # a write that is under way may have missed the last change
+            self.save_soon()
+            if not self.saving:
+                return
+            if not await self.inbox.database.turns.unless_hogged(self.saving):
+                await self.leave_note(has_spent=False)
+                return
+
+    async def leave_note(self, has_spent: bool) -> None:
+        note = {"mark": self.mark, "reported": self.reported, "spent": True}
+        is_needed = has_spent or not self.saved
+        if self.inbox.notes and self.mark and is_needed and self.noted != note:
+            await asyncio.to_thread(self.inbox.notes.write, self.update_id, note)
+            self.noted = note
+
+    # Calls.
+
+    def forget_call(self, method: TelegramMethod[Any]) -> bool:
+        self.frozen.pop(id(method), None)
+        return self.calls.pop(id(method), None) is not None
+
+    async def note_waiting(self, method: TelegramMethod[Any], is_stored: bool) -> None:
+        if is_stored:
+            self.calls[id(method)] = method
+        else:
+            self.forget_call(method)
+        if self.tried is method:  # Telegram has said that it was not carried out
+            self.tried = None
+            await self.keep_only_the_answer()
+        await self.save()
+
+    async def note_try(self, method: TelegramMethod[Any]) -> None:
+        """Return only once a process that follows this one would not make the call again."""
+        self.forget_call(method)
+        while self.ended and self.db.work.is_patient:
+            with suppress(DatabaseAway):
+                remains = json.dumps(
+                    {"tried": await freeze(method, self.bot), "reported": self.was_reporting}
+                )
+                await self.inbox.change([self.update_id], remains=remains)
+                self.tried = method
+                return
+            await asyncio.sleep(RETRY_AFTER)
+        await self.secure()
+
+    async def secure(self) -> None:
+        """Return only once its mark is stored, in the database or beside it."""
+        while self.mark and self.contents() not in (None, self.saved):
+            if self.is_superseded:
+                raise AlreadyFinished
+            if self.inbox.database.turns.is_hogged:
+                await self.leave_note(has_spent=True)
+                return
+            await self.save()
+            await asyncio.sleep(0 if self.contents() == self.saved else 0.02)
+
+    # Saving it by itself.
+
+    async def save_alone(self) -> None:
+        try:
+            async with self.inbox.database.transaction(urgent=True) as db:
+                await db.session.connection()
+                # If the lock is taken, a commit of the handler's is storing the record anyway. It
+                # may need this very connection, so waiting for it here would be a deadlock.
+                if not self.lock.locked():
+                    async with self.lock:
+                        await self.store(db)
+        except (DatabaseAway, AlreadyFinished) as error:  # the handler's next commit finds it out
+            self.is_superseded |= isinstance(error, AlreadyFinished)
+            self.retry_at = time.monotonic() + RETRY_AFTER
+        except Exception:
+            self.retry_at = time.monotonic() + RETRY_AFTER
+            logger.exception("The record of update %s was not saved", self.update_id)
+
+    async def store(self, db: Transaction) -> None:
+        if (written := self.contents()) is None:
+            return
+        shared = self.fsm.texts_of(self.db) if self.db.work.shares_fsm else {}
+        for name, text in shared.items():
+            old = self.fsm_shared.get(name) or [await self.fsm.stored_text(name)]
+            self.fsm_shared[name] = [old[0], text]
+        await self.write(db, self.mark, self.reported)
+        await db.commit()
+        if shared and shared == self.fsm.texts_of(self.db):
+            await self.fsm.publish(self.db, shared)
+        self.saved = written
+
+    # Ending.
+
+    async def end(self, answer: TelegramMethod[Any] | None, is_reporting: bool) -> Texts:
+        """Make the next commit of `db` the final one.
+
+        Return the FSM changes if they are for Redis. The record holds them until they are there.
+        """
+        fsm = self.fsm.stage(self.db) if self.db.fsm else {}
+        if not self.ended:
+            call = answer and await freeze(answer, self.bot)
+            self.was_reporting = is_reporting
+            remains: str | None = json.dumps({"call": call, "fsm": fsm, "reported": is_reporting})
+            remains = remains if call or fsm else None
+            now = Standing(finished=True, remains=remains, run_id=self.run_id)
+            self.inbox.record(self.db, self.update_id, self.chat, now, self.mates)
+        return fsm
+
+    async def keep_only_the_answer(self) -> None:
+        """The answer can wait for long, and a restart must not put back older state by then."""
+        if self.calls:
+            remains = json.dumps(
+                {"calls": await self.freeze_calls(), "reported": self.was_reporting}
+            )
+            with suppress(DatabaseAway):
+                await self.inbox.change([self.update_id], remains=remains)

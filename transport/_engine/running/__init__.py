@@ -1,0 +1,1 @@
+"""A fork's code while it runs: which of it is called, for how long, and beside what."""

@@ -1,0 +1,58 @@
+"""Lets the items of an album run side by side, if a fork's code is waiting for the rest of them.
+
+Each item is an update. The usual way to collect them is a middleware that sleeps on the first, at
+times for only 10 ms, while the others arrive. Items that are simply handled keep their order.
+"""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+from transport._engine.running.run import Run
+
+LOOKS = 3  # an item is waiting if it is found on its own this often in a row, a millisecond apart
+
+
+class Album:
+    def __init__(self) -> None:
+        self.overlaps = False
+        self.busy: set[int] = set()  # the items whose handlers have not ended
+        self.ended: set[int] = set()  # those that wait for the rest
+        self.idle: dict[int, Any] = {}  # the errands of those of them that were only collected
+        self.is_served = False  # a handler has taken one of them
+        self.all_ended = asyncio.Event()
+
+    def enter(self, update_id: int) -> None:
+        self.busy.add(update_id)
+        self.all_ended.clear()
+
+    def leave(self, update_id: int) -> None:
+        self.busy.discard(update_id)
+        if not self.busy:
+            self.all_ended.set()
+
+    async def wait_for_the_rest(self, update_id: int) -> None:
+        """An item may live on only in the middleware's list, so a restart must bring it back."""
+        self.ended.add(update_id)
+        self.leave(update_id)
+        await self.all_ended.wait()
+        self.ended.discard(update_id)
+        self.idle.pop(update_id, None)
+
+    async def watch(self, run: Run, on_overlap: Callable[[], None]) -> None:
+        looks, last, quiet = 0, None, 0
+        while run.update_id in self.busy and not self.overlaps:
+            await asyncio.sleep(0.001 if looks or quiet < 100 else 0.01)
+            thread = run.filter_thread
+            now = run.waits.total, run.queries.total, thread
+            is_waiting = run.is_working and run.is_on_its_own and not (thread and not thread.done())
+            looks, last, quiet = looks + 1 if is_waiting and now == last else 0, now, quiet + 1
+            if looks >= LOOKS and not run.flags.get("in_order"):
+                self.overlaps = True
+                on_overlap()
+
+
+def album_of(raw: dict[str, Any]) -> str | None:
+    message = raw.get("message") or raw.get("channel_post") or raw.get("business_message")
+    album = message.get("media_group_id") if isinstance(message, dict) else None
+    return str(album) if album else None

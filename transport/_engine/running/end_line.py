@@ -1,0 +1,30 @@
+"""The one log line of each update: who, what and how it ended, and never its text."""
+
+import logging
+
+from transport._engine.running.errands import Errand
+from transport._engine.running.run import Run
+
+logger = logging.getLogger("transport.updates")
+
+
+def log_end(run: Run, errand: Errand, outcome: str, seconds: float) -> None:
+    if not logger.isEnabledFor(logging.INFO):
+        return
+    kind, chat_id, sender_id, _ = errand.facts
+    is_unheard = run.drop_reason == "no_handler" and outcome == "done" and not run.is_retry
+    is_chatter = is_unheard and kind.endswith("message") and (chat_id or 0) < 0
+    level = logging.DEBUG if is_chatter or kind == "job" else logging.INFO
+    if not logger.isEnabledFor(level):
+        return
+    if run.handler or outcome != "done":
+        who = f"handler={run.handler or '-'}"
+    else:
+        who = "dropped=middleware"
+    who = f"dropped={run.drop_reason}" if run.drop_reason and not run.handler else who
+    logger.log(
+        level,
+        "%s ended: outcome=%s type=%s chat=%s sender=%s %s ms=%.0f%s",
+        *(run.label, outcome, kind, chat_id, sender_id, who, seconds * 1000),
+        " retry=true" if run.is_retry else "",
+    )
