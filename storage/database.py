@@ -71,7 +71,8 @@ class Database:
             return
         if context.dialect is self.writers.dialect and is_refusal(error):
             return
-        outage, current.get().met_outage = DatabaseAway(error), True
+        current.get().note_outage()
+        outage = DatabaseAway(error)
         if outage.damaged:
             self.damage = str(outage)
         raise outage from None
@@ -326,7 +327,7 @@ class Transaction:
     def close(self) -> None:
         """End its update. A task that the handler left running must then commit for itself."""
         if self.work.db is self:
-            self.work.is_open, self._is_closed = False, True
+            self._is_closed = True
             self.work, self.checkpoint = Work(self.work.name, is_open=False), None  # no cycles
 
     async def __aenter__(self) -> Self:

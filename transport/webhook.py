@@ -26,6 +26,7 @@ from transport import payloads
 from transport._engine.api.requests import encode
 from transport._engine.engine import Engine
 from transport._engine.lanes import MAX_RUNNING, Entry, Lanes
+from transport._engine.record import State
 from transport._engine.released import unwrapped
 from transport.retries import outlast
 
@@ -163,13 +164,12 @@ class Webhook:
     def _has_stepped_aside(self, entry: Entry) -> bool:
         """It is stored, and would let the next update of its kind go ahead."""
         run = entry.run
-        if not (run and run.is_claimed and self._inbox.is_stored(entry.update_id)):
+        if not (run and run.record.state > State.WAITING and self._inbox.is_stored(run.update_id)):
             return False
         if entry.holds_up(entry) and not self._lanes.lanes[entry.chat].lets_others_past(entry):
             return False
         # The next update may go to another replica, which must see this one's FSM changes.
-        run.shares_fsm = not (self._inbox.database.turns.exclusive or entry.album)
-        return not (run.shares_fsm and run.is_working and run.db.fsm)
+        return not run.share_fsm(not (self._inbox.database.turns.exclusive or entry.album))
 
     def _put_in(self, reply: dict[str, Any], answer: TelegramMethod[Any]) -> bool:
         params, files = encode(answer, self.bot)

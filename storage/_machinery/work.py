@@ -5,8 +5,8 @@ handler sets a `Work` in the context, and every transaction that begins there re
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, nullcontext
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -35,27 +35,50 @@ class Work:
     db: Any = None  # the Transaction that its code gets as `db`
     task: asyncio.Task[Any] | None = None
     is_working = False  # a fork's code is running: a middleware, a filter or a handler
-    is_route = False  # its client will try again, so it is all or nothing
-    is_background = False  # a job or a retry, which leaves room for people who are waiting
     met_outage = has_committed = False
     collects_fsm = False  # changes of FSM state wait in `db.fsm` for the final commit
     shares_fsm = False  # another process may be changing the same FSM state
 
-    def __init__(self, name: str, is_open: bool = True) -> None:
+    def __init__(
+        self, name: str, is_open: bool = True, is_route: bool = False, is_background: bool = False
+    ) -> None:
         self.name = name
+        self.is_route = is_route  # its client will try again, so it is all or nothing
+        self.is_background = is_background  # a job or a retry, which leaves room for people
         self.is_open = is_open  # a task that it started can outlive it
         self.waits = Gauge()  # for Telegram, or for the turn to write
         self.queries = Gauge()  # to the database or Redis
         self.fsm_found: dict[Any, str | None] = {}  # the data of each dialog, as first read
         self.lines: set[Any] = set()  # those of its transactions that hold locks
 
-    def begin(self, create_transaction: Callable[[], Any]) -> None:
-        """From now on, this task and those that it starts belong to this work."""
+    @contextmanager
+    def opened(self, create_transaction: Callable[[], Any]) -> Iterator[None]:
+        """In this block, this task and those that it starts belong to this work."""
         current.set(self)
         self.db, self.task = create_transaction(), asyncio.current_task()
+        try:
+            yield
+        finally:
+            self.db.close()
+            self.is_open = False
+
+    async def perform(
+        self, code: Callable[[], Awaitable[T]], commit: Callable[[T], Awaitable[None]] | None = None
+    ) -> T:
+        """The one way to run a fork's code: committed if it returns, and rolled back if it raises.
+
+        An update or a stored job has a `commit` of its own, which also stores that it has ended.
+        """
+        try:
+            result = await self.call(code)
+            await (commit(result) if commit else self.db.commit())
+            return result
+        except BaseException:
+            await self.db.release()
+            raise
 
     async def call(self, code: Callable[[], Awaitable[T]]) -> T:
-        """Run a fork's code, and any `begin()` block that a task of it is in the middle of."""
+        """It also waits for any `begin()` block that a task of that code is in the middle of."""
         self.is_working = True
         try:
             result = await code()
@@ -66,18 +89,6 @@ class Work:
             return result
         finally:
             self.is_working = False
-
-    async def call_and_commit(self, code: Callable[[], Awaitable[T]]) -> T:
-        """For work that is in no inbox. It is committed if it returns."""
-        try:
-            result = await self.call(code)
-            await self.db.commit()
-            return result
-        except BaseException:
-            await self.db.release()
-            raise
-        finally:
-            self.db.close()
 
     @property
     def is_patient(self) -> bool:
@@ -97,6 +108,13 @@ class Work:
     def note_commit(self) -> None:
         """Something was committed, perhaps by a way that `committing` does not see."""
         self.has_committed |= self.is_working
+
+    def note_outage(self) -> None:
+        self.met_outage = True
+
+    async def commit_early(self) -> None:
+        """For a fork's code that must wait for long, and would hold its locks meanwhile."""
+        await self.db._commit_early()
 
 
 NOBODY = Work("A transaction", is_open=False)

@@ -516,7 +516,7 @@ async def test_nothing_runs_again_without_limit(run, quick, logs, monkeypatch):
         next(runs)
         raise DatabaseAway(ConnectionRefusedError())
 
-    monkeypatch.setattr("transport._engine.journey.MAX_OUTAGES", 8)
+    monkeypatch.setattr("transport._engine.failing.reruns.MAX_OUTAGES", 8)
     runs, world = itertools.count(), await run(handler)
     assert ((await world.bob.send("/test")).text, next(runs)) == (tr("apology"), 8)
 

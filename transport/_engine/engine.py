@@ -35,7 +35,7 @@ FIRST_DELAY = 1  # seconds before the second run after a failed query; it double
 
 def note_drop(reason: str) -> None:
     if run := current_run():
-        run.drop_reason = run.drop_reason or reason
+        run.note_drop(reason)
 
 
 class Engine:
@@ -77,8 +77,6 @@ class Engine:
         task = asyncio.create_task(work, context=self.context.copy())
         self.running[task] = run
         task.add_done_callback(self.running.pop)
-        if run:
-            run.task = task
         return task
 
     async def take(self, run: Run, payload: str | None) -> Standing:
@@ -98,7 +96,7 @@ class Engine:
             except DatabaseAway as error:
                 if self.stopping:
                     if run := self.running.get(asyncio.current_task()):  # type: ignore[arg-type]
-                        run.is_abandoned = True
+                        run.abandon()
                     raise asyncio.CancelledError from None
                 logger.warning("An update is waiting; %s", error)
             await asyncio.sleep(2 * FIRST_DELAY)
@@ -113,7 +111,7 @@ class Engine:
         """Stop these updates where they are. They stay unfinished, for the next process."""
         for task in tasks:
             if run := self.running.get(task):
-                run.is_abandoned = True
+                run.abandon()
             task.cancel()
         if tasks:
             await asyncio.wait(tasks, timeout=0.5)

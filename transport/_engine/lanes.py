@@ -1,5 +1,6 @@
 """Decides when each update starts: chats side by side, and each chat in order until one is slow.
 
+An update comes in at `Lanes.enter_polled` or `enter_posted`, and `handle` sends it on its journey.
 A lane is one chat's updates. `Entry.holds_up` is the rule for their order, and
 `Lane.next_that_has_waited` keeps the waits behind several people's slow handlers from adding up.
 """
@@ -60,6 +61,9 @@ class Entry:
     album: Album | None = None
     finished: asyncio.Future[bool] | None = None  # only if someone waits for it
     take_answer: Callable[[Any], bool] | None = None  # set while a webhook request can carry it
+
+    def offer_answer(self, answer: Any) -> bool:
+        return bool(self.take_answer and self.take_answer(answer))
 
     def holds_up(self, later: "Entry") -> bool:
         """Whether a later update of the same chat must still wait for this one."""
@@ -232,12 +236,10 @@ class Lanes:
     def start(self, entry: Entry) -> None:
         run = entry.run = self.engine.create_run(entry.update_id, entry.chat)
         entry.started_at = time.monotonic()
-        run.offer_answer = lambda answer: bool(entry.take_answer and entry.take_answer(answer))
         if entry.album_id:
             mates = (e for e in self.lanes[entry.chat].running if e.album_id == entry.album_id)
             album = entry.album = next((e.album for e in mates if e.album), None) or Album()
             album.enter(entry.update_id)
-            run.record.mates = album.ended
             in_background(album.watch(run, partial(self.review, entry.chat)))
         self.active.add(entry)
         self.engine.spawn(self.handle(entry, run), run).add_done_callback(partial(self.end, entry))
@@ -248,13 +250,13 @@ class Lanes:
             with run.queries:
                 payload = await engine.despite_outage(self.inbox.payload_of, entry.update_id)
         if not payload:
-            return self.inbox.drop(entry.update_id)
+            return run.record.let_go()
         # In an outage it waits for its claim, or it would act and then fail to store the result.
         if entry.may_be_known or self.inbox.database.write_failed_at:
             standing = await engine.take(run, payload)
         if entry.crashes > standing.crashes:
             standing = standing._replace(crashes=entry.crashes)
-        journey = Journey(engine, run, payload)
+        journey = Journey(engine, run, payload, entry.offer_answer)
         if (ids := upgrade_in(journey.errand.raw)) and (old := str(ids[0])) != entry.chat:
             with run.waits:  # a supergroup goes on from where its group has ended
                 await self.until_quiet(old, entry)
@@ -299,7 +301,8 @@ class Lanes:
 
     async def clear(self) -> None:
         """Leave everything to another process."""
-        tasks = [entry.run.task for entry in self.active if entry.run and entry.run.task]
+        runs = {entry.run for entry in self.active}
+        tasks = [task for task, run in self.engine.running.items() if run and run in runs]
         for update_id in self.entries:
             self.inbox.drop(update_id)
         self.entries, self.lanes, self.in_memory = {}, {}, 0

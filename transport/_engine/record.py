@@ -1,8 +1,8 @@
-"""What the next process must know about an update, in case this one dies while handling it.
+"""Where an update stands, and what the next process must know of it if this one dies.
 
-Most updates need no record until their final commit. One that must not run again gets a *mark*,
-and from then on its record lists the calls that are waiting and the FSM changes so far. The record
-is the JSON in the column `remains`.
+`State` names the places, and only `Record` moves an update between them. Most updates store nothing
+until their final commit. One that must not run again gets a *mark*, and from then on the JSON in
+its row's `remains` lists the calls that are waiting and the FSM changes so far.
 """
 
 import asyncio
@@ -10,8 +10,9 @@ import json
 import logging
 import random
 import time
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, nullcontext, suppress
+from enum import IntEnum, auto
 from typing import Any
 
 from aiogram import Bot
@@ -30,6 +31,28 @@ RETRY_AFTER = 2  # seconds, if the record could not be saved
 RUN_IDS = random.SystemRandom()  # a fork's `random.seed` must not give two replicas the same
 
 
+class State(IntEnum):
+    """An update can skip a state, but never goes back. docs/architecture.md has their table."""
+
+    WAITING = auto()  # for its turn
+    RUNNING = auto()  # and it could still run again, with no harm done
+    MARKED = auto()  # its handler has done something that must not be repeated
+    REPORTING = auto()  # it has failed, and an error handler has done such a thing
+    ANSWERING = auto()  # its final commit is made, and its returned answer is still to be sent
+    DONE = auto()
+    KEPT = auto()  # done here, and in the table of failed work for the owner
+
+    @classmethod
+    def of(cls, row: Standing) -> "State":
+        """What the row of an update says to a process that takes it up."""
+        if row.finished:
+            return cls.ANSWERING if row.remains else cls.DONE
+        left = json.loads(row.remains) if row.remains else {}
+        if left.get("mark"):
+            return cls.REPORTING if left.get("reported") else cls.MARKED
+        return cls.WAITING
+
+
 class Record:
     db: Transaction  # the update's own
 
@@ -38,25 +61,128 @@ class Record:
     ) -> None:
         self.inbox, self.fsm, self.bot = inbox, fsm, bot
         self.update_id, self.chat = update_id, chat
-        self.run_id = 0
+        self.state = State.WAITING
         self.mates: Collection[int] = ()  # items of its album, which any commit of it finishes
+        self.is_superseded = False  # another process has finished or marked the update
+        # What its row holds.
+        self.run_id = 0
         self.mark: str | None = None  # the name of the handler that must not run again
         self.reported = False  # nor must its error handler
         self.was_reporting = False  # an error handler has made the final commit
-        self.ended = False  # the final commit is made
         self.calls: dict[int, TelegramMethod[Any]] = {}  # those that are waiting
         self.frozen: dict[int, Any] = {}  # the same, as JSON
+        self.tried: TelegramMethod[Any] | None = None  # an answer that must not be sent twice
         self.fsm_left: Texts = {}  # what an earlier run had not stored
         self.fsm_shared: dict[str, list[str | None]] = {}  # stored early: the old and the new text
+        # How much of that is stored.
         self.saved: object = None
-        self.is_superseded = False  # another process has finished or marked the update
-        self.tried: TelegramMethod[Any] | None = None  # an answer that must not be sent twice
-        self.noted: object = None  # what lies beside the database
+        self.noted: object = None  # beside the database
         self.saving: asyncio.Task[None] | None = None
         self.retry_at = 0.0
         self.lock = asyncio.Lock()
 
-    # Reading what an earlier run left.
+    @property
+    def has_ended(self) -> bool:
+        """Whether its final commit is made."""
+        return self.state >= State.ANSWERING
+
+    # The moves, in their order.
+
+    def move(self, state: State) -> None:
+        if state > self.state:
+            logger.debug("Update %s: %s -> %s", self.update_id, self.state.name, state.name)
+            self.state = state
+
+    def start(self, db: Transaction, mates: Collection[int]) -> None:
+        self.db, self.mates = db, mates
+        self.move(State.RUNNING)
+
+    def load(self, standing: Standing) -> None:
+        """Go on from where an earlier run has left it. A mark that is only in memory counts too."""
+        self.move(State.of(standing))
+        self.run_id = standing.run_id or self.run_id
+        if not standing.remains:
+            return
+        left = json.loads(standing.remains)
+        self.mark = self.mark or left.get("mark")
+        self.reported |= left.get("reported", False)
+        self.was_reporting = self.has_ended and self.reported
+        stored = map(thaw, filter(None, [left.get("call"), *left.get("calls", ())]))
+        calls = (call for call in stored if not (left.get("spent") and is_once_only(call)))
+        self.calls, self.frozen = {id(call): call for call in calls}, {}
+        self.tried = thaw(left["tried"]) if left.get("tried") else None
+        self.fsm_left, self.fsm_shared = left.get("fsm", {}), left.get("fsm_shared", {})
+        self.saved = "another run's"
+
+    def leave_mark(self, name: str, is_reporting: bool = False) -> None:
+        """It holds in this process at once, and in others once it is saved."""
+        self.mark, self.reported = self.mark or name, self.reported or is_reporting
+        self.move(State.REPORTING if self.reported else State.MARKED)
+
+    @asynccontextmanager
+    async def marking(self, db: Transaction, name: str, is_reporting: bool) -> AsyncIterator[None]:
+        """Put the mark into the commit that this block makes."""
+        mark = self.mark or name
+        # On SQLite, whoever holds the record's lock may be waiting for this very transaction.
+        async with nullcontext() if self.inbox.database.turns.exclusive else self.lock:
+            written = self.snapshot(mark, is_reporting)
+            await self.write(db, mark, is_reporting)
+            yield
+            self.leave_mark(mark, is_reporting)
+            self.saved = written
+
+    @asynccontextmanager
+    async def ending(
+        self, answer: TelegramMethod[Any] | None, is_reporting: bool, is_kept: bool
+    ) -> AsyncIterator[None]:
+        """Make the commit of `db` in this block the final one."""
+        db, had_ended = self.db, self.has_ended
+        async with self.lock:
+            # FSM changes for Redis are in no commit, so the row has them until they are there.
+            fsm = self.fsm.stage(db) if db.fsm else {}
+            if is_final := not self.has_ended:
+                call = answer and await freeze(answer, self.bot)
+                self.was_reporting = is_reporting
+                left = {"call": call, "fsm": fsm, "reported": is_reporting}
+                now = Standing(True, json.dumps(left) if call or fsm else None, run_id=self.run_id)
+                self.inbox.record(db, self.update_id, self.chat, now, self.mates)
+            yield
+            if is_final:
+                self.move(State.KEPT if is_kept and not now.remains else State.of(now))
+        if db.fsm:
+            await self.fsm.publish(db, fsm)
+        if fsm and answer:
+            self.calls = {id(answer): answer}
+            await self.keep_only_the_answer()
+        elif not (had_ended or answer or fsm):
+            self.let_go()
+
+    async def end_with(self, add_writes: Callable[[Transaction], None], is_kept: bool) -> None:
+        """End it in a commit of its own, if its code has made none that could carry the writes."""
+        with suppress(AlreadyFinished):  # then another process has seen to it
+            async with self.inbox.database.transaction(urgent=True) as db:
+                if self.has_ended:
+                    db.defer(self.inbox.store_finished, self.update_id)
+                else:
+                    now = Standing(finished=True, run_id=self.run_id)
+                    self.inbox.record(db, self.update_id, self.chat, now, self.mates)
+                add_writes(db)
+        self.move(State.KEPT if is_kept else State.DONE)
+
+    def finish(self, is_kept: bool) -> None:
+        """Nothing is left to do. If its row does not say so yet, the inbox's next batch will."""
+        if self.update_id in self.inbox.held or not self.has_ended:
+            self.inbox.finish(self.update_id, self.chat)
+        self.move(State.KEPT if is_kept else State.DONE)
+
+    def let_go(self) -> None:
+        """Its row needs nothing more from this process."""
+        self.inbox.drop(self.update_id)
+
+    async def expect_crash(self, crashes: int) -> None:
+        await self.inbox.expect_crash(self.update_id, crashes)
+
+    # What an earlier run has left.
 
     def with_note(self, standing: Standing) -> Standing:
         notes = self.inbox.notes
@@ -64,21 +190,9 @@ class Record:
             return standing
         return standing._replace(remains=json.dumps(json.loads(standing.remains or "{}") | note))
 
-    def load(self, standing: Standing) -> None:
-        """Continue from what is stored. A mark that is only in memory still counts."""
-        self.ended, self.run_id = standing.finished, standing.run_id or self.run_id
-        if not standing.remains:
-            return
-        left = json.loads(standing.remains)
-        self.mark = self.mark or left.get("mark")
-        self.reported |= left.get("reported", False)
-        self.was_reporting = self.ended and self.reported
-        stored = map(thaw, filter(None, [left.get("call"), *left.get("calls", ())]))
-        calls = (call for call in stored if not (left.get("spent") and is_once_only(call)))
-        self.calls, self.frozen = {id(call): call for call in calls}, {}
-        self.tried = thaw(left["tried"]) if left.get("tried") else None
-        self.fsm_left, self.fsm_shared = left.get("fsm", {}), left.get("fsm_shared", {})
-        self.saved = "another run's"
+    def note_unstored(self, changes: Texts) -> None:
+        """The FSM changes of a run in this process that was rolled back."""
+        self.fsm_left = changes
 
     async def settle_fsm(self) -> None:
         """Decide on the FSM changes of a run that ended early.
@@ -89,7 +203,7 @@ class Record:
         """
 
         def stands(text: str | None) -> bool:
-            return bool(self.ended or self.calls or (self.mark and text is None))
+            return bool(self.has_ended or self.calls or (self.mark and text is None))
 
         texts = {
             name: old
@@ -99,69 +213,13 @@ class Record:
         texts |= {name: text for name, text in self.fsm_left.items() if stands(text)}
         await self.fsm.publish(self.db, texts)
         self.fsm_left, self.fsm_shared = {}, {}
-        if self.ended and texts:
+        if self.has_ended and texts:
             await self.keep_only_the_answer()
 
-    # Keeping it current.
+    # The calls that are waiting.
 
-    def contents(self) -> object:
-        """None if there is nothing to store."""
-        if self.ended or not (self.mark or self.db.work.shares_fsm):
-            return None
-        return self.snapshot(self.mark, self.reported)
-
-    def snapshot(self, mark: str | None, reported: bool) -> object:
-        """Cheap to compare, to see whether the stored record is out of date."""
-        return mark, reported, *self.calls, *self.db.fsm.values()
-
-    async def write(self, db: Transaction, mark: str | None, reported: bool) -> None:
-        left: dict[str, Any] = {"mark": mark, "reported": reported, "fsm_shared": self.fsm_shared}
-        if mark:
-            left |= {"calls": await self.freeze_calls(), "fsm": self.fsm.texts_of(self.db)}
-        self.run_id = self.run_id or RUN_IDS.randrange(1, 2**62)
-        now = Standing(remains=json.dumps(left), run_id=self.run_id)
-        self.inbox.record(db, self.update_id, self.chat, now, self.mates)
-
-    async def freeze_calls(self) -> list[Any]:
-        for key, call in list(self.calls.items()):
-            if key not in self.frozen:
-                with suppress(Exception):  # such as a file that is gone: the send will say so
-                    self.frozen[key] = await freeze(call, self.bot)
-        return [self.frozen[key] for key in self.calls if key in self.frozen]
-
-    @asynccontextmanager
-    async def marking(self, db: Transaction, mark: str, reported: bool) -> AsyncIterator[None]:
-        """Put the mark into the commit that this block makes."""
-        # On SQLite, whoever holds the record's lock may be waiting for this very transaction.
-        async with nullcontext() if self.inbox.database.turns.exclusive else self.lock:
-            written = self.snapshot(mark, reported)
-            await self.write(db, mark, reported)
-            yield
-            self.mark, self.reported, self.saved = mark, reported, written
-
-    def save_soon(self) -> None:
-        is_due = not (self.saving and not self.saving.done()) and time.monotonic() > self.retry_at
-        if is_due and self.contents() not in (None, self.saved):
-            self.saving = in_background(self.save_alone())
-
-    async def save(self) -> None:
-        """Wait until the record is stored, unless another handler is keeping SQLite locked."""
-        for _ in range(2):  # a write that is under way may have missed the last change
-            self.save_soon()
-            if not self.saving:
-                return
-            if not await self.inbox.database.turns.unless_hogged(self.saving):
-                await self.leave_note(has_spent=False)
-                return
-
-    async def leave_note(self, has_spent: bool) -> None:
-        note = {"mark": self.mark, "reported": self.reported, "spent": True}
-        is_needed = has_spent or not self.saved
-        if self.inbox.notes and self.mark and is_needed and self.noted != note:
-            await asyncio.to_thread(self.inbox.notes.write, self.update_id, note)
-            self.noted = note
-
-    # Calls.
+    def add_call(self, method: TelegramMethod[Any]) -> None:
+        self.calls[id(method)] = method
 
     def forget_call(self, method: TelegramMethod[Any]) -> bool:
         self.frozen.pop(id(method), None)
@@ -169,7 +227,7 @@ class Record:
 
     async def note_waiting(self, method: TelegramMethod[Any], is_stored: bool) -> None:
         if is_stored:
-            self.calls[id(method)] = method
+            self.add_call(method)
         else:
             self.forget_call(method)
         if self.tried is method:  # Telegram has said that it was not carried out
@@ -180,16 +238,42 @@ class Record:
     async def note_try(self, method: TelegramMethod[Any]) -> None:
         """Return only once a process that follows this one would not make the call again."""
         self.forget_call(method)
-        while self.ended and self.db.work.is_patient:
+        while self.has_ended and self.db.work.is_patient:
             with suppress(DatabaseAway):
-                remains = json.dumps(
-                    {"tried": await freeze(method, self.bot), "reported": self.was_reporting}
-                )
-                await self.inbox.change([self.update_id], remains=remains)
+                await self.replace_remains(tried=await freeze(method, self.bot))
                 self.tried = method
                 return
             await asyncio.sleep(RETRY_AFTER)
         await self.secure()
+
+    async def keep_only_the_answer(self) -> None:
+        """The answer can wait for long, and a restart must not put back older state by then."""
+        if self.calls:
+            with suppress(DatabaseAway):
+                await self.replace_remains(calls=await self.freeze_calls())
+
+    async def replace_remains(self, **left: Any) -> None:
+        remains = json.dumps(left | {"reported": self.was_reporting})
+        await self.inbox.change([self.update_id], remains=remains)
+
+    async def freeze_calls(self) -> list[Any]:
+        for key, call in list(self.calls.items()):
+            if key not in self.frozen:
+                with suppress(Exception):  # such as a file that is gone: the send will say so
+                    self.frozen[key] = await freeze(call, self.bot)
+        return [self.frozen[key] for key in self.calls if key in self.frozen]
+
+    # Keeping its row current, between the moves.
+
+    def contents(self) -> object:
+        """None if there is nothing to store."""
+        if self.has_ended or not (self.mark or self.db.work.shares_fsm):
+            return None
+        return self.snapshot(self.mark, self.reported)
+
+    def snapshot(self, mark: str | None, reported: bool) -> object:
+        """Cheap to compare, to see whether the stored record is out of date."""
+        return mark, reported, *self.calls, *self.db.fsm.values()
 
     async def secure(self) -> None:
         """Return only once its mark is stored, in the database or beside it."""
@@ -202,7 +286,20 @@ class Record:
             await self.save()
             await asyncio.sleep(0 if self.contents() == self.saved else 0.02)
 
-    # Saving it by itself.
+    async def save(self) -> None:
+        """Wait until the record is stored, unless another handler is keeping SQLite locked."""
+        for _ in range(2):  # a write that is under way may have missed the last change
+            self.save_soon()
+            if not self.saving:
+                return
+            if not await self.inbox.database.turns.unless_hogged(self.saving):
+                await self.leave_note(has_spent=False)
+                return
+
+    def save_soon(self) -> None:
+        is_due = not (self.saving and not self.saving.done()) and time.monotonic() > self.retry_at
+        if is_due and self.contents() not in (None, self.saved):
+            self.saving = in_background(self.save_alone())
 
     async def save_alone(self) -> None:
         try:
@@ -233,28 +330,17 @@ class Record:
             await self.fsm.publish(self.db, shared)
         self.saved = written
 
-    # Ending.
+    async def write(self, db: Transaction, mark: str | None, reported: bool) -> None:
+        left: dict[str, Any] = {"mark": mark, "reported": reported, "fsm_shared": self.fsm_shared}
+        if mark:
+            left |= {"calls": await self.freeze_calls(), "fsm": self.fsm.texts_of(self.db)}
+        self.run_id = self.run_id or RUN_IDS.randrange(1, 2**62)
+        now = Standing(remains=json.dumps(left), run_id=self.run_id)
+        self.inbox.record(db, self.update_id, self.chat, now, self.mates)
 
-    async def end(self, answer: TelegramMethod[Any] | None, is_reporting: bool) -> Texts:
-        """Make the next commit of `db` the final one.
-
-        Return the FSM changes if they are for Redis. The record holds them until they are there.
-        """
-        fsm = self.fsm.stage(self.db) if self.db.fsm else {}
-        if not self.ended:
-            call = answer and await freeze(answer, self.bot)
-            self.was_reporting = is_reporting
-            remains: str | None = json.dumps({"call": call, "fsm": fsm, "reported": is_reporting})
-            remains = remains if call or fsm else None
-            now = Standing(finished=True, remains=remains, run_id=self.run_id)
-            self.inbox.record(self.db, self.update_id, self.chat, now, self.mates)
-        return fsm
-
-    async def keep_only_the_answer(self) -> None:
-        """The answer can wait for long, and a restart must not put back older state by then."""
-        if self.calls:
-            remains = json.dumps(
-                {"calls": await self.freeze_calls(), "reported": self.was_reporting}
-            )
-            with suppress(DatabaseAway):
-                await self.inbox.change([self.update_id], remains=remains)
+    async def leave_note(self, has_spent: bool) -> None:
+        note = {"mark": self.mark, "reported": self.reported, "spent": True}
+        is_needed = has_spent or not self.saved
+        if self.inbox.notes and self.mark and is_needed and self.noted != note:
+            await asyncio.to_thread(self.inbox.notes.write, self.update_id, note)
+            self.noted = note

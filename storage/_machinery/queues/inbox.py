@@ -1,13 +1,6 @@
 """The inbox: the table `updates`, which keeps each update from its arrival until it is finished.
 
-    state      its row                          how it gets there
-    waiting    payload set                      `accept`, and then `save`
-    running    claimed_until in the future      `take`; undone by `let_go`, or if it runs out
-    marked     not finished, remains set        `record`, in the handler's own commit
-    answering  finished, remains set            `record`, in the final commit
-    finished   finished, and no text            `record`; or `finish`, and then `save`
-
-`remains` is what another process must know if this one dies: transport/_engine/record.py writes it.
+transport/_engine/record.py names the states of a row, and writes its `remains`.
 A polled update that is certainly new needs no claim, as only one process polls at a time.
 """
 

@@ -157,7 +157,8 @@ class PostgresLine(Line):
         try:
             holds = await self.ask(HOLDS, self.called or ())
         except DatabaseAway as error:
-            self.lost, self.work.met_outage = error, True
+            self.lost = error
+            self.work.note_outage()
             return False
         except exc.DBAPIError:  # such as a transaction that an error has ended
             return True

@@ -12,7 +12,7 @@ from aiogram.methods import TelegramMethod
 from config.errors import one_line
 from storage._machinery.sql.line import Line, latest
 from storage._machinery.work import Work, current_work
-from transport._engine.api.methods import is_message, is_once_only
+from transport._engine.api.methods import is_once_only
 from transport._engine.running.run import MESSAGES, Run, current_run
 
 logger = logging.getLogger(__name__)
@@ -23,10 +23,7 @@ OTHERS_PATIENCE = 2  # seconds that its locks may keep other work waiting
 
 async def before_call(run: Run, method: TelegramMethod[Any]) -> None:
     """A mark is stored before anyone can see what it stands for."""
-    run.has_answered |= method.__api_method__ == "answerCallbackQuery"
-    if run.has_started and is_message(method):
-        run.messages += 1
-        run.messages_elsewhere += str(getattr(method, "chat_id", "")) != run.record.chat
+    run.note_call(method)
     if run.messages >= MESSAGES and run.can_be_marked and not run.record.mark:
         run.leave_mark()
         if run.db.database.turns.exclusive and run.db.locked_for and await may_commit_early(run):
@@ -56,28 +53,23 @@ async def wait(
     is_worth_storing = run and method and not method.__api_method__.startswith("get")
     if work.is_working and await may_commit_early(work):
         if run and method and is_worth_storing:
-            run.record.calls[id(method)] = method
+            run.record.add_call(method)
         await commit_early(work, "must wait for Telegram")
     give_up_at = since + (LONGEST_IN_A_ROUTE if work.is_route else LONGEST_LOCK)
     if until > give_up_at and is_holding(work) and asyncio.current_task() is work.task:
         raise why  # nothing can change while it waits
     name = method.__api_method__ if method else "The download"
     logger.warning("%s again in %g s: %s", name, round(seconds, 3), one_line(why))
-    try:
-        while True:
-            if run and method and is_worth_storing:
-                await run.record.note_waiting(method, is_stored=not is_unsettled(work))
-            holding = is_holding(work)
-            if holding and (time.monotonic() > give_up_at or await is_in_the_way(work)):
-                raise why
-            if (left := until - time.monotonic()) <= 0:
-                return
-            if run:
-                run.wakes_at = until
-            await asyncio.sleep(min(left, 0.1 if holding else 1))
-    finally:
-        if run:
-            run.wakes_at = 0
+    while True:
+        if run and method and is_worth_storing:
+            await run.record.note_waiting(method, is_stored=not is_unsettled(work))
+        holding = is_holding(work)
+        if holding and (time.monotonic() > give_up_at or await is_in_the_way(work)):
+            raise why
+        if (left := until - time.monotonic()) <= 0:
+            return
+        step = min(left, 0.1 if holding else 1)
+        await (run.sleep(step, wakes_at=until) if run else asyncio.sleep(step))
 
 
 @contextmanager
@@ -87,7 +79,7 @@ def stored_at_a_stop(run: Run | None, method: TelegramMethod[Any]) -> Iterator[N
         yield
     except asyncio.CancelledError:
         if run and run.is_abandoned and not is_unsettled(run):
-            run.record.calls[id(method)] = method
+            run.record.add_call(method)
         raise
 
 
@@ -130,6 +122,4 @@ async def commit_early(work: Work, why: str) -> None:
         work.name,
         why,
     )
-    if isinstance(work, Run):
-        work.must_mark = True
-    await work.db._commit_early()
+    await work.commit_early()

@@ -12,6 +12,8 @@ from storage.database import Transaction
 from transport._engine.api.methods import is_once_only
 from transport._engine.api.requests import freeze
 from transport._engine.failing.keeping import describe, is_worth_keeping, record_of
+from transport._engine.failing.outcomes import KeptCrashing
+from transport._engine.record import State
 from transport._engine.running.albums import Album, album_of
 from transport._engine.running.errands import Errand
 from transport._engine.running.run import Run
@@ -36,9 +38,9 @@ class Case:
             dialog = None
         self.had_a_handler = bool(details and details.get("had_a_handler"))
         if not details:
-            self.run.drop_reason = "it was dropped meanwhile"
+            self.run.note_drop("it was dropped meanwhile")
         elif dialog and not await self.errand.finds_the_same(dialog):
-            self.run.drop_reason = "it would meet another FSM state"
+            self.run.note_drop("it would meet another FSM state")
         return not self.run.drop_reason
 
     def note_return(self, answer: Any) -> None:
@@ -62,12 +64,13 @@ class Case:
         if not (is_worth_keeping(error) or errand.facts.is_money):
             self.is_served, self.doubt = False, f"Telegram refused a call ({type(error).__name__})"
             return
-        if run.record.ended and answer:
+        if run.record.has_ended and answer:
             is_refused = isinstance(error, TelegramBadRequest | TelegramForbiddenError)
             is_marked = is_once_only(answer) and not is_refused
         else:
-            has_committed = run.has_committed and not run.flags.get("repeatable")
-            answer, is_marked = None, bool(run.record.mark or run.record.ended or has_committed)
+            may_have = run.has_committed or isinstance(error, KeptCrashing)  # for all anyone knows
+            has_committed = may_have and not run.flags.get("repeatable")
+            answer, is_marked = None, run.record.state > State.RUNNING or has_committed
         details: Row = {
             "fsm": await errand.dialog(run),
             "had_a_handler": bool(run.handler or is_marked),
@@ -98,6 +101,11 @@ class Case:
     @property
     def is_open(self) -> bool:
         return bool(self.kept and not self.is_closed and (self.must_keep or self.errand.retry))
+
+    async def close(self) -> None:
+        """For an update whose own code has made no commit that could carry this."""
+        await self.run.record.end_with(self.close_in, self.must_keep)
+        self.is_closed = True
 
     def close_in(self, db: Transaction, has_written: bool = False) -> None:
         """With the commit that finishes the update, so that no kill can come between the two."""

@@ -91,13 +91,12 @@ class Routes:
     async def respond(self, request: web.Request, call: Callable[..., Any]) -> web.StreamResponse:
         resource = request.match_info.route.resource
         name = f"{request.method} {resource and resource.canonical}"  # no part is a visitor's
-        work, metrics = Work(f"The route {name}"), self.engine.metrics
-        work.begin(self.engine.inbox.database.transaction)
-        work.is_route = True
+        work, metrics = Work(f"The route {name}", is_route=True), self.engine.metrics
+        database = self.engine.inbox.database
         end = partial(metrics.announce, request_id := new_id())
         try:
-            with metrics.trace(request_id, "route", name):
-                response: web.StreamResponse = await work.call_and_commit(
+            with metrics.trace(request_id, "route", name), work.opened(database.transaction):
+                response: web.StreamResponse = await work.perform(
                     partial(self.call, request, call, work.db)
                 )
         except web.HTTPException:

@@ -87,14 +87,13 @@ class RepeatingJobs:
             await attempt(lease.release)
 
     async def play(self, job: Job, name: str) -> None:
-        work, handler, metrics = Work(f"The job {name}"), HandlerObject(job), self.services.metrics
-        work.begin(self.services.database.transaction)
-        work.is_background = True
-        if name in self.asked:
-            work.db.defer(self.kept.settle_rounds, name)
+        work, handler = Work(f"The job {name}", is_background=True), HandlerObject(job)
+        metrics, database, work_id = self.services.metrics, self.services.database, new_id()
         try:
-            with metrics.trace(work_id := new_id(), "round", name):
-                await work.call_and_commit(lambda: handler.call(**self.data(work.db)))
+            with metrics.trace(work_id, "round", name), work.opened(database.transaction):
+                if name in self.asked:
+                    work.db.defer(self.kept.settle_rounds, name)
+                await work.perform(lambda: handler.call(**self.data(work.db)))
         except Exception as error:
             name_misspelt_argument(error)
             logger.exception("The job %s failed", name)

@@ -21,6 +21,7 @@ from storage._machinery.queues.schedule import CANCELLED, Schedule, find_job
 from storage.database import DatabaseAway
 from transport import payloads
 from transport._engine.lanes import Lanes
+from transport._engine.record import State
 from transport._engine.running.errands import Errand
 from transport._engine.running.run import Run
 from transport.retries import is_passing
@@ -116,7 +117,7 @@ class JobErrand(Errand):
         return str(self.function)
 
     def prepare(self, run: Run) -> None:
-        run.label, run.time_limit = f"The job {self.function}", math.inf
+        run.describe(f"The job {self.function}", time_limit=math.inf)
 
     def find(self) -> HandlerObject | None:
         """A cron job's name has its expression, which may have changed since."""
@@ -126,25 +127,25 @@ class JobErrand(Errand):
 
     async def call(self, run: Run) -> Any:
         if not (job := self.find()):  # renamed since it fell due
-            run.drop_reason = "this code does not have the job"
+            run.note_drop("this code does not have the job")
             return await self.put_back(0, self.job["tries"])
         run.start_handler("job", self.function, {"repeatable": False} | job.flags)
         with self.metrics.trace(run.update_id, "job", self.function):
             return await job.call(**self.data(run.db) | json.loads(self.job["arguments"]))
 
     async def report(self, run: Run, error: Exception) -> None:
-        run.is_expected = bool((job := self.find()) and job.flags.get("expected"))
+        run.count_as_expected(bool((job := self.find()) and job.flags.get("expected")))
         if isinstance(error, Interrupted):  # that is logged already
             return
         tries, record = self.job["tries"], run.record
         is_cancelled = CANCELLED in (await record.inbox.payload_of(run.update_id) or "")
         is_refused = isinstance(error, TelegramAPIError) and not is_passing(error)
-        is_final = record.mark or record.ended or is_cancelled or is_refused
+        is_final = record.state > State.RUNNING or is_cancelled or is_refused
         may_retry = self.is_once and not is_final and tries < len(PAUSES)
         what = f"will be tried again in {PAUSES[tries]} s" if may_retry else "is not tried again"
         logger.error("%s failed, and %s", run.label, what, exc_info=error)
         if may_retry:
-            run.is_expected = True  # only its last failure is kept
+            run.count_as_expected()  # only its last failure is kept
             await self.put_back(PAUSES[tries], tries + 1)
 
     async def put_back(self, seconds: float, tries: int) -> None:

@@ -13,7 +13,9 @@ from storage._machinery.queues.inbox import Inbox, Standing
 from storage._machinery.released import Forward
 from transport import payloads
 from transport._engine.engine import FIRST_DELAY, Engine
-from transport._engine.journey import MAX_FAILURES, Journey, outcome_of
+from transport._engine.failing.outcomes import outcome_of
+from transport._engine.failing.reruns import MAX_FAILURES
+from transport._engine.journey import Journey
 from transport._engine.running import hooks
 
 __all__ = ["MAX_FAILURES", "HandlerTimeout", "Interrupted", "Processor", "Unfinished"]
@@ -45,9 +47,8 @@ class Processor(Forward, to=Engine, methods=_METHODS, attributes=_ATTRIBUTES):
         self, raw: dict[str, Any], *, take: bool, crashes: int = 0, album: object = None
     ) -> None:
         run = self.create_run(raw["update_id"], payloads.lane_of(raw))
-        run.task = asyncio.current_task()
-        if run.task in self.running:
-            self.running[run.task] = run
+        if (task := asyncio.current_task()) in self.running:
+            self.running[task] = run
         standing = await self.take(run, None) if take else Standing(crashes=crashes)
         await Journey(self._real, run, json.dumps(raw)).make(standing)
 

@@ -12,7 +12,7 @@ def log_end(run: Run, errand: Errand, outcome: str, seconds: float) -> None:
     if not logger.isEnabledFor(logging.INFO):
         return
     kind, chat_id, sender_id, _ = errand.facts
-    is_unheard = run.drop_reason == "no_handler" and outcome == "done" and not run.is_retry
+    is_unheard = run.drop_reason == "no_handler" and outcome == "done" and not errand.retry
     is_chatter = is_unheard and kind.endswith("message") and (chat_id or 0) < 0
     level = logging.DEBUG if is_chatter or kind == "job" else logging.INFO
     if not logger.isEnabledFor(level):
@@ -26,5 +26,5 @@ def log_end(run: Run, errand: Errand, outcome: str, seconds: float) -> None:
         level,
         "%s ended: outcome=%s type=%s chat=%s sender=%s %s ms=%.0f%s",
         *(run.label, outcome, kind, chat_id, sender_id, who, seconds * 1000),
-        " retry=true" if run.is_retry else "",
+        " retry=true" if errand.retry else "",
     )

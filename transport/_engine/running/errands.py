@@ -83,8 +83,10 @@ class UpdateErrand(Errand):
         return name or ("a filter or middleware" if self.update else "an unreadable update")
 
     def prepare(self, run: Run) -> None:
-        run.label = f"Update {self.raw['update_id']}"
-        run.event = self.update = payloads.parse(self.raw, self.bot, self.payload)
+        try:
+            self.update = payloads.parse(self.raw, self.bot, self.payload)
+        finally:
+            run.describe(f"Update {self.raw['update_id']}", self.update)
 
     async def call(self, run: Run) -> Any:
         assert self.update
@@ -109,9 +111,8 @@ class UpdateErrand(Errand):
             "bot": self.bot,
         }
         if not run.data:  # it ran in another process, so the outer middlewares must add `tr` anew
-            run.has_started = False
-            await self.dp.update.wrap_outer_middleware(do_nothing, self.update, data)
-            run.has_started = True
+            with run.among_middlewares():
+                await self.dp.update.wrap_outer_middleware(do_nothing, self.update, data)
         data |= run.data | {"is_answered": run.has_answered}
         event = ErrorEvent(update=self.update, exception=error)
         return await self.dp.propagate_event("error", event, is_final=True, **data)

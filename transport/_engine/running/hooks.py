@@ -24,7 +24,7 @@ Handler = Callable[[Any, dict[str, Any]], Awaitable[Any]]
 async def keep_data(handler: Handler, update: TelegramObject, data: dict[str, Any]) -> Any:
     """Error handlers get what the middlewares passed on, as they do in plain aiogram."""
     if (run := current_run()) and run.event is update:
-        run.data = data
+        run.note_data(data)
     return await handler(update, data)
 
 
@@ -42,11 +42,11 @@ async def note_expected(handler: Handler, event: Any, data: dict[str, Any]) -> A
         return await handler(event, data)
     if run.is_retry and not is_expected:
         raise SkipHandler
-    run.is_expected = is_expected
+    run.count_as_expected(is_expected)
     try:
         return await handler(event, data)
     except SkipHandler:
-        run.is_expected = False
+        run.count_as_expected(False)
         raise
 
 
@@ -66,10 +66,10 @@ class NoteHandler:
         try:
             return await handler(event, data)
         except SkipHandler:
-            run.has_started, run.handler, run.flags = False, "", {}
+            run.skip_handler()
             raise
         except (Exception, asyncio.CancelledError) as error:  # a middleware may have a time limit
-            run.caught = type(error).__name__
+            run.note_error(error)
             if not (isinstance(error, DatabaseAway) or run.is_abandoned):
                 await checkpoint.go_back()  # now, as a middleware may swallow the error
             raise

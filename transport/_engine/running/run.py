@@ -1,13 +1,15 @@
-"""One update, or one stored job, while it is being handled.
+"""One update, or one stored job, while its code runs. Its `record` says where it stands.
 
-A run knows two things that the delivery rules depend on: how much time its handler has spent on
-work of its own, and whether it has left a mark, so that it must not start again.
+A run is told what happens, and only its own methods change it. From that it knows two things that
+the delivery rules depend on: how much time its handler has spent on work of its own, and whether
+what the handler does now is a mark.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+import time
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractAsyncContextManager, nullcontext
+from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from aiogram.methods import TelegramMethod
@@ -15,6 +17,7 @@ from aiogram.methods import TelegramMethod
 from config.errors import HandlerTimeout
 from storage._machinery.work import Work, current_work
 from storage.database import Transaction
+from transport._engine.api.methods import is_message
 from transport._engine.record import Record
 
 T = TypeVar("T")
@@ -28,45 +31,51 @@ class Run(Work):
     db: Transaction
 
     def __init__(self, record: Record, defaults: Mapping[str, bool], time_limit: float) -> None:
-        super().__init__("A filter or middleware")
+        super().__init__("A filter or middleware", is_background=record.update_id < 0)
+        # What it is.
         self.record, self.update_id = record, record.update_id
         self.label = f"Update {self.update_id}"  # for the log
-        self.is_background = self.update_id < 0
-        self.defaults, self.time_limit = defaults, time_limit
-        self.data: dict[str, Any] = {}  # what the middlewares have passed on
         self.event: object = None  # the Update
-        self.flags: Mapping[str, Any] = {}  # the handler's
-        self.handler = ""  # its name
-        self.drop_reason = ""
         self.is_retry = False  # of work that was kept
-        self.is_expected = False  # an error handler has said that its error is no bug
-        self.is_claimed = False
-        self.has_started = False  # a fork's code has got as far as the handler
-        self.is_reporting = False  # it is the error handlers' turn
         self.is_repeated = False  # an earlier run may have made some of its calls
         self.is_abandoned = False  # the bot is stopping, and leaves it to the next process
-        self.has_answered = False  # the press that it handles
-        self.must_mark = False
-        self.has_repaid = False  # an error handler has made a call such as a refund
+        # Whose code it has got to.
+        self.data: dict[str, Any] = {}  # what the middlewares have passed on
+        self.has_started = False  # a fork's code has got as far as the handler
+        self.handler = ""  # its name
+        self.flags: Mapping[str, Any] = {}  # the handler's
+        self.defaults = defaults  # for the flags that it does not have
+        self.is_reporting = False  # it is the error handlers' turn
+        # What that code has done.
+        self.drop_reason = ""
         self.caught = ""  # the handler's error, in case a middleware catches it
+        self.is_expected = False  # an error handler has said that its error is no bug
         self.messages = self.messages_elsewhere = 0
+        self.has_answered = False  # the press that it handles
+        self.has_repaid = False  # an error handler has made a call such as a refund
+        self.must_mark = False  # a commit was made for it
+        # Its time.
+        self.time_limit = time_limit
         self.worked = self.own_time = self.wakes_at = 0.0
         self.timeout: HandlerTimeout | None = None
         self.filter_thread: Future[Any] | None = None
-        # A webhook request that is still open can take the returned answer.
-        self.offer_answer: Callable[[TelegramMethod[Any]], bool] = lambda _answer: False
 
-    def open(self) -> None:
+    @contextmanager
+    def started(self, is_retry: bool, mates: Collection[int]) -> Iterator[None]:
         """It is this process's to run. Any wait for another process was not its own time."""
-        self.begin(self.record.inbox.database.transaction)
-        self.record.db, self.own_time, self.is_claimed = self.db, 0, True
+        self.is_retry, self.is_repeated, self.own_time = is_retry, is_retry, 0
+        with self.opened(self.record.inbox.database.transaction):
+            self.record.start(self.db, mates)
+            try:
+                yield
+            finally:
+                self.data, self.event, self.task = {}, None, None  # they refer to it
 
-    def start_handler(self, kind: str, name: str, flags: Mapping[str, Any]) -> None:
-        self.name, self.handler, self.flags = f"The {kind} {name}", name, flags
-        self.has_started, self.caught = True, ""
+    def describe(self, label: str, event: object = None, time_limit: float | None = None) -> None:
+        self.label, self.event, self.time_limit = label, event, time_limit or self.time_limit
 
     async def call(self, code: Callable[[], Awaitable[T]]) -> T:
-        """Run a fork's code. A time-out or a stop is raised here, whatever that code catches."""
+        """A time-out or a stop is raised here, whatever a fork's code catches."""
         assert self.task
         self.worked, self.messages, self.timeout = 0, 0, None
         self.has_started, self.collects_fsm, self.met_outage = self.is_reporting, True, False
@@ -80,11 +89,62 @@ class Run(Work):
                     pass
                 raise self.timeout
 
-    def close(self) -> None:
-        self.db.close()
-        self.data, self.event, self.task = {}, None, None
+    def abandon(self) -> None:
+        self.is_abandoned = True
 
-    # Time.
+    # Whose code it has got to.
+
+    def note_data(self, data: dict[str, Any]) -> None:
+        self.data = data
+
+    def start_handler(self, kind: str, name: str, flags: Mapping[str, Any]) -> None:
+        self.name, self.handler, self.flags = f"The {kind} {name}", name, flags
+        self.has_started, self.caught = True, ""
+
+    def skip_handler(self) -> None:
+        self.has_started, self.handler, self.flags = False, "", {}
+
+    def start_reporting(self) -> None:
+        self.is_reporting, self.is_repeated = True, False
+
+    @contextmanager
+    def among_middlewares(self) -> Iterator[None]:
+        self.has_started = False
+        yield
+        self.has_started = True
+
+    # What that code has done.
+
+    def note_earlier_run(self) -> None:
+        self.is_repeated = True
+
+    def note_drop(self, reason: str) -> None:
+        self.drop_reason = self.drop_reason or reason
+
+    def note_error(self, error: BaseException) -> None:
+        self.caught = type(error).__name__
+
+    def count_as_expected(self, is_expected: bool = True) -> None:
+        self.is_expected = is_expected
+
+    def note_call(self, method: TelegramMethod[Any]) -> None:
+        self.has_answered |= method.__api_method__ == "answerCallbackQuery"
+        if self.has_started and is_message(method):
+            self.messages += 1
+            self.messages_elsewhere += str(getattr(method, "chat_id", "")) != self.record.chat
+
+    # Its FSM changes.
+
+    def share_fsm(self, is_shared: bool) -> bool:
+        """Let other replicas see them from now on. Return whether some are still to be stored."""
+        self.shares_fsm = is_shared
+        return bool(is_shared and self.is_working and self.db.fsm)
+
+    def stop_collecting(self) -> None:
+        """They go into the final commit. A task that its code has left behind stores its own."""
+        self.collects_fsm = False
+
+    # Its time.
 
     @property
     def is_on_its_own(self) -> bool:
@@ -118,12 +178,24 @@ class Run(Work):
         if self.is_working:
             self.record.save_soon()
 
-    # Marks.
+    async def sleep(self, seconds: float, wakes_at: float = 0) -> None:
+        """`wakes_at` is the end of the whole wait. A stop does not sit out one that ends late."""
+        self.wakes_at = wakes_at or time.monotonic() + seconds
+        try:
+            await asyncio.sleep(seconds)
+        finally:
+            self.wakes_at = 0
+
+    def note_thread(self, thread: Future[Any]) -> None:
+        if not self.has_started:
+            self.filter_thread = thread
+
+    # Its marks.
 
     @property
     def can_be_marked(self) -> bool:
         """What a middleware or a filter does before the handler starts is no mark."""
-        if not (self.has_started and self.is_working) or self.record.ended:
+        if not (self.has_started and self.is_working) or self.record.has_ended:
             return False
         # Under a released bot.py, only a commit that the handler never asked for is a mark.
         default = self.defaults["repeatable"] and (self.has_committed or not self.must_mark)
@@ -132,19 +204,19 @@ class Run(Work):
     def leave_mark(self, has_spent: bool = False) -> None:
         """A call such as a gift is a mark under any bot.py, and in a middleware too."""
         self.has_repaid |= has_spent and self.is_reporting
-        is_spending = has_spent and self.is_working and not self.record.ended
+        is_spending = has_spent and self.is_working and not self.record.has_ended
         if self.can_be_marked or (is_spending and not self.flags.get("repeatable")):
-            self.record.mark = self.record.mark or self.name
-            self.record.reported = self.is_reporting
+            self.record.leave_mark(self.name, self.is_reporting)
 
     async def before_write(self) -> None:
         """The update must be in the inbox first, or its own lock would keep it out."""
         await self.record.inbox.until_stored(self.update_id)
 
     def committing(self, db: Any) -> AbstractAsyncContextManager[None]:
-        if not (self.can_be_marked or (self.record.mark and self.is_working)) or self.record.ended:
+        record = self.record
+        if not (self.can_be_marked or (record.mark and self.is_working)) or record.has_ended:
             return nullcontext()
-        return self.record.marking(db, self.record.mark or self.name, self.is_reporting)
+        return record.marking(db, self.name, self.is_reporting)
 
     async def mark_ahead(self) -> None:
         if self.can_be_marked:
@@ -154,6 +226,22 @@ class Run(Work):
     def note_commit(self) -> None:
         self.leave_mark()
         self.has_committed |= self.has_started and self.is_working
+
+    async def commit_early(self) -> None:
+        self.must_mark = True
+        await super().commit_early()
+
+    async def commit_what_stands_apart(self) -> None:
+        """Such as a REPEATABLE READ. It is marked first, so that a kill leaves it interrupted."""
+        db, line = self.db, self.db._line
+        if line and line.has_turn and line.may_stand_apart and db.session.is_active:
+            await db.session.flush()
+            if await line.has_written() and line.stands_apart:
+                self.record.leave_mark(self.name)
+                await self.record.secure()
+                deferred, db.deferred = db.deferred, []
+                await db.commit()
+                db.deferred = deferred
 
 
 def current_run() -> Run | None:
@@ -166,6 +254,6 @@ class Threads(ThreadPoolExecutor):
 
     def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
         future = super().submit(fn, *args, **kwargs)
-        if (run := current_run()) and not run.has_started:
-            run.filter_thread = future
+        if run := current_run():
+            run.note_thread(future)
         return future
