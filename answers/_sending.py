@@ -17,13 +17,11 @@ from cachetools import TTLCache
 
 from answers._splitting import Part, split
 from answers._stream import READERS, Stream
+from config._timings import timings_of
 from storage._machinery.fsm.stops import stops
 from storage._machinery.work import current_work, may_wait
 from storage.database import DatabaseAway
 
-# Seconds between two signs of progress in a chat. Telegram allows 1 a second, or 20 a minute.
-PRIVATE_PAUSE, GROUP_PAUSE = 1, 3.5
-RENEW_DRAFT = 20  # seconds: Telegram shows one for 30
 LAST_WORDS = 5  # seconds in which a stream that was cancelled may still send what it has
 GAP = Part("[…]", [])
 quiet_until: TTLCache[int | str, float] = TTLCache(100_000, 3600)  # by chat, for all its streams
@@ -77,7 +75,7 @@ class Answer:
         self.stops, chat = stops.get(), getattr(to, "chat", to)
         if not (bot := bot or getattr(to, "bot", None) or getattr(self.stops, "bot", None)):
             raise ValueError("Outside a running bot, answer_long needs bot= with a chat's id")
-        self.bot, self.chat_id = bot, getattr(chat, "id", chat)
+        self.bot, self.chat_id, self.timings = bot, getattr(chat, "id", chat), timings_of(bot)
         self.is_private = self.can_draft = isinstance(self.chat_id, int) and self.chat_id > 0
         self.send: Any = partial(bot.send_message, self.chat_id, message_thread_id=thread_id)
         if isinstance(to, Message) and not thread_id:
@@ -118,7 +116,7 @@ class Answer:
 
     async def watch_button(self, limit: asyncio.Timeout) -> None:
         while self.stops and self.can_draft and not self.sent.stopped:
-            await asyncio.sleep(PRIVATE_PAUSE / 4)
+            await asyncio.sleep(self.timings.private_pause / 4)
             with suppress(DatabaseAway):
                 asked = self.chat_id, self.thread_id, self.draft_id
                 is_pressed = self.draft and await self.stops.is_pressed(*asked)
@@ -128,7 +126,8 @@ class Answer:
 
     async def show_progress(self, stream: Stream) -> None:
         may_wait.set(False)  # in this task alone: progress that has waited is out of date
-        chat, pause = self.chat_id, PRIVATE_PAUSE if self.is_private else GROUP_PAUSE
+        chat, timings = self.chat_id, self.timings
+        pause = timings.private_pause if self.is_private else timings.group_pause
         turn, count, parts, rest = turns.setdefault(chat, asyncio.Lock()), 0, list[Part](), 0.0
         thinks_at = time.monotonic() + pause
         while True:
@@ -163,7 +162,7 @@ class Answer:
             button = {"can_stop": bool(self.stops), "keep_on_stop": True}
             draft = partial(self.bot.send_message_draft, self.chat_id, **where, **button)  # type: ignore[arg-type]
             await plain_if_refused(draft, parts[place])
-            self.draft, self.renew_at = parts[place], time.monotonic() + RENEW_DRAFT
+            self.draft, self.renew_at = parts[place], time.monotonic() + self.timings.renew_draft
         else:
             return False
         return True

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING
 from config.project import DESCRIPTION, VERSION
 
 if TYPE_CHECKING:
+    from config._timings import Timings
     from transport.service import DispatcherFactory
 
 __version__ = VERSION
@@ -99,8 +100,9 @@ def _wants_low_memory(env_file: Path | None) -> bool:
     return False
 
 
-def main(create_dispatcher: DispatcherFactory) -> None:
+def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None) -> None:
     """Do what the command line asks."""
+    from config._timings import USUAL
     from config.errors import SetupError
     from config.settings import Settings, load
     from transport.check import run_check
@@ -122,7 +124,7 @@ def main(create_dispatcher: DispatcherFactory) -> None:
         elif args.command == "check":
             run_check(load(Settings, args.env_file))
         else:
-            run_bot(create_dispatcher, load(Settings, args.env_file))
+            run_bot(create_dispatcher, load(Settings, args.env_file), timings=timings or USUAL)
     except SetupError as error:
         sys.exit(str(error))
     except BrokenPipeError:  # the reader has left, as `head` does

@@ -15,6 +15,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.engine import Dialect, ExceptionContext
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
 
+from config._timings import USUAL, Timings
 from storage._machinery.batcher import Batcher
 from storage._machinery.outages import DatabaseAway, is_outage, is_refusal, outages_named
 from storage._machinery.sql.checkpoint import Checkpoint
@@ -44,9 +45,9 @@ class LostRace(Exception):
 
 
 class Database:
-    def __init__(self, url: str, *, foreign_keys: bool = False) -> None:
-        self.pools = pools = create_pools(url, foreign_keys)
-        self.turns = pools.turns
+    def __init__(self, url: str, *, foreign_keys: bool = False, timings: Timings = USUAL) -> None:
+        self.pools = pools = create_pools(url, foreign_keys, timings)
+        self.turns, self.timings = pools.turns, timings
         # The engine of `session`. Any session that a fork makes on it follows the same rules.
         self.writers = self.readers = self.long_readers = create_line_engine(pools, urgent=False)
         self._urgent_engine = create_line_engine(pools, urgent=True)

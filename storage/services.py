@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from aiogram.fsm.storage.base import BaseStorage
 
+from config._timings import USUAL, Timings
 from config.clock import Clock
 from config.metrics import Metrics
 from config.settings import Settings
@@ -35,10 +36,14 @@ class Services:
 
 
 @asynccontextmanager
-async def open_services(settings: Settings, clock: Clock) -> AsyncIterator[Services]:
-    await migrate(settings.database_url)
+async def open_services(
+    settings: Settings, clock: Clock, *, timings: Timings = USUAL
+) -> AsyncIterator[Services]:
+    await migrate(settings.database_url, timings=timings)
     async with AsyncExitStack() as stack:
-        database = Database(settings.database_url, foreign_keys=settings.foreign_keys)
+        database = Database(
+            settings.database_url, foreign_keys=settings.foreign_keys, timings=timings
+        )
         stack.push_async_callback(database.close)
         limiter, lifetime = Limiter(clock), Lifetime(settings.fsm_days, clock)
         fsm_storage: BaseStorage = DatabaseStorage(database, lifetime)

@@ -8,12 +8,14 @@ import shutil
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
+from dataclasses import replace
 
 import pytest
 import pytest_asyncio
 from hypothesis import HealthCheck, settings
 
 from bot import create_dispatcher
+from config._timings import Timings
 from config.errors import SetupError
 from playground.conversation import World, built_in_only, with_routers
 from playground.demo import open_playground
@@ -24,8 +26,6 @@ from tests.browser import CHROMIUM, open_browser
 from tests.helpers import TEST_ENV, TEST_SETTINGS
 from tests.processes import BotProcess
 from tests.servers import ROOT, Postgres, Redis, free_port
-from transport import retries
-from transport._engine import engine as _engine
 
 settings.register_profile(
     "seeded",
@@ -117,7 +117,13 @@ def empty_database(tmp_path_factory):
 
 
 @pytest.fixture
-async def start(telegram, tmp_path, create, empty_database, is_inherited, request):
+def timings():
+    """Those of each bot that the test starts or spawns. They are the usual ones until changed."""
+    return Timings()
+
+
+@pytest.fixture
+async def start(telegram, tmp_path, create, empty_database, is_inherited, timings, request):
     """Starts the bot in this process. Routers that are given go where bot.py has its comment."""
     worlds = request.node.stash[WORLDS] = []
     # The template's own tests break things on purpose, but not those of the examples.
@@ -141,7 +147,7 @@ async def start(telegram, tmp_path, create, empty_database, is_inherited, reques
             raise
         if request.path.parent.name == "delivery":  # thousands of updates, as in production
             worlds[-1].recorder.attach = lambda: None
-        worlds[-1].faults.is_strict = is_strict
+        worlds[-1].faults.is_strict, worlds[-1]._timings = is_strict, timings
         await worlds[-1].start(wait)
         return worlds[-1]
 
@@ -162,12 +168,12 @@ async def world(start, mode):
 
 
 @pytest.fixture
-def spawn(telegram, tmp_path, is_inherited):
-    """Starts `bot.py` as a process."""
+def spawn(telegram, tmp_path, is_inherited, timings):
+    """Starts `bot.py` as a process. `times` changes some of its timings."""
     bots = []
 
-    def spawn(*args, **options):
-        options = TEST_ENV | options
+    def spawn(*args, times=(), **options):
+        options = TEST_ENV | {"timings": replace(timings, **dict(times))} | options
         bots.append(BotProcess(telegram, tmp_path, *args, built_in=is_inherited, **options))
         return bots[-1]
 
@@ -177,11 +183,11 @@ def spawn(telegram, tmp_path, is_inherited):
 
 
 @pytest.fixture
-def quick(monkeypatch, telegram):
+def quick(timings, telegram):
     """Shrinks the pauses between tries, and leaves their number alone."""
-    monkeypatch.setattr(retries, "FIRST_PAUSE", 0.001)
-    monkeypatch.setattr(retries, "LONGEST_PAUSE", 0.02)
-    monkeypatch.setattr(_engine, "FIRST_DELAY", 0.005)
+    timings.first_pause = 0.001
+    timings.longest_pause = 0.02
+    timings.first_delay = 0.005
     telegram.queue.time_scale = 0.02
 
 

@@ -89,7 +89,7 @@ def run(order: dict[str, Any]) -> None:
     cli.begin()
     modules = [vars(importlib.import_module(name)) for name in order["routers"]]
     added = [each[name] for each in modules for name in ("router", "routes") if name in each]
-    cli.main(with_routers(create, *added))
+    cli.main(with_routers(create, *added), timings=order["timings"])
 
 
 class Forked:

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from config._timings import USUAL, Timings
 from playground.simulator import Simulator
 from tests.forks import Forked
 from tests.servers import ROOT, clean_environment, until
@@ -18,7 +19,7 @@ PYTHON = (sys.executable, str(ROOT / "bot.py"))
 class BotProcess:
     """It always has the simulator's address, unless it is given another.
 
-    `routers` names modules whose `router` and `routes` are added. `tune` sets constants by name.
+    `routers` names modules whose `router` and `routes` are added. `tune` sets names in modules.
     `main` names a function to call instead of bot.py.
     With a `command`, that is run instead, in a new interpreter.
     """
@@ -33,6 +34,7 @@ class BotProcess:
         routers: Sequence[str] = (),
         main: str | None = None,
         tune: Mapping[str, object] | None = None,
+        timings: Timings = USUAL,
         **env: str,
     ) -> None:
         simulated = {"BOT_TOKEN": telegram.token, "TELEGRAM_API_URL": telegram.url}
@@ -53,6 +55,7 @@ class BotProcess:
                     "built_in": built_in,
                     "routers": routers,
                     "tune": tune or {},
+                    "timings": timings,
                     "main": main,
                 }
                 self.process = Forked(order | wiring)

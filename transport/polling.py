@@ -20,7 +20,7 @@ from transport import payloads
 from transport._engine.engine import Engine
 from transport._engine.lanes import Lanes
 from transport._engine.released import unwrapped
-from transport.retries import outlast, pause_after
+from transport.retries import pause_after
 
 logger = logging.getLogger(__name__)
 
@@ -56,19 +56,23 @@ class Poller:
         self._leaving: asyncio.Task[None] | None = None
 
     def problem(self) -> str | None:
-        if self._lanes.waiting >= MAX_WAITING:
+        if self._is_full():
             return f"inbox full: {self._lanes.waiting:,} updates wait, so no more are fetched"
-        lasting = self.troubled_since and time.monotonic() - self.troubled_since >= UNHEALTHY_AFTER
+        patience = self._engine.timings.unhealthy_after or UNHEALTHY_AFTER
+        lasting = self.troubled_since and time.monotonic() - self.troubled_since >= patience
         return self.trouble if lasting else None
+
+    def _is_full(self) -> bool:
+        return self._lanes.waiting >= (self._engine.timings.max_waiting or MAX_WAITING)
 
     def is_serving(self) -> bool:
         return self._lanes.lease.held
 
     async def register(self, drop_pending: bool) -> None:
-        if not await outlast(self.take_over):
+        if not await self._engine.outlast(self.take_over):
             logger.info("Another process has the inbox, so this one stands by")
             return
-        await outlast(lambda: self._remove_webhook(drop_pending))
+        await self._engine.outlast(lambda: self._remove_webhook(drop_pending))
 
     async def take_over(self) -> bool:
         """Take the lease if it is free, and with it what the last holder left unfinished."""
@@ -94,7 +98,7 @@ class Poller:
 
     async def _stand_by(self) -> None:
         self.offset = self.troubled_since = None
-        while not await outlast(self.take_over):
+        while not await self._engine.outlast(self.take_over):
             await asyncio.sleep(_STAND_BY_SECONDS)
         logger.info("Took over polling")
         await self._remove_webhook(drop_pending=False)
@@ -102,7 +106,7 @@ class Poller:
     async def run(self) -> None:
         failures = 0
         while not self._engine.revoked.is_set():
-            if self._lanes.waiting >= MAX_WAITING:
+            if self._is_full():
                 if time.monotonic() - self._full_logged_at > 60:
                     self._full_logged_at = time.monotonic()
                     logger.error("Polling is paused; %s", self.problem())
@@ -119,7 +123,7 @@ class Poller:
                 if self._engine.is_turned_away(error):
                     return
                 self.note(error)
-                await asyncio.sleep(pause_after(error, failures))
+                await asyncio.sleep(pause_after(error, failures, self._engine.timings))
                 failures += 1
             else:
                 failures, self.trouble = 0, None

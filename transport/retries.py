@@ -27,6 +27,7 @@ from aiogram.methods import Response, SendChatAction, TelegramMethod
 from aiogram.methods.base import TelegramType
 from aiogram.types import Chat, Message
 
+from config._timings import USUAL, Timings
 from config.errors import one_line
 from storage._machinery.work import current_work, may_wait
 from storage.database import DatabaseAway
@@ -62,10 +63,11 @@ def is_passing(error: BaseException) -> bool:
     )
 
 
-def pause_after(error: BaseException, failures: int) -> float:
+def pause_after(error: BaseException, failures: int, timings: Timings = USUAL) -> float:
+    first, longest = timings.first_pause or FIRST_PAUSE, timings.longest_pause or LONGEST_PAUSE
     if isinstance(error, TelegramRetryAfter):
-        return error.retry_after or FIRST_PAUSE
-    return min(FIRST_PAUSE * 2.0 ** min(failures, 16), LONGEST_PAUSE)
+        return error.retry_after or first
+    return min(first * 2.0 ** min(failures, 16), longest)
 
 
 async def retry_middleware(
@@ -109,14 +111,14 @@ async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> An
                 raise
             if isinstance(method, SendChatAction):
                 return False  # it is only for show, so nothing waits for it
-            pause = trouble.shorten(pause_after(error, trouble.failures), error)
+            pause = trouble.shorten(pause_after(error, trouble.failures, trouble.timings), error)
             if not _may_repeat(method, bot, error, trouble) or await trouble.is_hopeless(error):
                 raise
             failure, since = error, since or time.monotonic()
         else:
             note_success(bot, method)
             return result
-        await waiting.wait(pause, failure, since, asked)
+        await waiting.wait(pause, failure, since, trouble.timings, asked)
 
 
 def _may_repeat(method: TelegramMethod[Any], bot: Bot, error: Exception, trouble: Trouble) -> bool:
@@ -157,7 +159,7 @@ def _follow_upgrade(
     return method.model_copy(update={"chat_id": new, **reply})
 
 
-async def outlast(call: Callable[[], Awaitable[T]]) -> T:
+async def outlast(call: Callable[[], Awaitable[T]], timings: Timings = USUAL) -> T:
     """For start-up: keep calling through an outage of any length."""
     failures = 0
     while True:
@@ -167,5 +169,5 @@ async def outlast(call: Callable[[], Awaitable[T]]) -> T:
             if not is_passing(error):
                 raise
             logger.warning("Waiting to start: %s", one_line(error))
-            await asyncio.sleep(pause_after(error, failures))
+            await asyncio.sleep(pause_after(error, failures, timings))
             failures += 1

@@ -17,13 +17,13 @@ from aiogram.exceptions import TelegramAPIError
 from aiogram.types import User
 
 from config import _sentry
+from config._timings import USUAL, Timings
 from config.clock import Clock
 from config.errors import SetupError
 from config.logs import create_redactor, setup_logging
 from config.settings import Settings
 from config.texts import translators
 from storage._machinery.fsm.stops import Stops, stops
-from storage._machinery.queues import lease as _lease
 from storage._machinery.queues.inbox import Inbox
 from storage._machinery.soundness import CURE, disk_warning, find_damage
 from storage._machinery.sql.engines import sqlite_path
@@ -41,7 +41,7 @@ from transport._engine.process.lifetime import TIDYING, repeating, run_until_sto
 from transport._engine.running.run import TICK
 from transport.dispatcher import BotDispatcher
 from transport.polling import Poller
-from transport.retries import is_passing, outlast, retry_middleware
+from transport.retries import is_passing, retry_middleware
 from transport.servers import Health
 from transport.session import create_bot
 from transport.webhook import Webhook
@@ -65,14 +65,15 @@ _SLOW_HOOK = (
     "A start-up hook has run for 10 s, and no update is handled until it returns. "
     "For a loop, use jobs.every or asyncio.create_task."
 )
-_SET_UP_WITHIN = 10  # seconds in which a proxy in front of a Bot API server may still be starting
 _SAVE_WITHIN = 1.5  # seconds, at a stop
 _inboxes: ContextVar[list[Inbox]] = ContextVar("inboxes")  # for a stop that hangs
 
 
-def run_bot(create_dispatcher: DispatcherFactory, settings: Settings) -> None:
+def run_bot(
+    create_dispatcher: DispatcherFactory, settings: Settings, *, timings: Timings = USUAL
+) -> None:
     async def main() -> None:
-        async with open_services(settings, Clock(settings)) as services:
+        async with open_services(settings, Clock(settings), timings=timings) as services:
             dp = create_dispatcher(services)
             gc.freeze()  # or each full collection would walk all of aiogram's models
             gc.set_threshold(20_000)
@@ -120,7 +121,8 @@ async def serve(
     on_listening: Callable[[int | None], object] = lambda _port: None,
 ) -> None:
     """Run until cancelled, then finish what is running."""
-    settings, bot = services.settings, create_bot(services.settings)
+    settings, timings = services.settings, services.database.timings
+    bot = create_bot(settings, timings=timings)
     _sentry.prepare(create_redactor(settings))
     bot.session.middleware(retry_middleware)
     bot.session.middleware(Pace(services.limiter, lambda: services.jobs.is_paced()))
@@ -146,15 +148,16 @@ async def serve(
         await stack.enter_async_context(bot.session)
         app = create_app(health, webhook, routes)
         on_listening(await open_ports(stack, services, app, default_port))
-        me = await outlast(partial(_identify_or_give_up, bot, time.monotonic() + _SET_UP_WITHIN))
-        await outlast(services.bans.reload)
+        set_up_by = time.monotonic() + timings.set_up_within
+        me = await engine.outlast(partial(_identify_or_give_up, bot, set_up_by))
+        await engine.outlast(services.bans.reload)
         complaint = asyncio.get_running_loop().call_later(10, logger.warning, _SLOW_HOOK)
         stack.callback(complaint.cancel)
         _warn_of_taken_names(dp, services)
         await dp.emit_startup(**data())
         complaint.cancel()
         _sentry.prepare(create_redactor(settings))  # a hook may have set it up
-        await outlast(schedule.store_crons)
+        await engine.outlast(schedule.store_crons)
         await engine.fsm._catch_up()  # noqa: SLF001
         engine.open()
         routes.is_open = True
@@ -223,8 +226,8 @@ def _housekeeping(
     return repeating(
         (0.05, engine.inbox.save),
         (TICK, tick),
-        (_lease.RENEW_EVERY, engine.inbox.keep_claims),
-        (_lease.RENEW_EVERY, lanes.lease.renew),
+        (engine.timings.renew_every, engine.inbox.keep_claims),
+        (engine.timings.renew_every, lanes.lease.renew),
         (2, services.bans.reload),  # another replica may have banned someone
         (2, engine.fsm._catch_up),  # noqa: SLF001
         (10, look_for_damage),

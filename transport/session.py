@@ -28,6 +28,7 @@ from aiogram.methods import Response, TelegramMethod
 from aiogram.methods.base import TelegramType
 from aiohttp_socks import ProxyConnectionError, ProxyConnector, ProxyError, ProxyTimeoutError
 
+from config._timings import USUAL, Timings
 from config.settings import Settings
 from storage._machinery.work import current_work
 from transport import payloads
@@ -38,7 +39,6 @@ from transport.retries import pause_after
 
 logger = logging.getLogger(__name__)
 
-_TIMEOUT = 20  # seconds: Telegram itself sits out up to 8 s of a flood wait
 _UPLOAD_TIMEOUT = 600  # enough for 50 MB on a slow line, or for Telegram to fetch a URL
 _MEDIA = {"photo", "video", "audio", "document", "animation", "voice", "video_note", "media"}
 _CONNECTIONS = 500  # so that sends which hang leave room for others
@@ -82,6 +82,7 @@ def _trust(more: Path | None) -> ssl.SSLContext:
 class Session(AiohttpSession):
     cert_file: Path | None = None
     owner: Bot | None = None
+    timings = USUAL
     _client: aiohttp.ClientSession | None = None
 
     async def create_session(self) -> aiohttp.ClientSession:
@@ -189,10 +190,12 @@ async def _outlast_download(
                 return
             except (aiohttp.ClientError, OSError) as error:
                 status = error.status if isinstance(error, aiohttp.ClientResponseError) else 0
-                pause = trouble.shorten(pause_after(error, trouble.failures), error)
+                pause = trouble.shorten(
+                    pause_after(error, trouble.failures, trouble.timings), error
+                )
                 if has_begun or 400 <= status < 429 or await trouble.is_hopeless(error):
                     raise
-                await waiting.wait(pause, error, since)
+                await waiting.wait(pause, error, since, trouble.timings)
 
 
 async def _noting_errors(
@@ -206,15 +209,15 @@ async def _noting_errors(
         raise
 
 
-def create_bot(settings: Settings) -> Bot:
+def create_bot(settings: Settings, *, timings: Timings = USUAL) -> Bot:
     base, is_local = settings.telegram_api_url, settings.telegram_api_local
     session = Session(
         api=TelegramAPIServer.from_base(base, is_local=is_local) if base else PRODUCTION,
         proxy=settings.proxy_url,
         json_loads=payloads.loads,
-        timeout=_TIMEOUT,
+        timeout=timings.call_timeout,
     )
-    session.cert_file = settings.ssl_cert_file
+    session.cert_file, session.timings = settings.ssl_cert_file, timings
     default = DefaultBotProperties(parse_mode=settings.parse_mode, allow_sending_without_reply=True)
     session.owner = Bot(settings.bot_token, session, default)
     return session.owner

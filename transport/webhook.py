@@ -28,16 +28,14 @@ from transport._engine.engine import Engine
 from transport._engine.lanes import MAX_RUNNING, Entry, Lanes
 from transport._engine.record import State
 from transport._engine.released import unwrapped
-from transport.retries import outlast
 
 logger = logging.getLogger(__name__)
 
 MAX_BODY = 1024 * 1024
 TOKEN_CHECK_SECONDS = 20
 _CONNECTIONS = 100  # the most that Telegram opens
-# Seconds that a request waits for its update. The run goes on after that, and Telegram asks again.
-_PATIENCE, _PATIENCE_IN_A_CROWD = 10, 0.5
-_CROWD = 20  # patient requests
+_CROWD = 20  # requests that wait for their updates with the usual patience
+_PATIENCE_IN_A_CROWD = 0.5  # seconds, for each further one
 _LOOK_EVERY = 1  # seconds between looks for what a dead replica has left
 _IGNORED_IN_A_RESPONSE = ("get", "setWebhook", "deleteWebhook", "close", "logOut")
 _RETRY_AFTER = {"Retry-After": "2"}
@@ -63,10 +61,10 @@ class Webhook:
         return self.open
 
     async def register(self, drop_pending: bool) -> None:
-        if await outlast(self._lanes.lease.rival) == "polling":
+        if await self._engine.outlast(self._lanes.lease.rival) == "polling":
             logger.info("A process that shares this database is polling, so this one stands by")
             return
-        await outlast(self._lanes.enter_left_over)
+        await self._engine.outlast(self._lanes.enter_left_over)
         self.open = True
         call = SetWebhook(
             url=self.url,
@@ -76,7 +74,7 @@ class Webhook:
             drop_pending_updates=drop_pending,
         )
         try:
-            await outlast(lambda: self.bot(call))
+            await self._engine.outlast(lambda: self.bot(call))
         except TelegramBadRequest as error:
             raise SetupError(
                 f"WEBHOOK_URL was rejected ({error.message}). Use one that Telegram can reach."
@@ -85,14 +83,15 @@ class Webhook:
     async def run(self) -> None:
         checked_at = time.monotonic()
         while not self._engine.revoked.is_set():
+            check_every = self._engine.timings.token_check_seconds or TOKEN_CHECK_SECONDS
             with suppress(TimeoutError):
-                pause = min(_LOOK_EVERY if self.open else 0.2, TOKEN_CHECK_SECONDS)
+                pause = min(_LOOK_EVERY if self.open else 0.2, check_every)
                 await asyncio.wait_for(self._engine.revoked.wait(), pause)
             with suppress(DatabaseAway, TelegramAPIError):
                 is_wanted = not self.open or await self._inbox.has_orphans()
                 if is_wanted and await self._lanes.lease.rival() != "polling":
                     await self._take_over()
-                if time.monotonic() - checked_at >= TOKEN_CHECK_SECONDS:
+                if time.monotonic() - checked_at >= check_every:
                     checked_at = time.monotonic()
                     await self._check_registration()
 
@@ -131,7 +130,7 @@ class Webhook:
 
     async def respond(self, raw: dict[str, Any]) -> web.Response:
         crowded, reply = self._patient >= _CROWD, dict[str, Any]()
-        patience = _PATIENCE_IN_A_CROWD if crowded else _PATIENCE
+        patience = _PATIENCE_IN_A_CROWD if crowded else self._engine.timings.webhook_patience
         if entry := self._lanes.entries.get(raw["update_id"]):
             patience = 0 if crowded else patience
         elif not self.open or self._engine.stopping or len(self._lanes.active) >= MAX_RUNNING:

@@ -21,6 +21,7 @@ from sqlalchemy import Connection, MetaData, inspect
 from sqlalchemy.exc import CompileError
 
 from config import project
+from config._timings import USUAL
 from config.logs import create_redactor
 from config.settings import Settings, validate
 from config.texts import translators
@@ -74,6 +75,7 @@ def is_a_forks(task: asyncio.Task[Any]) -> bool:
 class World:
     services: Services
     dp: Dispatcher
+    _timings = USUAL
     _late_within = 30.0  # real seconds
     port: int | None = None  # of the bot's routes
 
@@ -118,7 +120,7 @@ class World:
 
     async def start(self, wait: bool = True) -> None:
         self.services = await self.running.enter_async_context(
-            open_services(self.settings, self.clock)
+            open_services(self.settings, self.clock, timings=self._timings)
         )
         self.dp = self.running.enter_context(
             borrowed_dispatcher(self.create_dispatcher, self.services)

@@ -14,6 +14,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import Script, ScriptDirectory
 from sqlalchemy import Connection
 
+from config._timings import USUAL, Timings
 from config.errors import SetupError
 from storage._machinery.migrating.history import require_free_names, require_rights, version_table
 from storage._machinery.outages import describe, is_outage
@@ -137,7 +138,7 @@ def require_writable(path: Path) -> None:
             )
 
 
-async def migrate(url: str) -> None:
+async def migrate(url: str, *, timings: Timings = USUAL) -> None:
     if path := sqlite_path(url):
         require_new_sqlite()
         require_writable(path)
@@ -147,4 +148,4 @@ async def migrate(url: str) -> None:
             raise SetupError(
                 f"DATABASE_URL: cannot create the folder {path.parent}: {error.strerror}."
             ) from None
-    await run_on_schema(url, upgrade, WAIT_FOR_SERVER)
+    await run_on_schema(url, upgrade, timings.wait_for_server or WAIT_FOR_SERVER)

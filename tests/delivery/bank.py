@@ -16,12 +16,7 @@ from storage.database import DatabaseAway
 
 BANK = [__name__]
 # For a process that follows one that was killed, and would wait some seconds for its leases.
-BRISK = {
-    "storage._machinery.queues.lease.SECONDS": 0.7,
-    "storage._machinery.queues.lease.RENEW_EVERY": 0.1,
-    "storage._machinery.queues.inbox.CLAIM": 0.7,
-}
-BRISK |= {"transport.retries.FIRST_PAUSE": 0.01, "transport._engine.engine.FIRST_DELAY": 0.01}
+BRISK = {"lease": 0.7, "claim": 0.7, "renew_every": 0.1, "first_pause": 0.01, "first_delay": 0.01}
 ADD = text("""
     INSERT INTO test_balances VALUES (:user, 1)
     ON CONFLICT (user_id) DO UPDATE SET amount = test_balances.amount + 1 RETURNING amount

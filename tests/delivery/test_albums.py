@@ -8,9 +8,10 @@ from aiogram import F, Router
 from playground.simulator import flood_wait
 from tests.delivery import bank
 from tests.helpers import delivered, rows
+from transport._engine.running.run import current_run
 
 
-def collecting(style, seconds=0.6):
+def collecting(style, seconds=0.6, runs=None):
     router, albums = Router(), {}
 
     @router.message.middleware()
@@ -18,6 +19,8 @@ def collecting(style, seconds=0.6):
         album = albums.setdefault(message.media_group_id, [])
         album.append(message)
         count = len(album)
+        if runs is not None:
+            runs.append(current_run())
         if style == "first" and count > 1:
             return None
         await asyncio.sleep(seconds)
@@ -50,10 +53,11 @@ async def test_it_arrives_whole_and_before_the_next_message(start, telegram, mod
 
 @pytest.mark.parametrize("style", ["first", "last"])
 async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style):
-    world = await start(bank.router, collecting(style, 60), mode=mode, stop_timeout="0")
+    world = await start(bank.router, collecting(style, 60, runs := []), mode=mode, stop_timeout="0")
     push_album(world)
-    await world.until(lambda: not world.telegram.queue)
-    await asyncio.sleep(0.2)  # time to mark an item as finished too early
+    await world.until(lambda: len(runs) == 3 and not world.telegram.queue)
+    # Those whose middleware has returned are as near to their end as they can get.
+    await world.until(lambda: len(runs[0].record.mates) == 2 * (style == "first"))
     await world.stop()
     world = await start(bank.router, collecting(style), mode=mode)
     assert (await world.bob.wait_for("album")).text == "album of 3"

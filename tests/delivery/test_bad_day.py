@@ -14,10 +14,7 @@ from tests.servers import free_port, until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 ADMINS = (9001, 9002)
-SOON = BRISK | {
-    "storage._machinery.queues.kept.GATHER_FOR": 0.3,
-    "transport._engine.jobs.scheduler.PAUSES": [0.01] * 4,
-}
+SOON = BRISK | {"gather_alerts": 0.3, "job_pauses": (0.01,) * 4}
 
 
 @pytest.fixture
@@ -27,7 +24,9 @@ def shop(spawn, telegram, database_url, tmp_path):
     class Shop:
         async def open(self, **env):
             admins = {"ADMIN_IDS": ",".join(map(str, ADMINS)), "DATABASE_URL": database_url}
-            bot = spawn(routers=["tests.delivery.orders"], tune=SOON, ALERTS="true", **admins | env)
+            bot = spawn(
+                routers=["tests.delivery.orders"], times=SOON, ALERTS="true", **admins | env
+            )
             await bot.says()
             return bot
 

@@ -17,15 +17,20 @@ from transport._engine.running.run import Run, current_run
 
 
 @pytest.fixture(autouse=True)
-def soon(monkeypatch):
-    monkeypatch.setattr("transport._engine.running.run.SLOW", 0.3)
-    monkeypatch.setattr("transport._engine.lanes.QUERY_PATIENCE", 0.1)
+def soon(timings):
+    timings.slow = 0.3
+    timings.query_patience = 0.1
+
+
+async def well_past_slow():
+    run = current_run()
+    await until(lambda: run.own_time > 2 * run.timings.slow)
 
 
 @pytest.mark.parametrize("why", ["its flag", "a released bot.py"])
 async def test_an_in_order_handler_keeps_its_chat_waiting(start, create, telegram, mode, why):
     async def handler(message):
-        await asyncio.sleep(0.7)
+        await well_past_slow()
         await message.answer("slow")
 
     if why == "its flag":
@@ -42,7 +47,7 @@ async def test_the_flag_keeps_a_double_press_from_running_twice_at_once(start, m
     @router.callback_query(flags={"in_order": True})
     async def buy(callback):
         seen.append("begun")
-        await asyncio.sleep(0.5)
+        await well_past_slow()
         seen.append("ended")
 
     world = await start(router, mode=mode)

@@ -26,7 +26,7 @@ async def test_none_of_600_is_lost(spawn, telegram, mode, number):
     def answered():
         return [text.split()[-1] for text in delivered(telegram)]
 
-    env = {"routers": BANK, "tune": BRISK, **env_for(mode)}
+    env = {"routers": BANK, "times": BRISK, **env_for(mode)}
     first = spawn(**env)
     await until(lambda: len(answered()) >= 100)
     code = await first.stop(number)

@@ -198,12 +198,12 @@ async def test_a_secret_is_in_no_record_and_still_reaches_the_retry(start, teleg
     assert seen == [telegram.token]
 
 
-async def test_the_largest_cause_gives_way_and_money_never(start, buggy, monkeypatch, database_url):
+async def test_the_largest_cause_gives_way_and_money_never(start, buggy, timings, database_url):
     async def other(message):
         raise ValueError
 
     buggy.message.register(other)
-    monkeypatch.setattr("storage._machinery.queues.kept.MOST", 6)
+    timings.most_kept = 6
     world = await start(buggy, database_url=database_url)
     await world.deliver(*(sample("payment") for _ in range(3)))
     await world.bob.send("other")

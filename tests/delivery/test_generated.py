@@ -28,13 +28,8 @@ from tests.servers import free_port
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
-TUNE = BRISK | {
-    "storage._machinery.sql.turns.JAM_AFTER": 1.5,
-    "transport._engine.jobs.scheduler.PAUSES": (),
-}
-TUNE |= {
-    "transport._engine.calls.waiting.OTHERS_PATIENCE": 0.75
-}  # a call gives way before others count as jammed
+# A call gives way before others count as jammed.
+TIMES = BRISK | {"others_patience": 0.75, "jam_after": 1.5, "job_pauses": ()}
 FAILURES = {
     "429": flood_wait(0),
     "429 and a deploy": flood_wait(3),  # short enough to be waited out with a lock
@@ -49,7 +44,7 @@ class Rig:
     def __init__(self, spawn, telegram, folder, url, reference, mode):
         self.spawn, self.telegram, self.folder, self.reference = spawn, telegram, folder, reference
         self.engine, self.port, self.chats = plain_engine(url), free_port(), itertools.count(1)
-        self.options = {"routers": ["tests.delivery.programs"], "tune": TUNE, "STOP_TIMEOUT": "0"}
+        self.options = {"routers": ["tests.delivery.programs"], "times": TIMES, "STOP_TIMEOUT": "0"}
         self.options |= {"DATABASE_URL": url, "RATE_LIMIT": "off", "PORT": str(self.port)}
         if mode == "webhook":
             self.options["WEBHOOK_URL"] = f"http://127.0.0.1:{self.port}/hook"

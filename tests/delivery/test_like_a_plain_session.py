@@ -43,9 +43,9 @@ async def run(start, database_url):
 
 
 @pytest.fixture
-def hasty(monkeypatch):
+def hasty(timings):
     """A call that would have to wait with its locks fails at once."""
-    monkeypatch.setattr("transport._engine.calls.waiting.LONGEST_LOCK", 0.1)
+    timings.longest_lock = 0.1
 
 
 async def ids(world):
@@ -471,15 +471,19 @@ async def test_a_middleware_that_catches_a_duplicate_keeps_its_row(run):
 
 
 async def test_a_middleware_that_catches_a_time_out_stores_no_half(run):
+    limits = []
+
     async def limit(handler, message, data):
         data["session"].add(User(id=2))
         with suppress(TimeoutError):
-            async with asyncio.timeout(0.2):
+            async with asyncio.timeout(None) as timeout:
+                limits.append(timeout)
                 await handler(message, data)
 
     async def handler(message, session):
         await session.execute(PUT, {"id": 3})
-        await asyncio.sleep(1)
+        limits[0].reschedule(0)
+        await asyncio.Event().wait()
         await session.execute(PUT, {"id": 4})
 
     await ask(world := await run(handler, middleware=limit))
@@ -523,7 +527,7 @@ async def test_cancels_at_any_moment_leak_nothing(run, pause):
     assert 1 in await ids(world)
 
 
-async def test_a_background_task_that_wrote_under_wait_for_commits_later(run, monkeypatch):
+async def test_a_background_task_that_wrote_under_wait_for_commits_later(run, timings):
     async def export(bind):
         async with AsyncSession(bind) as own:
             await asyncio.wait_for(own.execute(PUT, {"id": 1}), 3)
@@ -533,7 +537,7 @@ async def test_a_background_task_that_wrote_under_wait_for_commits_later(run, mo
     async def handler(message, session):
         tasks.append(asyncio.create_task(export(session.bind)))
 
-    monkeypatch.setattr("storage._machinery.sql.turns.OWN_LOCK_PATIENCE", 0.05)
+    timings.own_lock_patience = 0.05
     tasks, world = [], await run(handler)
     await ask(world)
     await tasks[0]
@@ -542,7 +546,7 @@ async def test_a_background_task_that_wrote_under_wait_for_commits_later(run, mo
 
 async def test_a_late_task_uses_the_handlers_session(run):
     async def later(session, jobs):
-        await asyncio.sleep(0.3)
+        await world.until(world.ended)
         async with session.begin():
             session.add(User(id=1))
             await jobs.later(60, say)
@@ -558,13 +562,14 @@ async def test_a_late_task_uses_the_handlers_session(run):
 
 async def test_a_late_task_keeps_its_job_when_a_sibling_rolls_back(run):
     async def other(session):
-        await asyncio.sleep(0.2)
+        await world.until(world.ended)
         await session.execute(PUT, {"id": 1})
-        await asyncio.sleep(0.3)
+        written.set()
+        await tasks[1]
         await session.rollback()
 
     async def plan(db):
-        await asyncio.sleep(0.3)
+        await written.wait()
         db.defer(put, 2)
 
     async def put(db, numbers):
@@ -573,7 +578,7 @@ async def test_a_late_task_keeps_its_job_when_a_sibling_rolls_back(run):
     async def handler(message, session, db):
         tasks.extend(map(asyncio.create_task, [other(session), plan(db)]))
 
-    tasks, world = [], await run(handler)
+    tasks, written, world = [], asyncio.Event(), await run(handler)
     await ask(world)
     await asyncio.gather(*tasks)
     await world.stop()
@@ -582,7 +587,7 @@ async def test_a_late_task_keeps_its_job_when_a_sibling_rolls_back(run):
 
 async def test_a_tasks_job_survives_its_handlers_failure_or_raises(run):
     async def plan(jobs):
-        await asyncio.sleep(0.2)
+        await world.until(world.ended)
         await jobs.later(60, say)
 
     async def handler(message, jobs):
@@ -644,7 +649,7 @@ async def test_repeatable_read_calls_another_service_once(run, quick):
         await session.connection(execution_options={"isolation_level": "REPEATABLE READ"})
         await session.execute(PUT, {"id": 1})
         calls.append("charged")
-        await asyncio.sleep(1)
+        await asyncio.sleep(1)  # the bot's own writes go on meanwhile
 
     calls, world = [], await run(handler)
     await ask(world)

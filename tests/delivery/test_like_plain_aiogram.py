@@ -19,12 +19,7 @@ from tests.servers import until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
-SHORT = BRISK | {
-    "transport._engine.running.run.SLOW": 0.2,
-    "transport._engine.lanes.QUERY_PATIENCE": 0.2,
-    "transport._engine.calls.trouble.GIVE_UP_AFTER": 0.5,
-    "transport.retries.LONGEST_PAUSE": 0.05,
-}
+SHORT = BRISK | {"slow": 0.2, "query_patience": 0.2, "give_up_after": 0.5, "longest_pause": 0.05}
 WAYS = ["plain", "polling-sqlite", "webhook-sqlite", "polling-postgres", "webhook-postgres"]
 
 
@@ -37,7 +32,7 @@ class Rig:
         if self.is_plain:
             self.options["main"] = "tests.delivery.careless.run_on_plain_aiogram"
         if not os.environ.get("FULL_TIMES"):
-            self.options |= {"tune": SHORT, "STOP_TIMEOUT": "0.2"}
+            self.options |= {"times": SHORT, "STOP_TIMEOUT": "0.2"}
             telegram.queue.time_scale = 0.02
 
     async def start(self):

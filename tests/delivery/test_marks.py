@@ -11,6 +11,7 @@ from config.errors import Interrupted
 from playground.simulator import flood_wait
 from tests.delivery import bank
 from tests.helpers import delivered, released, router_for, rows, tr
+from transport._engine.running.run import current_run
 
 BALANCE = "SELECT amount FROM test_balances"
 
@@ -28,16 +29,14 @@ def cut_short(start, telegram, quick):
                 await asyncio.Event().wait()
 
         async def counted(message, **data):
-            runs.append(message)
+            runs.append(current_run())
             return await handler(message, data, here)
 
         router = router_for(counted, **flags or {})
         world = await start(bank.router, router, *more, stop_timeout="0", **settings)
         telegram.push(world.bob.message("/test"))
-        await world.until(
-            lambda: arrived.is_set() or (telegram.faults and telegram.calls[-1].refusal)
-        )
-        await asyncio.sleep(0.1)  # a call that was refused has begun its wait
+        # Or a call that was refused has begun its wait.
+        await world.until(lambda: arrived.is_set() or (runs and runs[0].wakes_at))
         await world.restart()
         await world.until(lambda: world.ended() - world.ended("duplicate"))
         return world, len(runs)
@@ -172,8 +171,7 @@ async def test_an_interrupted_album_is_not_handled_again_in_part(start, telegram
         if len(albums.setdefault(message.media_group_id, [])):
             return albums[message.media_group_id].append(message)
         albums[message.media_group_id].append(message)
-        await world.until(lambda: len(albums[message.media_group_id]) == 3)
-        await asyncio.sleep(0.05)
+        await world.until(lambda: len(current_run().record.mates) == 2)
         return await handler(message, data)
 
     @router.message()

@@ -87,7 +87,7 @@ async def test_a_redis_that_is_slow_at_the_first_start(start, redis):
     async with Redis.from_url(redis.url) as client:
         await client.client_pause(6000)
     world = await start(redis_url=redis.url)
-    await asyncio.sleep(8)
+    await world.until(lambda: world.dp.storage._look_at)  # it has looked for aiogram's keys
     assert await read(world.bob.fsm()) == OPEN
 
 
@@ -183,8 +183,9 @@ async def test_a_server_that_refuses_a_running_bot(spawn, telegram, refusal, wor
     for method in ("getMe", "getUpdates"):
         telegram.fail(method, refusal, times=1000)
     telegram.push(text_update(1, "hi"))
-    await asyncio.sleep(5)
-    assert words in bot.output and "BOT_TOKEN" not in bot.output, (bot.process.poll(), bot.output)
+    await bot.says(words)
+    await bot.stop()
+    assert "BOT_TOKEN" not in bot.output
 
 
 async def test_a_role_without_the_sequences_fails_check(spawn, postgres):

@@ -171,14 +171,14 @@ async def test_a_call_that_waits_in_a_block_is_not_stored_with_an_earlier_mark(r
     assert (await ids(world), delivered(telegram)) == ([1], [tr("interrupted")])
 
 
-async def test_a_block_that_waits_gives_way_to_other_work(run, telegram, monkeypatch):
+async def test_a_block_that_waits_gives_way_to_other_work(run, telegram, timings):
     async def handler(message, session):
         async with session.begin():
             await session.execute(text("UPDATE test_people SET visits = visits + 1"))
             await message.answer("visited")
 
-    monkeypatch.setattr("transport._engine.calls.waiting.LONGEST_LOCK", 3600)
-    monkeypatch.setattr("transport._engine.calls.waiting.OTHERS_PATIENCE", 0.2)
+    timings.longest_lock = 3600
+    timings.others_patience = 0.2
     world = await run(handler)
     await rows(world, "INSERT INTO test_people VALUES (1, 0)")
     telegram.fail("sendMessage", flood_wait(600), times=1)
@@ -384,15 +384,15 @@ async def test_slow_writers_leave_room_for_a_stranger(run, telegram, writers, wo
     gate.set()
 
 
-async def test_a_jam_fails_its_handlers_names_the_holder_and_shows(run, monkeypatch, logs):
+async def test_a_jam_fails_its_handlers_names_the_holder_and_shows(run, timings, logs):
     async def hog(message, session, command):
         await session.execute(text("UPDATE test_people SET visits = visits + 1"))
         if command.args:
             holding.set()
             await gate.wait()
 
-    monkeypatch.setattr("storage._machinery.sql.turns.JAM_AFTER", 2)
-    monkeypatch.setattr("storage._machinery.sql.postgres_line.PATIENCE", 0.1)
+    timings.jam_after = 2
+    timings.lock_patience = 0.1
     holding, gate, port = asyncio.Event(), asyncio.Event(), free_port()
     world = await run(hog, port=str(port))
     await rows(world, "INSERT INTO test_people VALUES (1, 0)")
@@ -411,13 +411,13 @@ async def test_a_jam_fails_its_handlers_names_the_holder_and_shows(run, monkeypa
     assert await rows(world, "SELECT visits FROM test_people") == [(2,)]
 
 
-async def test_a_session_that_is_left_open_does_not_keep_its_locks(run, monkeypatch, logs):
+async def test_a_session_that_is_left_open_does_not_keep_its_locks(run, timings, logs):
     async def handler(message, session, state):
         kept.append(second := AsyncSession(session.bind))
         await second.execute(PUT, {"id": 1})
         await state.set_state("so that it commits")
 
-    monkeypatch.setattr("storage._machinery.sql.turns.OWN_LOCK_PATIENCE", 0.05)
+    timings.own_lock_patience = 0.05
     kept, world = [], await run(handler)
     await world.bob.send("/test")
     await world.until(lambda: "ended without a commit" in logs.text)
@@ -452,13 +452,13 @@ async def test_an_engine_of_ones_own_keeps_out_nobody_who_stores_nothing(run, mo
 
 
 @on_postgres
-async def test_a_handlers_query_has_no_time_limit_but_its_own(run, monkeypatch):
+async def test_a_handlers_query_has_no_time_limit_but_its_own(run, timings):
     async def handler(message, session):
         await message.answer("counting")
         await session.execute(text("SELECT pg_sleep(0.6)"))
         return message.answer("the report")
 
-    monkeypatch.setattr("storage._machinery.sql.engines.create_engine.__defaults__", (0.3,))
+    timings.own_query_timeout = 0.3
     assert (await (await run(handler)).bob.send("/test")).texts == ["counting", "the report"]
 
 
@@ -511,12 +511,12 @@ async def test_a_query_that_the_handler_cancels_is_no_outage(run):
 
 
 @on_sqlite
-async def test_nothing_runs_again_without_limit(run, quick, logs, monkeypatch):
+async def test_nothing_runs_again_without_limit(run, quick, logs, timings):
     async def handler(message):
         next(runs)
         raise DatabaseAway(ConnectionRefusedError())
 
-    monkeypatch.setattr("transport._engine.failing.reruns.MAX_OUTAGES", 8)
+    timings.max_outages = 8
     runs, world = itertools.count(), await run(handler)
     assert ((await world.bob.send("/test")).text, next(runs)) == (tr("apology"), 8)
 
@@ -553,7 +553,7 @@ async def test_a_deferred_write_that_waits_for_a_lock_holds_up_no_other(run, tel
     assert await ids(world) == [1, 2]
 
 
-async def test_a_state_that_is_set_as_a_slow_handler_clears_it_is_seen(run, monkeypatch):
+async def test_a_state_that_is_set_as_a_slow_handler_clears_it_is_seen(run, timings):
     async def handler(message, state, command, raw_state):
         if not command.args:
             return message.answer(str(raw_state))
@@ -565,7 +565,7 @@ async def test_a_state_that_is_set_as_a_slow_handler_clears_it_is_seen(run, monk
         await cleared.wait()
         return await state.set_state("next")
 
-    monkeypatch.setattr("transport._engine.running.run.SLOW", 0.1)
+    timings.slow = 0.1
     gate, cleared, world = asyncio.Event(), asyncio.Event(), await run(handler)
     await world.bob.fsm().set_state("first")
     await world.deliver(world.bob.message("/test clear"), world.bob.message("/test set"))

@@ -25,7 +25,7 @@ def bank(spawn, telegram, database_url):
     def bank(**env):
         telegram.queue.webhook_set_at = 0
         shared = {"DATABASE_URL": database_url, "RATE_LIMIT": "off"}
-        return spawn(routers=BANK, tune=BRISK, **shared | env)
+        return spawn(routers=BANK, times=BRISK, **shared | env)
 
     return bank
 
@@ -116,12 +116,12 @@ async def test_an_update_that_ends_the_process_is_given_up_alone(bank, telegram,
     assert f"Update {poison['update_id']} given up: it ended the process" in output
 
 
-async def test_a_slow_suspect_does_not_keep_other_chats_out(start, telegram, monkeypatch):
+async def test_a_slow_suspect_does_not_keep_other_chats_out(start, telegram, timings):
     async def handler(message):
         began.append(message)
         await world.until(lambda: "other" in delivered(telegram))
 
-    monkeypatch.setattr("transport._engine.running.quarantine.CLEARING", 0.1)
+    timings.clearing = 0.1
     began, world = [], await start(bank_router, router_for(handler), mode="webhook")
     row = f"{world.settings.bot_id}, 5, 0, false, 3"
     columns = "bot_id, update_id, received_at, finished, crashes"
@@ -159,15 +159,8 @@ async def test_a_handler_that_blocks_the_loop_keeps_its_update_unless_it_is_stuc
 ):
     url = postgres.create_database().replace("postgres:", "postgresql:")
     await sql(url, "CREATE TABLE test_debits (amount INT)")
-    tune = {
-        "storage._machinery.queues.lease.SECONDS": 1.5,
-        "storage._machinery.queues.lease.RENEW_EVERY": 0.3,
-    }
-    tune |= {
-        "storage._machinery.queues.inbox.CLAIM": 1.5,
-        "transport._engine.process.keeper.STUCK_AFTER": 0 if is_stuck else 60,
-    }
-    shared = {"routers": ["tests.delivery.careless"], "tune": tune, "DATABASE_URL": url}
+    times = {"lease": 1.5, "claim": 1.5, "renew_every": 0.3, "stuck_after": 0 if is_stuck else 60}
+    shared = {"routers": ["tests.delivery.careless"], "times": times, "DATABASE_URL": url}
     shared |= {"WEBHOOK_URL": "http://127.0.0.1/hook"} if mode == "webhook" else {}
     first = spawn(PORT=str(port := free_port()), **shared)
     await first.says()
@@ -185,10 +178,8 @@ async def test_a_handler_that_blocks_the_loop_keeps_its_update_unless_it_is_stuc
 )
 async def test_a_rolling_deploy_strands_and_reorders_nothing(spawn, telegram, database_url, how):
     # After a clean stop, the lease is given back. Here it is too long to wait for.
-    tune = BRISK | {
-        "storage._machinery.queues.lease.SECONDS": 3600 if how == signal.SIGTERM else 1.5
-    }
-    shared = {"routers": BANK, "tune": tune, "DATABASE_URL": database_url, "RATE_LIMIT": "off"}
+    times = BRISK | {"lease": 3600 if how == signal.SIGTERM else 1.5}
+    shared = {"routers": BANK, "times": times, "DATABASE_URL": database_url, "RATE_LIMIT": "off"}
     telegram.latency = lambda call: 0.05 if call.method == "sendMessage" else 0
     old = spawn(**shared)
     await old.says()

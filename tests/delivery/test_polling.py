@@ -8,7 +8,6 @@ from config.errors import SetupError
 from playground.simulator import Refusal, flood_wait
 from tests.helpers import delivered, echo, health_becomes, http, router_for, rows, text_update
 from tests.servers import free_port
-from transport import polling
 from transport._engine import lanes
 
 
@@ -53,8 +52,8 @@ async def test_a_long_backlog_waits_on_disk_while_other_chats_are_served(start, 
     assert [int(text.split()[1]) for text in delivered(telegram)[1:100]] == list(range(99))
 
 
-async def test_a_full_inbox_says_so_and_fetches_no_more(start, telegram, monkeypatch, logs):
-    monkeypatch.setattr(polling, "MAX_WAITING", 200)
+async def test_a_full_inbox_says_so_and_fetches_no_more(start, telegram, timings, logs):
+    timings.max_waiting = 200
     for chat in range(1, 501):
         telegram.push(text_update(chat, f"/test slow {chat}"))
     gate, port = asyncio.Event(), free_port()
@@ -112,8 +111,8 @@ async def test_a_webhook_that_was_left_is_removed_aloud(start, telegram, logs):
     assert "Removed the webhook" in logs.text
 
 
-async def test_a_rival_poller_turns_health_to_503(start, telegram, quick, monkeypatch, tmp_path):
-    monkeypatch.setattr(polling, "UNHEALTHY_AFTER", 0.2)
+async def test_a_rival_poller_turns_health_to_503(start, telegram, quick, timings, tmp_path):
+    timings.unhealthy_after = 0.2
     port = free_port()
     world = await start(echo(), port=str(port))
     await health_becomes(port, 200)
@@ -124,10 +123,8 @@ async def test_a_rival_poller_turns_health_to_503(start, telegram, quick, monkey
     await health_becomes(port, 200)
 
 
-async def test_lasting_failures_turn_health_to_503_until_they_end(
-    start, telegram, quick, monkeypatch
-):
-    monkeypatch.setattr(polling, "UNHEALTHY_AFTER", 0.2)
+async def test_lasting_failures_turn_health_to_503_until_they_end(start, telegram, quick, timings):
+    timings.unhealthy_after = 0.2
     port = free_port()
     telegram.fail("getUpdates", Refusal(502, "Bad Gateway"))
     await start(port=str(port), wait=False)

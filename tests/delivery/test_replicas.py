@@ -118,7 +118,7 @@ async def test_three_start_together_and_one_is_killed_in_mid_stream(
 ):
     url, ports = postgres.create_database(), [free_port() for _ in range(3)]
     env = {"DATABASE_URL": url, "REDIS_URL": redis.url, "WEBHOOK_URL": PUBLIC_URL}
-    bots = [spawn(PORT=str(port), routers=BANK, tune=BRISK, **env) for port in ports]
+    bots = [spawn(PORT=str(port), routers=BANK, times=BRISK, **env) for port in ports]
     for bot in bots:
         await bot.says()
     assert sum(bot.output.count("Migrated the database") for bot in bots) == 1
@@ -151,7 +151,7 @@ async def test_a_broadcast_goes_on_after_a_kill_and_does_not_double_on_two_repli
         "DATABASE_URL": url,
         "ADMIN_IDS": "1",
         "routers": ["examples.broadcast"],
-        "tune": BRISK,
+        "times": BRISK,
     }
     first = spawn(**shared)
     await first.says()

@@ -448,7 +448,6 @@ async def test_a_cron_job_is_retried_and_keeps_its_times(start, database_url):
         jobs.cron("30 * * * *", sweep)
 
     world = await start(at_start(plan), database_url=database_url)
-    await asyncio.sleep(0.3)
     await world.clock.advance(hours=2)
     fix()
     await retry(world)

@@ -15,8 +15,6 @@ from playground.simulator import Refusal, flood_wait
 from storage import tables
 from tests.delivery import bank
 from tests.helpers import delivered, echo, router_for, rows, text_update, tr
-from transport import session, webhook
-from transport._engine.calls import trouble as _trouble
 
 OUTAGE = Refusal(502, "Bad Gateway")
 
@@ -188,10 +186,8 @@ async def test_a_chat_action_or_a_download_in_an_outage_loses_nothing(start, qui
     assert (await world.bob.send_file("a.txt", b"words", "/test")).text == "words"
 
 
-async def test_a_call_is_given_up_only_while_others_succeed(
-    start, telegram, mode, quick, monkeypatch
-):
-    monkeypatch.setattr(_trouble, "GIVE_UP_AFTER", 0.5)
+async def test_a_call_is_given_up_only_while_others_succeed(start, telegram, mode, quick, timings):
+    timings.give_up_after = 0.5
     world = await start(echo(), mode=mode, rate_limit="off")
     telegram.fail("sendMessage", OUTAGE)
     telegram.fail("sendChatAction", OUTAGE)
@@ -206,8 +202,8 @@ async def test_a_call_is_given_up_only_while_others_succeed(
     assert tr("apology") not in delivered(telegram)
 
 
-async def test_flood_waits_never_count_as_failures(start, telegram, quick, monkeypatch):
-    monkeypatch.setattr(_trouble, "GIVE_UP_AFTER", 0.01)
+async def test_flood_waits_never_count_as_failures(start, telegram, quick, timings):
+    timings.give_up_after = 0.01
     world = await start(echo(), rate_limit="off")
     telegram.fail("sendMessage", flood_wait(0), times=200, chat_id=1)
     telegram.push(text_update(1, "/test waited"))
@@ -217,7 +213,7 @@ async def test_flood_waits_never_count_as_failures(start, telegram, quick, monke
 
 
 async def test_an_upload_gets_longer_and_a_timed_out_send_is_repeated_once(
-    start, telegram, quick, monkeypatch
+    start, telegram, quick, timings
 ):
     async def handler(message, command):
         if command.args:
@@ -225,7 +221,7 @@ async def test_an_upload_gets_longer_and_a_timed_out_send_is_repeated_once(
         else:
             await message.answer("slow")
 
-    monkeypatch.setattr(session, "_TIMEOUT", 0.5)
+    timings.call_timeout = 0.5
     world = await start(router_for(handler))
     telegram.latency = lambda call: 0.7 if call.method.startswith("send") else 0
     assert (await world.bob.send("/test upload")).methods == ["sendDocument"]
@@ -244,7 +240,7 @@ async def test_a_file_that_is_missing_is_a_bug_and_not_an_outage(start, tmp_path
 
 
 async def test_a_slow_handler_runs_once_and_its_waits_are_not_its_work(
-    start, telegram, mode, monkeypatch, database_url
+    start, telegram, mode, timings, database_url
 ):
     runs = []
 
@@ -252,8 +248,8 @@ async def test_a_slow_handler_runs_once_and_its_waits_are_not_its_work(
         runs.append(message)
         await message.answer("done")
 
-    monkeypatch.setattr(webhook, "_PATIENCE", 0.05)
-    monkeypatch.setattr("storage._machinery.queues.lease.RENEW_EVERY", 0.05)
+    timings.webhook_patience = 0.05
+    timings.renew_every = 0.05
     telegram.queue.time_scale = 0.02
     world = await start(
         router_for(handler), mode=mode, handler_timeout="0.8", database_url=database_url
@@ -373,15 +369,13 @@ async def test_a_query_that_always_loses_its_connection_is_given_up(
     assert "given up: after 6 runs" in logs.text and world.ended("given_up") == 1
 
 
-async def test_a_handler_that_holds_sqlites_lock_is_named_with_the_cure(start, logs, monkeypatch):
+async def test_a_handler_that_holds_sqlites_lock_is_named_with_the_cure(start, logs, timings):
     async def hog(message, session):
         await session.execute(bank.ADD, {"user": 1})
         await world.until(lambda: "hog has held" in logs.text)
 
     world = await start(bank.router, router_for(hog))
-    monkeypatch.setattr(
-        "storage._machinery.sql.line.PATIENCE", 0.05
-    )  # a migration can take longer than this
+    timings.lock_patience = 0.05  # a migration can take longer than this
     await world.bob.send("/test")
     assert "test_waiting.hog has held SQLite's write lock" in logs.text
     assert "session.commit()" in logs.text and "database away" not in logs.text

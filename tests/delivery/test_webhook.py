@@ -11,7 +11,6 @@ from config.errors import SetupError
 from playground.simulator import Refusal, flood_wait
 from tests.helpers import delivered, echo, health_becomes, http, kept, router_for, text_update
 from tests.servers import free_port, until
-from transport import webhook
 
 HEADER = "X-Telegram-Bot-Api-Secret-Token"
 
@@ -156,8 +155,8 @@ async def test_it_registers_through_a_race_with_another_replica(start, telegram,
     assert len(telegram.made("setWebhook")) == 9
 
 
-async def test_a_revoked_token_is_noticed_with_no_traffic(start, telegram, monkeypatch):
-    monkeypatch.setattr(webhook, "TOKEN_CHECK_SECONDS", 0.01)
+async def test_a_revoked_token_is_noticed_with_no_traffic(start, telegram, timings):
+    timings.token_check_seconds = 0.01
     world = await start(mode="webhook")
     telegram.token = "42:new"
     with pytest.raises(SetupError, match="BOT_TOKEN"):
@@ -185,10 +184,8 @@ async def test_what_polling_left_comes_first_in_its_chat_and_holds_up_no_other(
     assert delivered(telegram) == ["other", "first", "second", "third"]
 
 
-async def test_a_webhook_that_someone_removed_is_registered_again(
-    start, telegram, monkeypatch, logs
-):
-    monkeypatch.setattr(webhook, "TOKEN_CHECK_SECONDS", 0.05)
+async def test_a_webhook_that_someone_removed_is_registered_again(start, telegram, timings, logs):
+    timings.token_check_seconds = 0.05
     world = await start(echo(), mode="webhook")
     await telegram.queue.delete_webhook({})
     assert (await world.alisa.send("/test")).text == "echo"
@@ -196,9 +193,9 @@ async def test_a_webhook_that_someone_removed_is_registered_again(
 
 
 async def test_it_gives_way_to_a_poller_that_shares_its_database_and_comes_back(
-    start, telegram, monkeypatch, logs, database_url
+    start, telegram, timings, logs, database_url
 ):
-    monkeypatch.setattr(webhook, "TOKEN_CHECK_SECONDS", 0.05)
+    timings.token_check_seconds = 0.05
     hooked = await start(echo(), mode="webhook", database_url=database_url)
     poller = await start(echo(), database_url=database_url)
     await until(lambda: "stands by" in logs.text and len(telegram.made("getMe")) > 8)
@@ -230,19 +227,23 @@ async def test_a_claim_that_waited_for_sqlites_lock_is_not_taken_for_another_rep
         async with database.transaction() as db:
             await db.execute(text("DELETE FROM bans"))
             sending = asyncio.create_task(world.bob.send("/test"))
-            await asyncio.sleep(0.5)
+            await world.until(
+                lambda: any(read.__name__ == "read_rows" for read in database.lookups)
+            )
         async with database.long_readers.connect() as reader:
             while not await reader.scalar(text("SELECT count(*) FROM updates")):
                 await asyncio.sleep(0.01)
     assert (await asyncio.wait_for(sending, 20)).text == "echo"
 
 
-async def test_an_update_is_tried_again_if_the_machinery_fails_after_its_claim(start, monkeypatch):
+async def test_an_update_is_tried_again_if_the_machinery_fails_after_its_claim(
+    start, monkeypatch, timings
+):
     def fail_once(*_):
         patch.undo()
         raise MemoryError
 
-    monkeypatch.setattr("transport._engine.lanes.AFTER_OWN_FAULT", 0.1)
+    timings.after_own_fault = 0.1
     world = await start(echo(), mode="webhook")
     with monkeypatch.context() as patch:
         patch.setattr("transport._engine.lanes.Journey", fail_once)

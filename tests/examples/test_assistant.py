@@ -2,13 +2,14 @@ import asyncio
 
 import pytest
 
+from answers._sending import quiet_until
 from examples.assistant import router
 from playground.simulator import flood_wait
 from tests.helpers import rows
 
 
 @pytest.fixture
-def model(monkeypatch):
+def model(monkeypatch, timings):
     async def think(question):
         if not question[:1].isdigit() and question != "endless":
             for word in question.split()[1:]:
@@ -22,8 +23,8 @@ def model(monkeypatch):
         yield f", {1 / int(question):g}"
 
     monkeypatch.setattr(f"{router.name}.think", think)
-    monkeypatch.setattr("transport._engine.running.run.SLOW", 0.1)
-    monkeypatch.setattr("answers._sending.quiet_until", {})
+    timings.slow = 0.1
+    quiet_until.clear()
 
 
 async def test_an_answer_costs_one_credit_even_after_a_flood_wait(start, model, quick):

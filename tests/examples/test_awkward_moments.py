@@ -8,6 +8,7 @@ from aiogram.types import InlineKeyboardButton, InlineKeyboardMarkup
 from sqlalchemy import text
 
 from answers import answer_long
+from answers._sending import quiet_until
 from examples import assistant, broadcast, feedback, form, moderator, shop
 from playground.conversation import FORUM, GROUP, Person
 from playground.simulator import Refusal, bad_request, flood_wait
@@ -16,11 +17,11 @@ from tests.servers import until
 
 
 @pytest.fixture(autouse=True)
-def fast(monkeypatch):
-    monkeypatch.setattr("answers._sending.PRIVATE_PAUSE", 0.1)
-    monkeypatch.setattr("answers._sending.GROUP_PAUSE", 0.1)
-    monkeypatch.setattr("answers._sending.quiet_until", {})
-    monkeypatch.setattr("transport._engine.running.run.SLOW", 0.1)
+def fast(timings):
+    timings.private_pause = 0.1
+    timings.group_pause = 0.1
+    quiet_until.clear()
+    timings.slow = 0.1
 
 
 @pytest.fixture
@@ -31,7 +32,7 @@ def model(monkeypatch):
         asked.append(question)
         if question == "blank":
             yield "```py\n"
-            await asyncio.sleep(0.6)
+            await until(lambda: "go on" in asked)
             yield "x"
         elif question == "none":
             yield None
@@ -39,7 +40,7 @@ def model(monkeypatch):
         elif question == "long":
             yield "a" * 4000 + "\n\n" + "b" * 4000
         elif question == "slow":
-            await asyncio.sleep(4)
+            await until(lambda: "go on" in asked)
             yield "late"
         else:
             yield "Well"
@@ -60,15 +61,17 @@ async def test_a_stop_before_anything_shows_is_free(start, model):
     world.telegram.push(world.bob.message("blank"))
     await until(lambda: model)
     await world.bob.send("/stop")
-    await asyncio.sleep(1)
+    model.append("go on")
+    await world.until(lambda: world.ended() == 2)
     assert await credits(world) == 3, world.bob.sees().texts
 
 
 async def test_a_slow_first_word_has_a_stop_button(start, model):
     world = await start(assistant.router)
     world.telegram.push(world.bob.message("slow"))
-    await asyncio.sleep(2)
-    assert world.bob.sees().draft is not None
+    await world.until(lambda: world.bob.sees().draft is not None)
+    model.append("go on")
+    assert (await world.bob.wait_for("late")).text == "late"
 
 
 async def test_a_refused_answer_is_refunded_once(start, model):
@@ -95,23 +98,25 @@ async def test_five_questions_at_once(start, model, database_url):
     assert await rows(world, "SELECT * FROM open_questions") == []
 
 
-async def test_a_restart_while_a_paste_waits(start, model):
-    world = await start(assistant.router, stop_timeout="0")
+async def start_a_paste(world):
+    """Return once its handler waits for the rest."""
     world.telegram.push(world.bob.message("x" * 4000))
-    await asyncio.sleep(1)
+    await world.until(lambda: any(db.fsm for db in world.dp.storage._writers))
+
+
+async def test_a_restart_while_a_paste_waits(start, model):
+    await start_a_paste(world := await start(assistant.router, stop_timeout="0"))
     await world.restart()
-    await asyncio.sleep(5)
+    await world.until(world.ended)
     before = world.bob.sees().texts[1:]
     await world.bob.send("hi")
     assert [len(each) for each in model] in ([4001, 2], [2]), before
 
 
 async def test_stop_while_a_paste_waits(start, model):
-    world = await start(assistant.router)
-    world.telegram.push(world.bob.message("x" * 4000))
-    await asyncio.sleep(0.5)
+    await start_a_paste(world := await start(assistant.router))
     await world.bob.send("/stop")
-    await asyncio.sleep(4)
+    await world.until(lambda: world.ended() == 2)
     assert not model, world.bob.sees().texts[1:]
 
 
@@ -155,8 +160,8 @@ async def test_a_jobs_stream_is_stopped(start):
     assert (await world.bob.wait_for("stopped")).text == "stopped True"
 
 
-async def test_a_press_in_a_pause_is_reported(start, monkeypatch):
-    monkeypatch.setattr("answers._sending.PRIVATE_PAUSE", 1)
+async def test_a_press_in_a_pause_is_reported(start, timings):
+    timings.private_pause = 1
 
     async def pieces():
         yield "word"
@@ -169,8 +174,7 @@ async def test_a_press_in_a_pause_is_reported(start, monkeypatch):
                 }
             }
         )
-        await asyncio.sleep(0.5)
-        yield " more"
+        await asyncio.Event().wait()
 
     async def handler(message):
         await message.answer(str((await answer_long(message, pieces())).stopped))
@@ -228,7 +232,7 @@ async def test_a_refused_keyboard_loses_no_text(start, telegram):
 
     async def pieces():
         yield "what was read"
-        await asyncio.sleep(0.5)
+        await until(lambda: "what was read" in world.bob.sees(GROUP).texts)
 
     async def handler(message):
         with pytest.raises(TelegramBadRequest):
@@ -348,13 +352,17 @@ async def test_a_users_payment_is_not_taken_by_feedback(start):
 async def test_a_stop_after_only_a_heading_mark_is_free(start, monkeypatch):
     async def think(question):
         yield "##"
-        await asyncio.sleep(0.8)
+        begun.set()
+        await stopped.wait()
         yield " Title"
+
+    begun, stopped = asyncio.Event(), asyncio.Event()
 
     monkeypatch.setattr(assistant, "think", think)
     world = await start(assistant.router)
     world.telegram.push(world.bob.message("hi"))
-    await asyncio.sleep(0.4)
+    await world.until(begun.is_set)
     await world.bob.send("/stop")
-    await asyncio.sleep(1)
+    stopped.set()
+    await world.until(lambda: world.ended() == 2)
     assert await credits(world) == 3, [t.strip() for t in world.bob.sees().texts]

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from answers import answer_long, split
+from answers._sending import quiet_until
 from answers._splitting import length
 from playground.conversation import GROUP
 from playground.simulator import bad_request, flood_wait
@@ -69,11 +70,11 @@ async def test_plain_text_stays_text_and_no_message_has_over_100_entities(start)
 
 
 @pytest.fixture
-def stream(monkeypatch, telegram):
+def stream(timings, telegram):
     """Goes on until the bot has tried to show progress four times."""
-    monkeypatch.setattr("answers._sending.PRIVATE_PAUSE", 0.05)
-    monkeypatch.setattr("answers._sending.GROUP_PAUSE", 0.1)
-    monkeypatch.setattr("answers._sending.quiet_until", {})
+    timings.private_pause = 0.05
+    timings.group_pause = 0.1
+    quiet_until.clear()
 
     async def pieces():
         while len(pieces.progress()) < pieces.wanted:
@@ -155,13 +156,13 @@ async def silent_after_a_word():
     await asyncio.Event().wait()
 
 
-async def test_a_draft_outlasts_a_pause_and_a_time_out_keeps_it(start, stream, monkeypatch):
+async def test_a_draft_outlasts_a_pause_and_a_time_out_keeps_it(start, stream, timings):
     async def handler(message):
         with pytest.raises(TimeoutError):
             async with asyncio.timeout(None) as limits[0]:
                 await answer_long(message, silent_after_a_word())
 
-    monkeypatch.setattr("answers._sending.RENEW_DRAFT", 0.1)
+    timings.renew_draft = 0.1
     limits, world = [None], await start(router_for(handler))
     asking = asyncio.create_task(world.bob.send("/test"))
     await world.until(lambda: len(stream.progress()) > 2)

@@ -71,8 +71,11 @@ async def test_a_rolling_deploy_skips_no_round(start, telegram):
     old = await start(at_start(plan))
     await until(lambda: delivered(telegram) == ["job"])
     new = await start(at_start(plan), wait=False)
-    await until(lambda: new.services.jobs.listed)
-    await asyncio.sleep(0.3)
+    await until(lambda: new.services.jobs.schedule.rounds)
+    (turn,) = new.services.jobs.schedule.rounds.values()
+    for _ in range(2):  # it begins a second look, so its first has ended
+        turn.wake.set()
+        await until(lambda: not turn.wake.is_set())
     assert delivered(telegram) == ["job"]
     await old.stop()
     await until(lambda: delivered(telegram) == ["job"] * 2)

@@ -1,7 +1,5 @@
 """What people can do, as a bot sees it; and what a strict world notices."""
 
-import asyncio
-
 import pytest
 from aiogram import F, Router
 from aiogram.exceptions import TelegramBadRequest
@@ -215,14 +213,15 @@ async def test_a_strict_world_raises_a_failure_unless_it_is_expected(start):
 
 
 async def test_a_strict_world_names_a_handler_that_is_slow_with_the_lock(
-    start, database_url, monkeypatch
+    start, database_url, timings
 ):
     async def hog(message, session):
         await session.execute(text("DELETE FROM bans"))
-        await asyncio.sleep(0.3)
+        await world.until(lambda: complaints)
 
     world = await start(router_for(hog), database_url=database_url)
-    monkeypatch.setattr("storage._machinery.sql.line.PATIENCE", 0.1)
+    timings.lock_patience, complaints = 0.1, []
+    world.services.database.turns.listeners.append(complaints.append)
     world.faults.is_strict = True
     with pytest.raises(HeldTheLock, match=r"test_people.hog has held.*session\.commit"):
         await world.bob.send("/test")

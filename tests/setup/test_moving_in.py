@@ -120,7 +120,7 @@ async def test_a_postgres_role_that_cannot_write(spawn, postgres, is_migrated, s
     may_look = ["GRANT SELECT ON alembic_version TO PUBLIC"] * is_migrated
     await sql(url, f"CREATE ROLE {role} LOGIN", setup.format(role=role), *may_look)
     options = {"DATABASE_URL": url.replace("//bot:", f"//{role}:")}
-    await assert_refused(spawn, words, tune={"storage.migrations.WAIT_FOR_SERVER": 0}, **options)
+    await assert_refused(spawn, words, times={"wait_for_server": 1}, **options)
 
 
 @pytest.mark.parametrize("fault", ["password", "number", "replica"])
@@ -143,9 +143,9 @@ async def test_a_redis_that_refuses(spawn, redis, fault):
     ],
 )
 async def test_a_bot_api_server_is_not_blamed_on_the_token(
-    start, telegram, failure, words, quick, monkeypatch
+    start, telegram, failure, words, quick, timings
 ):
-    monkeypatch.setattr("transport.service._SET_UP_WITHIN", 0.1)
+    timings.set_up_within = 0.1
     telegram.fail("getMe", failure)
     with pytest.raises(SetupError, match=words) as error:
         await (await start(wait=False)).task

@@ -171,7 +171,7 @@ async def test_for_update_keeps_two_chats_from_losing_a_write(run):
     assert await stored(world) == [(1, 10)]
 
 
-async def test_a_task_that_never_commits_does_not_keep_the_lock(run, logs, monkeypatch):
+async def test_a_task_that_never_commits_does_not_keep_the_lock(run, logs, timings):
     async def handler(message, session, command):
         async def later():
             await world.until(world.ended)
@@ -182,7 +182,7 @@ async def test_a_task_that_never_commits_does_not_keep_the_lock(run, logs, monke
         else:
             session.add(User(id=3))
 
-    monkeypatch.setattr("storage._machinery.sql.turns.JAM_AFTER", 4)
+    timings.jam_after = 4
     tasks, world = [], await run(handler)
     await world.bob.send("/test later")
     await tasks[0]
@@ -201,7 +201,7 @@ async def test_a_second_transaction_on_sqlite_is_an_error_and_no_deadlock(start,
     assert "would wait for ever" in logs.text
 
 
-async def test_a_second_transaction_in_a_task_of_its_own_is_an_error_too(start, logs, monkeypatch):
+async def test_a_second_transaction_in_a_task_of_its_own_is_an_error_too(start, logs, timings):
     async def handler(message, db, database):
         async def helper():
             async with database.transaction() as other:
@@ -210,7 +210,7 @@ async def test_a_second_transaction_in_a_task_of_its_own_is_an_error_too(start, 
         await db.execute(text("DELETE FROM bans"))
         await asyncio.gather(helper())
 
-    monkeypatch.setattr("storage._machinery.sql.turns.OWN_LOCK_PATIENCE", 0.05)
+    timings.own_lock_patience = 0.05
     assert (await (await start(router_for(handler))).bob.send("/test")).text == tr("apology")
     assert "would wait for ever" in logs.text
 

@@ -2,9 +2,9 @@ import asyncio
 
 import pytest
 from sqlalchemy import text
-from storage.inbox import Inbox
 
 from config.errors import SetupError
+from storage._machinery.queues.inbox import Inbox
 from storage.database import Database
 from storage.migrations import migrate
 from tests.helpers import delivered, health_becomes, router_for, sql, text_update
@@ -63,36 +63,35 @@ async def test_finished_ids_are_per_bot_and_expire_but_waiting_updates_do_not(da
     await migrate(database_url)
     database = Database(database_url)
     ours, theirs = Inbox(database, 1), Inbox(database, 2)
-    await ours.receive({2**40: "waiting"})
-    assert not (await ours.take(7)).finished
+    ours.accept(2**40, "waiting")
+    assert not (await ours.try_take(7)).finished
     ours.finish(7)
-    await ours.save_finished()
+    await ours.save()
     await ours.forget_old()
-    assert ((await ours.take(7)).finished, (await theirs.take(7)).finished) == (True, False)
+    assert ((await ours.try_take(7)).finished, (await theirs.try_take(7)).finished) == (True, False)
     await sql(database_url, "UPDATE updates SET received_at = received_at - 26 * 3600")
     await ours.forget_old()
-    assert not (await ours.take(7)).finished
+    assert not (await ours.try_take(7)).finished
     assert [row[:2] async for row in ours.left_over()] == [(2**40, "waiting")]
     assert [row async for row in theirs.left_over()] == []
     await database.close()
 
 
-async def test_a_claim_that_is_never_finished_passes_to_another_replica(database_url, monkeypatch):
+async def test_a_claim_that_is_never_finished_passes_to_another_replica(database_url, timings):
     await migrate(database_url)
-    database = Database(database_url)
-    monkeypatch.setattr("storage._machinery.queues.inbox.CLAIM", 3600)
-    assert (await Inbox(database, 1).take(7)).crashes == 0
-    second = asyncio.create_task(Inbox(database, 1).take(7))
-    assert not (await asyncio.wait([second], timeout=0.3))[0]
+    timings.claim = 3600
+    database = Database(database_url, timings=timings)
+    assert (await Inbox(database, 1).try_take(7)).crashes == 0
+    assert await (second := Inbox(database, 1)).try_take(7) is None
     await sql(database_url, "UPDATE updates SET claimed_until = claimed_until - 3600")
-    assert (await second).crashes == 1
+    assert (await second.try_take(7)).crashes == 1
     await database.close()
 
 
 async def test_renewing_claims_waits_for_no_locked_row(postgres):
     await migrate(url := postgres.create_database().replace("postgres:", "postgresql:"))
     inbox = Inbox(database := Database(url), 1)
-    await asyncio.gather(inbox.take(7), inbox.take(8))
+    await asyncio.gather(inbox.try_take(7), inbox.try_take(8))
     await sql(url, "UPDATE updates SET claimed_until = 1")
     async with database.transaction() as db:
         await db.execute(text("SELECT * FROM updates WHERE update_id = 7 FOR UPDATE"))

@@ -119,15 +119,20 @@ def test_it_changes_nothing_if_it_cannot_do_it_all(template):
         assert mine.run("git status --porcelain") == ""
 
 
-async def test_a_fork_of_the_last_release_gets_here_with_its_data(template):
-    if subprocess.run(["git", "cat-file", "-e", "829c4d4"], cwd=ROOT).returncode:
+def fork_of(release, template):
+    if subprocess.run(["git", "cat-file", "-e", release], cwd=ROOT).returncode:
         pytest.skip("needs the project's git history")
     template.run(
-        f"git fetch -q '{ROOT}' HEAD; mkdir ../mine; git archive 829c4d4 | tar -x -C ../mine"
+        f"git fetch -q '{ROOT}' HEAD; mkdir ../mine; git archive {release} | tar -x -C ../mine"
     )
     template.run("git reset -q --soft FETCH_HEAD; git commit -q --allow-empty -m Today")
-    mine = Fork(template.root.with_name("mine"))
-    mine.run(f"git init -q; {COMMIT}; make fresh NAME=my-bot; {COMMIT}")
+    (mine := Fork(template.root.with_name("mine"))).run(f"git init -q; {COMMIT}")
+    return mine
+
+
+@pytest.mark.parametrize("release", ["829c4d4", "6fb1ac5"])
+async def test_a_fork_of_a_release_gets_here_with_its_data(template, release):
+    (mine := fork_of(release, template)).run(f"make fresh NAME=my-bot; {COMMIT}")
     grow(mine)
     url = f"sqlite:///{mine.root}/data/bot.db"
     mine.run(MIGRATE.format(url))
@@ -140,3 +145,15 @@ async def test_a_fork_of_the_last_release_gets_here_with_its_data(template):
     assert "10 passed" in mine.run(f"{MIGRATE.format(url)}; make test")
     assert await sql(url, "SELECT * FROM scores, bans") == [("rose", 5)]
     assert "up to date" in mine.run(f"ruff check; {COMMIT}; make update")
+
+
+def test_a_fork_that_has_changed_its_own_files_crosses_the_moves_of_the_machinerys(template):
+    mine = fork_of("6fb1ac5", template)
+    for name in ("storage/tables.py", "storage/scores.py", "middlewares/transaction.py"):
+        mine.run(f"printf '\\n\\nMINE = 1\\n' >> {name}")
+    mine.run(COMMIT)
+    assert "CONFLICT" not in mine.run("make update FROM=../fork")
+    assert mine.run("grep -rl 'MINE = 1$' storage middlewares").count("\n") == 3
+    files = "find storage transport -name '*.py' | sort"
+    assert mine.run(files) == template.run(files)
+    assert " passed" in mine.run("make test ARGS=tests/tutorial/test_group_games.py")

@@ -26,11 +26,10 @@ from transport._engine.running import hooks
 from transport._engine.running.errands import Errand, UpdateErrand
 from transport._engine.running.quarantine import Quarantine
 from transport._engine.running.run import Run, Threads, current_run
+from transport.retries import outlast
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
-
-FIRST_DELAY = 1  # seconds before the second run after a failed query; it doubles
 
 
 def note_drop(reason: str) -> None:
@@ -44,6 +43,7 @@ class Engine:
 
     def __init__(self, dp: Dispatcher, bot: Bot, inbox: Inbox, metrics: Metrics) -> None:
         self.dp, self.bot, self.inbox, self.metrics = dp, bot, inbox, metrics
+        self.timings = inbox.database.timings
         self.fsm = dp.storage if isinstance(dp.storage, ExpiringStorage) else ExpiringStorage()
         self.context = Context()  # each update starts from a copy of it
         self.time_limit, self.stop_timeout = 600.0, 6.0
@@ -51,7 +51,7 @@ class Engine:
         self.revoked, self.refusal = asyncio.Event(), "Unauthorized"
         self.running: dict[asyncio.Task[Any], Run | None] = {}
         self.stopping = False
-        self.quarantine = Quarantine()
+        self.quarantine = Quarantine(self.timings)
         self.ticked_at = time.monotonic()
 
     def open(self) -> None:
@@ -99,7 +99,10 @@ class Engine:
                         run.abandon()
                     raise asyncio.CancelledError from None
                 logger.warning("An update is waiting; %s", error)
-            await asyncio.sleep(2 * FIRST_DELAY)
+            await asyncio.sleep(2 * self.timings.first_delay)
+
+    async def outlast(self, call: Callable[[], Awaitable[T]]) -> T:
+        return await outlast(call, self.timings)
 
     def tick(self) -> None:
         before, self.ticked_at = self.ticked_at, time.monotonic()

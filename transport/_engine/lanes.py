@@ -17,13 +17,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from config._timings import Timings
 from storage._machinery.queues.lease import Lease
 from storage._machinery.tasks import in_background
 from transport import payloads
 from transport._engine.api.facts import upgrade_in
 from transport._engine.engine import Engine
 from transport._engine.journey import NEW, Journey
-from transport._engine.running import run as _run
 from transport._engine.running.albums import Album, album_of
 from transport._engine.running.run import TICK, Run
 
@@ -32,11 +32,9 @@ logger = logging.getLogger(__name__)
 CONCURRENCY = 128  # lanes that start at once, which keeps a burst from starting all its updates
 SLOT_SECONDS = 0.25  # after this, a lane that is slow or waiting makes room for another
 MAX_RUNNING = 2000
-QUERY_PATIENCE = 1  # seconds: Telegram gives up on a press or a checkout after about ten
 HEAD_START = 0.25  # seconds that a query leaves the one before it, to keep their order
 GRACE = 0.25  # seconds more, in which the quick handlers behind a slow one keep their order
 LOOK_AHEAD = 200  # updates of a lane
-AFTER_OWN_FAULT = 60  # seconds until another try, if this machinery fails and not a handler
 IN_MEMORY, IN_MEMORY_A_LANE = 5000, 32  # payloads; the rest are read when their turn comes
 QUERIES = {"callback_query", "inline_query", "pre_checkout_query", "shipping_query"}
 
@@ -54,6 +52,7 @@ class Entry:
     may_be_known: bool  # another process may have run it, so it needs a claim
     crashes: int
     who: object  # its sender and topic
+    timings: Timings
     lane_time: float = 0  # when it arrived
     arrived_at: float = field(default_factory=time.monotonic)
     started_at: float = 0
@@ -78,7 +77,7 @@ class Entry:
             return True
         waited = now - later.arrived_at
         has_just_begun = self.is_query and now - self.started_at < HEAD_START
-        return waited < QUERY_PATIENCE * (2 if has_just_begun else 1)
+        return waited < self.timings.query_patience * (2 if has_just_begun else 1)
 
 
 @dataclass(slots=True)
@@ -115,7 +114,7 @@ class Lane:
             return None
         skipped = set()
         for entry in self.others[:LOOK_AHEAD]:
-            if self.time - entry.lane_time < _run.SLOW + GRACE:
+            if self.time - entry.lane_time < entry.timings.slow + GRACE:
                 break
             own = (each for each in self.running if each.who == entry.who)
             if entry.who not in skipped and not any(each.holds_up(entry) for each in own):
@@ -183,6 +182,7 @@ class Lanes:
             may_be_known=may_be_known,
             crashes=crashes,
             who=who_of(raw),
+            timings=self.engine.timings,
         )
         self.entries[entry.update_id] = entry
         lane = self.lanes.get(chat) or self.lanes.setdefault(chat, Lane())
@@ -282,7 +282,8 @@ class Lanes:
             logger.error("An update will be tried again in a minute", exc_info=error)
             entry.may_be_known = True  # it stays in the inbox, and its chat waits for it
             self.inbox.claimed.discard(entry.update_id)  # or it would wait for its own claim
-            asyncio.get_running_loop().call_later(AFTER_OWN_FAULT, self.start_again, entry)
+            pause = self.engine.timings.after_own_fault
+            asyncio.get_running_loop().call_later(pause, self.start_again, entry)
             return
         lane = self.lanes[entry.chat]
         lane.running.remove(entry)

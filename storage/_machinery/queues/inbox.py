@@ -21,7 +21,6 @@ from storage.database import Database, Transaction, outages_named
 from storage.tables import updates
 
 REMEMBER = 25 * 3600  # Telegram redelivers for 24 hours at most
-CLAIM = 5  # seconds that other replicas stay off an update, and so the delay if this one dies
 FINISHED: dict[str, Any] = {"finished": True, "payload": None, "remains": None, "crashes": 0}
 PAGE = 5000  # rows in one statement
 
@@ -187,13 +186,13 @@ class Inbox:
             await db.session.connection()  # the wait for the lock must not use up the claim
             if time.monotonic() < self.database.turns.calm_at:  # others could not renew theirs
                 return {}
-            now = time.time()
+            now, term = time.time(), self.database.timings.claim
             rows = [
-                self.row(update_id, payload=payload, received_at=now, claimed_until=now + CLAIM)
+                self.row(update_id, payload=payload, received_at=now, claimed_until=now + term)
                 for update_id, payload in sorted(dict(wanted).items())
             ]
             claimed = {row.update_id: row for row in await db.execute(self.sql.claim, rows)}
-            if time.time() - now > CLAIM / 3:  # a handler has blocked the event loop
+            if time.time() - now > term / 3:  # a handler has blocked the event loop
                 await db.execute(renewal(self, list(claimed)))
         return {update_id: standing_of(row) for update_id, row in claimed.items()}
 
@@ -286,7 +285,7 @@ def renewal(inbox: Inbox, ids: list[int]) -> Update:
     free = select(updates.c.update_id).where(inbox.ours, updates.c.update_id.in_(ids))
     free = free.with_for_update(skip_locked=True).correlate(None)
     change = update(updates).where(inbox.ours, updates.c.update_id.in_(free))
-    return change.values(claimed_until=time.time() + CLAIM)
+    return change.values(claimed_until=time.time() + inbox.database.timings.claim)
 
 
 def standing_of(row: Any) -> Standing:

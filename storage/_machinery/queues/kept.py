@@ -23,10 +23,8 @@ from storage.tables import failure_causes as causes
 from storage.tables import failures, updates
 
 Row = dict[str, Any]
-MOST = 10_000
 ASKED, FORCED = 1, 2
 BATCH = 100
-GATHER_FOR = 2  # seconds before an alert, so that it counts a whole burst
 ROUND = "every:"  # begins the token of a job of `jobs.every`, which has one record for a cause
 STRING = re.compile(r'("(?:[^"\\]++|\\.)*+")(\s*:)?')
 SHORT = 8  # characters
@@ -98,7 +96,7 @@ class Kept:
             await self.trim(db)
         if self.alert:
             await self.count_causes(db, rows)
-            await self.alert_at(db, self.schedule.now() + GATHER_FOR)
+            await self.alert_at(db, self.schedule.now() + self.database.timings.gather_alerts)
 
     async def count_causes(self, db: Transaction, rows: list[Row]) -> None:
         add = self.database.insert(causes)
@@ -118,7 +116,8 @@ class Kept:
 
     async def trim(self, db: Transaction) -> None:
         """The largest cause gives way, oldest first. News of money never does."""
-        over = (await db.execute(select(func.count()).where(self.ours))).scalar_one() - MOST
+        count = (await db.execute(select(func.count()).where(self.ours))).scalar_one()
+        over = count - self.database.timings.most_kept
         may_go = self.ours & ~failures.c.is_money
         sizes = select(failures.c.cause, func.count()).where(may_go).group_by(failures.c.cause)
         while over > 0:

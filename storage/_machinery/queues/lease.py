@@ -10,16 +10,14 @@ from sqlalchemy import Result, Update, delete, select, update
 from storage.database import Database, Transaction
 from storage.tables import leases
 
-SECONDS = 6  # how long a lease outlasts a holder that was killed
-RENEW_EVERY = 1.5
-
 
 async def renew_in(db: Transaction, renewal: Callable[[], Update]) -> Result[Any]:
     """A wait for the lock, or a handler that blocks the event loop, must not use up the term."""
     await db.session.connection()
     began = time.monotonic()
     result = await db.execute(renewal())
-    return result if time.monotonic() - began < RENEW_EVERY else await db.execute(renewal())
+    is_in_time = time.monotonic() - began < db.database.timings.renew_every
+    return result if is_in_time else await db.execute(renewal())
 
 
 class Lease:
@@ -59,18 +57,19 @@ class Lease:
             await db.session.connection()
             if time.monotonic() < self.database.turns.calm_at:  # its holder could not renew it
                 return False
-            now = time.time()
-            values = {"holder": self.holder, "expires_at": now + SECONDS}
+            until = (now := time.time()) + self.database.timings.lease
+            values = {"holder": self.holder, "expires_at": until}
             insert = self.database.insert(leases).values(name=self.name, **values)
             free = (leases.c.expires_at <= now) | (leases.c.holder == self.holder)
             upsert = insert.on_conflict_do_update(index_elements=["name"], set_=values, where=free)
             taken = bool((await db.execute(upsert.returning(leases.c.name))).first())
-        self.held, self.valid_until = taken, now + SECONDS
+        self.held, self.valid_until = taken, until
         return taken
 
     def renewal(self) -> Update:
         ours = update(leases).where(leases.c.name == self.name, leases.c.holder == self.holder)
-        return ours.values(expires_at=time.time() + SECONDS).returning(leases.c.expires_at)
+        until = time.time() + self.database.timings.lease
+        return ours.values(expires_at=until).returning(leases.c.expires_at)
 
     async def renew(self) -> None:
         """A lease that ran out is still ours if nobody has taken it meanwhile."""

@@ -1,13 +1,15 @@
 import asyncio
 import time
 
+from config._timings import USUAL
 from storage._machinery.queues import inbox
-from storage._machinery.queues.inbox import CLAIM, REMEMBER, Standing
+from storage._machinery.queues.inbox import REMEMBER, Standing
 from storage._machinery.released import Forward
 from storage.database import Database, Transaction
 
 __all__ = ["CLAIM", "REMEMBER", "Inbox"]
 
+CLAIM = USUAL.claim
 _METHODS = """
     accept after_saving announce_write change claim_one claim_together drop expect_crash finish
     forget_old has_orphans highest_id is_stored keep_claims left_over let_go note_failure payload_of

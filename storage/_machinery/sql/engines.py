@@ -6,9 +6,10 @@ from typing import Any
 from sqlalchemy import URL, AsyncAdaptedQueuePool, Connection, event
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
+from config._timings import USUAL
 from storage._machinery.sql.postgres_url import connect_arguments
 
-TIMEOUT = 10
+TIMEOUT = USUAL.own_query_timeout
 
 
 def sqlite_path(url: str) -> Path | None:
@@ -16,7 +17,7 @@ def sqlite_path(url: str) -> Path | None:
 
 
 def create_engine(
-    url: str, size: int, query_timeout: int | None = TIMEOUT, *, grows: bool = False
+    url: str, size: int, query_timeout: float | None = TIMEOUT, *, grows: bool = False
 ) -> AsyncEngine:
     options: dict[str, Any] = {
         "pool_size": size,

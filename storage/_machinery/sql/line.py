@@ -18,14 +18,12 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from sqlalchemy.util import greenlet_spawn
 
 from storage._machinery.outages import DatabaseAway
-from storage._machinery.sql import turns as _turns
 from storage._machinery.sql.pools import Pools
 from storage._machinery.tasks import in_background, to_its_end
 from storage._machinery.work import NOBODY, Work, current
 
 logger = logging.getLogger(__name__)
 
-PATIENCE = 1  # seconds that a turn can keep others waiting before the log says so
 CURE = (
     "Do slow work before the first write, return the answer instead of awaiting it, "
     "or call `await session.commit()` before the slow part."
@@ -146,7 +144,7 @@ class Line:
     async def take_turn(self, as_guest: bool = False) -> None:
         if not self.urgent:
             await self.turns.take(self, as_guest)
-            self.alarm = self.loop.call_later(PATIENCE, self.complain)
+            self.alarm = self.loop.call_later(self.turns.timings.lock_patience, self.complain)
         self.has_turn, latest[self.task] = True, self
         self.work.lines.add(self)
 
@@ -171,17 +169,17 @@ class Line:
 
     def look_for_owner(self) -> None:
         """Code that has ended without a commit or a rollback must not keep its locks for good."""
-        work, task = self.work, self.task
+        work, task, timings = self.work, self.task, self.turns.timings
         is_in_final_commit = work.is_open and self.db() is work.db
         has_ended = not (work is NOBODY or work.is_working or is_in_final_commit)
         # A task that has ended may only have been a step of another, as under `wait_for`.
-        patience = _turns.OWN_LOCK_PATIENCE if self.is_works_own else _turns.JAM_AFTER / 2
+        patience = timings.own_lock_patience if self.is_works_own else timings.jam_after / 2
         is_idle = time.monotonic() - self.used_at > patience and not self.lock.locked()
         if has_ended and is_idle and (self.is_works_own or not task or task.done()):
             self.note_left()
             in_background(self.close())
         else:
-            self.alarm = self.loop.call_later(PATIENCE / 4, self.look_for_owner)
+            self.alarm = self.loop.call_later(timings.lock_patience / 4, self.look_for_owner)
 
     def note_left(self) -> None:
         left = f"{self.work.name} left a session that wrote, and ended without a commit"

@@ -10,6 +10,7 @@ from sqlalchemy import event, exc
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlalchemy.util import await_only
 
+from config._timings import Timings
 from storage._machinery.sql.engines import create_engine, sqlite_path
 from storage._machinery.sql.turns import HOGGED_AFTER, Turns
 
@@ -37,22 +38,23 @@ class Pools:
         return self.turns.jam or self.connections.jam or next(iter(self.lock_jams.values()), None)
 
 
-def create_pools(url: str, foreign_keys: bool) -> Pools:
+def create_pools(url: str, foreign_keys: bool, timings: Timings) -> Pools:
     is_sqlite = bool(sqlite_path(url))
-    readers, writers = create_engine(url, OWN), create_engine(url, 1 if is_sqlite else OWN)
+    readers = create_engine(url, OWN, timings.own_query_timeout)
+    writers = create_engine(url, 1 if is_sqlite else OWN, timings.own_query_timeout)
     handlers = create_engine(url, WRITERS + SPARE, query_timeout=None, grows=True)
     if is_sqlite:
         set_pragma(handlers, "query_only = ON")
         set_pragma(writers, f"busy_timeout = {HOGGED_AFTER * 1000:.0f}")  # and then it asks again
         if foreign_keys:
             set_pragma(writers, "foreign_keys = ON")
-        turns = Turns("SQLite's write lock", 1, exclusive=True)
+        turns = Turns("SQLite's write lock", 1, timings, exclusive=True)
     else:
         event.listen(handlers.sync_engine, "connect", prepare_for_long_queries)
         event.listen(handlers.sync_engine, "checkin", note_return)
         event.listen(handlers.sync_engine, "checkout", check_connection)
-        turns = Turns("a connection that writes", WRITERS)
-    return Pools(readers, writers, handlers, turns, Turns("a connection", WRITERS + SPARE))
+        turns = Turns("a connection that writes", WRITERS, timings)
+    return Pools(readers, writers, handlers, turns, Turns("a connection", WRITERS + SPARE, timings))
 
 
 def set_pragma(engine: AsyncEngine, pragma: str) -> None:

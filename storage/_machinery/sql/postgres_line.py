@@ -15,8 +15,7 @@ from typing import Any
 from sqlalchemy import Executable, exc, func, select, text
 
 from storage._machinery.outages import DatabaseAway, sqlstate
-from storage._machinery.sql import turns as _turns
-from storage._machinery.sql.line import LOCKS, PATIENCE, QUERY, Line, Statement
+from storage._machinery.sql.line import LOCKS, QUERY, Line, Statement
 from storage._machinery.sql.turns import OUTSIDER, Jammed, held_by
 from storage._machinery.tasks import in_background, to_its_end
 
@@ -222,24 +221,24 @@ class PostgresLine(Line):
     async def watched(self) -> AsyncIterator[None]:
         """A query may be as slow as it likes, but not wait for the same lock for over a minute."""
         loop, is_over = self.loop, False
-        is_patient = self.work.is_patient
+        is_patient, timings = self.work.is_patient, self.turns.timings
 
         async def watch() -> None:
-            since, before = time.monotonic() - PATIENCE, set[int]()
+            since, before = time.monotonic() - timings.lock_patience, set[int]()
             while not is_over:
                 holders = await self.find_blockers()
                 if not holders or before - holders.keys():
                     since = time.monotonic()
                 stuck, before = time.monotonic() - since, set(holders)
                 self.pools.lock_jams.pop(self, None)
-                if stuck > _turns.JAM_AFTER / 4 and not is_over:
+                if stuck > timings.jam_after / 4 and not is_over:
                     self.pools.lock_jams[self] = f"a lock, {held_by(list(holders.values()))}"
-                    if stuck > _turns.JAM_AFTER and not is_patient:
+                    if stuck > timings.jam_after and not is_patient:
                         return limit.reschedule(loop.time())
-                await asyncio.sleep(PATIENCE)
+                await asyncio.sleep(timings.lock_patience)
             return None
 
-        alarm = loop.call_later(PATIENCE, lambda: in_background(watch()))
+        alarm = loop.call_later(timings.lock_patience, lambda: in_background(watch()))
         try:
             async with asyncio.timeout(None) as limit:
                 yield

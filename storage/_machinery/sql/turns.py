@@ -14,11 +14,10 @@ from typing import Any, Protocol
 
 from sqlalchemy import exc
 
+from config._timings import Timings
 from storage._machinery.work import NOBODY, Work
 
 HOGGED_AFTER = 0.1  # seconds that one handler has held SQLite's lock
-JAM_AFTER = 60  # seconds in which nothing was given back; /healthz tells after a quarter of it
-OWN_LOCK_PATIENCE = 5  # seconds, as long as SQLite itself would wait
 OUTSIDER = "another connection to the database"
 SECOND_TRANSACTION = (
     "A second transaction would wait for ever for SQLite's write lock, which this handler "
@@ -35,8 +34,8 @@ class Holder(Protocol):
 
 
 class Turns:
-    def __init__(self, what: str, size: int, exclusive: bool = False) -> None:
-        self.what, self.exclusive = what, exclusive
+    def __init__(self, what: str, size: int, timings: Timings, exclusive: bool = False) -> None:
+        self.what, self.timings, self.exclusive = what, timings, exclusive
         self.queue, self.jobs = asyncio.Semaphore(size), asyncio.Lock()
         self.holders: dict[Holder, float] = {}  # and since when
         self.guests: set[Holder] = set()  # those of them that went past the queue
@@ -83,9 +82,9 @@ class Turns:
                 since = time.monotonic()
             stuck = time.monotonic() - max(since, self.moved_at)
             is_own = self.exclusive and any(each.work is work is not NOBODY for each in others)
-            if is_own and stuck >= OWN_LOCK_PATIENCE:
+            if is_own and stuck >= self.timings.own_lock_patience:
                 failure = Jammed(SECOND_TRANSACTION)
-            elif stuck >= JAM_AFTER:
+            elif stuck >= self.timings.jam_after:
                 self.jammed_at = time.monotonic()
                 failure = Jammed(f"Waited {stuck:.0f} s for {self.describe()}")
             if failure:
@@ -126,10 +125,10 @@ class Turns:
         """What /healthz says. It lasts until something is given back."""
         if not (self.holders or self.locked_out_since):
             return None
-        now = time.monotonic()
+        now, jam_after = time.monotonic(), self.timings.jam_after
         moved_at = max(self.moved_at, self.locked_out_since or 0)
-        is_stuck = min(self.longest_wait(), now - moved_at) > JAM_AFTER / 4
-        is_shut_out = self.locked_out_since and now - self.locked_out_since > JAM_AFTER
+        is_stuck = min(self.longest_wait(), now - moved_at) > jam_after / 4
+        is_shut_out = self.locked_out_since and now - self.locked_out_since > jam_after
         is_jammed = is_stuck or is_shut_out or self.jammed_at > moved_at
         return self.describe() if is_jammed else None
 

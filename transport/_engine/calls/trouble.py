@@ -18,9 +18,9 @@ from aiogram.exceptions import (
 )
 from aiogram.methods import SendChatAction, TelegramMethod
 
+from config._timings import timings_of
 from transport._engine.running.run import current_run
 
-GIVE_UP_AFTER = 60  # seconds
 last_success: WeakKeyDictionary[object, float] = WeakKeyDictionary()  # by the bot's session
 
 
@@ -47,14 +47,14 @@ class Trouble:
     """How one call has failed so far."""
 
     def __init__(self, bot: Bot, chat_id: int | str | None) -> None:
-        self.bot, self.chat_id = bot, chat_id
+        self.bot, self.chat_id, self.timings = bot, chat_id, timings_of(bot)
         self.since = self.failed_at = time.monotonic()
         self.failures = self.timeouts = 0
         self.alone = 0  # failures in a row, with another call going through before each
 
     def shorten(self, pause: float, error: Exception) -> float:
         """So that one try falls on the moment when the call can be given up."""
-        left = self.since + GIVE_UP_AFTER - time.monotonic()
+        left = self.since + self.timings.give_up_after - time.monotonic()
         return min(pause, left) if left > 0 and not isinstance(error, TelegramRetryAfter) else pause
 
     async def is_hopeless(self, error: Exception) -> bool:
@@ -66,10 +66,10 @@ class Trouble:
             return False
         lasted = self.failed_at - self.since
         others_succeed = last_success.get(self.bot.session, 0) > before
-        if not others_succeed and lasted > GIVE_UP_AFTER * 0.75:
+        if not others_succeed and lasted > self.timings.give_up_after * 0.75:
             others_succeed = await self.can_show_action()
         self.alone = self.alone + 1 if others_succeed else 0
-        return lasted >= GIVE_UP_AFTER and self.alone > 2
+        return lasted >= self.timings.give_up_after and self.alone > 2
 
     async def can_show_action(self) -> bool:
         run = current_run()

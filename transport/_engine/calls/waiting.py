@@ -9,6 +9,7 @@ from typing import Any
 
 from aiogram.methods import TelegramMethod
 
+from config._timings import Timings
 from config.errors import one_line
 from storage._machinery.sql.line import Line, latest
 from storage._machinery.work import Work, current_work
@@ -17,8 +18,7 @@ from transport._engine.running.run import MESSAGES, Run, current_run
 
 logger = logging.getLogger(__name__)
 
-LONGEST_LOCK, LONGEST_IN_A_ROUTE = 10, 5  # seconds that a call waits with uncommitted writes
-OTHERS_PATIENCE = 2  # seconds that its locks may keep other work waiting
+LONGEST_IN_A_ROUTE = 5  # seconds that a route's call waits with uncommitted writes
 
 
 async def before_call(run: Run, method: TelegramMethod[Any]) -> None:
@@ -46,7 +46,11 @@ async def after_call(run: Run, method: TelegramMethod[Any]) -> None:
 
 
 async def wait(
-    seconds: float, why: Exception, since: float, method: TelegramMethod[Any] | None = None
+    seconds: float,
+    why: Exception,
+    since: float,
+    timings: Timings,
+    method: TelegramMethod[Any] | None = None,
 ) -> None:
     """Sit out a pause, or raise `why`. The call first failed at `since`."""
     work, run, until = current_work(), current_run(), time.monotonic() + seconds
@@ -55,7 +59,7 @@ async def wait(
         if run and method and is_worth_storing:
             run.record.add_call(method)
         await commit_early(work, "must wait for Telegram")
-    give_up_at = since + (LONGEST_IN_A_ROUTE if work.is_route else LONGEST_LOCK)
+    give_up_at = since + (LONGEST_IN_A_ROUTE if work.is_route else timings.longest_lock)
     if until > give_up_at and is_holding(work) and asyncio.current_task() is work.task:
         raise why  # nothing can change while it waits
     name = method.__api_method__ if method else "The download"
@@ -64,7 +68,7 @@ async def wait(
         if run and method and is_worth_storing:
             await run.record.note_waiting(method, is_stored=not is_unsettled(work))
         holding = is_holding(work)
-        if holding and (time.monotonic() > give_up_at or await is_in_the_way(work)):
+        if holding and (time.monotonic() > give_up_at or await is_in_the_way(work, timings)):
             raise why
         if (left := until - time.monotonic()) <= 0:
             return
@@ -100,9 +104,9 @@ def is_unsettled(work: Work) -> bool:
     return work.is_working and bool(work.lines or work.db.has_changes or work.db.blocks)
 
 
-async def is_in_the_way(work: Work) -> bool:
+async def is_in_the_way(work: Work, timings: Timings) -> bool:
     waits = [await line.keeps_others_waiting() for line in lines_of(work)]
-    return max(waits, default=0) >= OTHERS_PATIENCE
+    return max(waits, default=0) >= timings.others_patience
 
 
 async def may_commit_early(work: Work) -> bool:

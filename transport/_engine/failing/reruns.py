@@ -7,7 +7,6 @@ from functools import partial
 from storage._machinery.outages import follows_a_lost_connection
 from storage._machinery.queues.inbox import Standing
 from storage.database import DatabaseAway, LostRace
-from transport._engine import engine as _engine
 from transport._engine.engine import Engine
 from transport._engine.failing.outcomes import GivenUp
 from transport._engine.running.run import Run
@@ -15,12 +14,12 @@ from transport._engine.running.run import Run
 logger = logging.getLogger(__name__)
 
 MAX_FAILURES = 6  # of an update's own queries, while the database is there
-MAX_OUTAGES = 60  # runs that an outage has ended, although the database took writes in between
 
 
 class Reruns:
     def __init__(self, engine: Engine, run: Run) -> None:
         self.engine, self.inbox, self.run = engine, engine.inbox, run
+        self.timings = engine.timings
         self.races = self.outages = 0
 
     async def after(self, error: Exception) -> Standing | None:
@@ -53,16 +52,16 @@ class Reruns:
                 self.inbox.database.note_failed_write()
             if standing.failures >= MAX_FAILURES and not standing.finished:
                 raise GivenUp(f"after {standing.failures} runs; {error}")
-            await self.run.sleep(_engine.FIRST_DELAY * 2 ** max(standing.failures - 1, 0))
+            await self.run.sleep(self.timings.first_delay * 2 ** max(standing.failures - 1, 0))
         return standing
 
     async def wait_for_a_next_run(self, error: DatabaseAway) -> None:
         """A full disk or pooler can fail each run, and still take the bot's own small writes."""
         self.outages += 1
-        if self.outages >= MAX_OUTAGES:
+        if self.outages >= self.timings.max_outages:
             raise GivenUp(f"after {self.outages} runs; {error}")
-        pause = _engine.FIRST_DELAY * min(self.outages - 1, 9)
+        pause = self.timings.first_delay * min(self.outages - 1, 9)
         with self.run.waits:
             while pause or self.inbox.database.damage:
-                await self.run.sleep(pause or _engine.FIRST_DELAY, wakes_at=math.inf)
+                await self.run.sleep(pause or self.timings.first_delay, wakes_at=math.inf)
                 pause = 0

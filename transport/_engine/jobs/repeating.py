@@ -10,8 +10,8 @@ from typing import Any
 from aiogram.dispatcher.event.handler import HandlerObject
 
 from config import _sentry
-from storage._machinery.queues import lease as _lease
 from storage._machinery.queues.kept import ROUND, Kept
+from storage._machinery.queues.lease import Lease
 from storage._machinery.queues.schedule import Round, name_of, new_id
 from storage._machinery.work import Work
 from storage.database import DatabaseAway
@@ -54,7 +54,8 @@ class RepeatingJobs:
     async def keep(self, job: Job, seconds: float) -> None:
         """Whoever takes the lease runs the job at once, so a deploy makes it miss no run."""
         name, is_failing = name_of(job).replace(":", "."), False
-        lease = _lease.Lease(self.services.database, f"{self.services.settings.bot_id}:{name}")
+        lease = Lease(self.services.database, f"{self.services.settings.bot_id}:{name}")
+        timings = self.services.database.timings
         now, turn = self.schedule.now, self.schedule.rounds.setdefault(name, Round())
 
         async def play_if_ours() -> None:
@@ -75,11 +76,11 @@ class RepeatingJobs:
 
         play_if_ours.__name__ = f"The job {name}"
         try:
-            async with repeating((_lease.RENEW_EVERY, lease.renew)):
+            async with repeating((timings.renew_every, lease.renew)):
                 while not self.ending.is_set():
                     turn.wake.clear()
                     is_failing = await attempt(play_if_ours, quietly=is_failing)
-                    left = turn.due_at - now() if turn.due_at else _lease.RENEW_EVERY
+                    left = turn.due_at - now() if turn.due_at else timings.renew_every
                     with suppress(TimeoutError):
                         async with asyncio.timeout(min(seconds if is_failing else left, 1)):
                             await turn.wake.wait()

@@ -30,7 +30,6 @@ logger = logging.getLogger(__name__)
 
 LOOK_EVERY = 1  # seconds; another replica may have stored a job
 MAX_AT_ONCE = 1000  # the rest stay in their table, which leaves room for updates
-PAUSES = (2, 10, 60, 300)  # seconds before each further try of a job that failed
 
 
 class Scheduler:
@@ -138,15 +137,16 @@ class JobErrand(Errand):
         if isinstance(error, Interrupted):  # that is logged already
             return
         tries, record = self.job["tries"], run.record
+        pauses = run.timings.job_pauses
         is_cancelled = CANCELLED in (await record.inbox.payload_of(run.update_id) or "")
         is_refused = isinstance(error, TelegramAPIError) and not is_passing(error)
         is_final = record.state > State.RUNNING or is_cancelled or is_refused
-        may_retry = self.is_once and not is_final and tries < len(PAUSES)
-        what = f"will be tried again in {PAUSES[tries]} s" if may_retry else "is not tried again"
+        may_retry = self.is_once and not is_final and tries < len(pauses)
+        what = f"will be tried again in {pauses[tries]} s" if may_retry else "is not tried again"
         logger.error("%s failed, and %s", run.label, what, exc_info=error)
         if may_retry:
             run.count_as_expected()  # only its last failure is kept
-            await self.put_back(PAUSES[tries], tries + 1)
+            await self.put_back(pauses[tries], tries + 1)
 
     async def put_back(self, seconds: float, tries: int) -> None:
         if self.is_once:

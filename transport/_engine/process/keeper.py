@@ -14,15 +14,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from config.errors import one_line
-from storage._machinery.queues import inbox as _inbox
-from storage._machinery.queues import lease as _lease
+from storage._machinery.queues.inbox import renewal
 from storage._machinery.sql.engines import create_engine
 from transport._engine.api.facts import LIBRARIES
 from transport._engine.engine import Engine
 
 logger = logging.getLogger(__name__)
 
-NAMED_AFTER, STUCK_AFTER = 2, 60  # seconds
+NAMED_AFTER = 2  # seconds
 
 
 class Keeper:
@@ -41,7 +40,7 @@ class Keeper:
 
     def watch(self) -> None:
         last_tick, looks, since = 0.0, 0, 0.0
-        while not self.ending.wait(step := _lease.RENEW_EVERY / 3):
+        while not self.ending.wait(step := self.engine.timings.renew_every / 3):
             if last_tick != self.engine.ticked_at:
                 last_tick, looks, since = self.engine.ticked_at, 0, time.monotonic()
                 continue
@@ -52,7 +51,7 @@ class Keeper:
                     "Use an async client, or asyncio.to_thread.",
                     self.culprit(),
                 )
-            if looks % 2 == 0 and time.monotonic() - since < STUCK_AFTER:
+            if looks % 2 == 0 and time.monotonic() - since < self.engine.timings.stuck_after:
                 try:
                     asyncio.run(self.renew())
                 except Exception as error:  # such as SQLite's lock, which the loop may hold
@@ -70,10 +69,10 @@ class Keeper:
         inbox, engine = self.engine.inbox, create_engine(self.url, size=1)
         renewals = [lease.renewal for lease in list(inbox.database.leases)]
         if ids := list(inbox.claimed | inbox.claiming):
-            renewals.insert(0, lambda: _inbox.renewal(inbox, ids))
+            renewals.insert(0, lambda: renewal(inbox, ids))
         try:
-            for renewal in renewals:
+            for statement in renewals:
                 async with engine.begin() as connection:
-                    await connection.execute(renewal())
+                    await connection.execute(statement())
         finally:
             await engine.dispose()

@@ -7,12 +7,13 @@ from aiogram import Bot, Dispatcher
 from aiogram.methods import TelegramMethod
 from aiogram.types import ErrorEvent
 
+from config._timings import USUAL
 from config.errors import HandlerTimeout, Interrupted
 from config.metrics import Metrics
 from storage._machinery.queues.inbox import Inbox, Standing
 from storage._machinery.released import Forward
 from transport import payloads
-from transport._engine.engine import FIRST_DELAY, Engine
+from transport._engine.engine import Engine
 from transport._engine.failing.outcomes import outcome_of
 from transport._engine.failing.reruns import MAX_FAILURES
 from transport._engine.journey import Journey
@@ -20,6 +21,7 @@ from transport._engine.running import hooks
 
 __all__ = ["MAX_FAILURES", "HandlerTimeout", "Interrupted", "Processor", "Unfinished"]
 
+FIRST_DELAY = USUAL.first_delay
 DRAIN = 6  # STOP_TIMEOUT has taken its place
 _METHODS = """
     abandon create_run despite_outage drain errand_for open spawn take telegram_answers tick

@@ -10,15 +10,16 @@ import asyncio
 import math
 import time
 
+from config._timings import Timings
 from storage._machinery.work import Work
 
 STAGGERED, ALONE, GUILTY = 2, 3, 4
 HEAD_START = 1  # seconds before the next staggered update starts
-CLEARING = 5  # seconds that running updates get to finish, and that a suspect then has to itself
 
 
 class Quarantine:
-    def __init__(self) -> None:
+    def __init__(self, timings: Timings) -> None:
+        self.timings = timings
         self.running: set[Work] = set()
         self.suspect: Work | None = None  # it runs alone, or waits to
         self.shut_until = 0.0  # no other update starts before this
@@ -34,11 +35,12 @@ class Quarantine:
             self.staggered, self.next_start = work, time.monotonic() + HEAD_START
         elif crashes == ALONE:
             self.suspect, self.shut_until = work, math.inf
-            deadline = time.monotonic() + CLEARING
+            deadline = time.monotonic() + self.timings.clearing
             while self.running and time.monotonic() < deadline:
                 with work.waits:
                     await asyncio.sleep(0.02)
-            self.shut_until = time.monotonic() + CLEARING  # a slow one must not stop the bot
+            # A slow one must not stop the bot.
+            self.shut_until = time.monotonic() + self.timings.clearing
         self.running.add(work)
 
     def must_wait(self, crashes: int) -> bool:

@@ -23,7 +23,6 @@ from transport._engine.record import Record
 T = TypeVar("T")
 
 TICK = 0.05  # seconds between two looks at every run
-SLOW = 2  # seconds of its own work, after which a handler's chat goes on beside it
 MESSAGES = 10  # sending this many leaves a mark
 
 
@@ -55,7 +54,7 @@ class Run(Work):
         self.has_repaid = False  # an error handler has made a call such as a refund
         self.must_mark = False  # a commit was made for it
         # Its time.
-        self.time_limit = time_limit
+        self.time_limit, self.timings = time_limit, record.inbox.database.timings
         self.worked = self.own_time = self.wakes_at = 0.0
         self.timeout: HandlerTimeout | None = None
         self.filter_thread: Future[Any] | None = None
@@ -163,7 +162,7 @@ class Run(Work):
 
     @property
     def is_slow(self) -> bool:
-        return self.own_time >= SLOW and not self.is_in_order
+        return self.own_time >= self.timings.slow and not self.is_in_order
 
     def tick(self, elapsed: float) -> None:
         if self.uses_own_time:
