@@ -1,7 +1,7 @@
 """What this bot is called, and which of its parts came with the template."""
 
 DESCRIPTION = "The reference Telegram bot."
-VERSION = "1.2.0"
+VERSION = "1.3.0"
 # The bot's name and username in the playground and the tests.
 SIMULATED_NAME = "Reference bot"
 SIMULATED_USERNAME = "reference_bot"

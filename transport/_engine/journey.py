@@ -1,7 +1,7 @@
 """Takes one update, or one job, from its turn in its lane to its end, whatever happens on the way.
 
 `make` is the whole journey. `see_through` is the way of an update that ends well, and `report` the
-way of one that does not. The rules that the comments name are those of docs/deployment.md.
+way of one that does not. The rules that the comments name are those of docs/delivery.md.
 """
 
 import asyncio
