@@ -87,8 +87,10 @@ async def test_a_redis_that_is_slow_at_the_first_start(start, redis):
     async with Redis.from_url(redis.url) as client:
         await client.client_pause(6000)
     world = await start(redis_url=redis.url)
-    await world.until(lambda: world.dp.storage._look_at)  # it has looked for aiogram's keys
-    assert await read(world.bob.fsm()) == OPEN
+    async with asyncio.timeout(60):
+        while (found := await read(world.bob.fsm())) == (None, {}):  # until Redis is back
+            await asyncio.sleep(0.05)
+    assert await read(world.bob.fsm()) == OPEN, found
 
 
 async def test_fsm_days_set_later_counts_from_the_last_change(start, redis):
