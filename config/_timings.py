@@ -1,7 +1,7 @@
 """How long the machinery waits, in seconds, and how often it tries.
 
-They are no settings: the delivery rules count on them. A test passes a shorter set, and every part
-reads the object that it was given each time, so a change counts at once.
+They are no settings: the delivery rules count on them. A test passes a shorter set to the bot that
+it starts.
 """
 
 from dataclasses import dataclass
@@ -48,7 +48,8 @@ class Timings:
     gather_alerts: float = 2  # before an alert, so that it counts a whole burst
     most_kept: int = 10_000  # records
 
-    # Each of these is a released constant, which a fork may set. That counts unless one is given.
+    # Each of these is a released constant, which a fork may set. That counts unless one above
+    # zero is given.
     first_pause: float | None = None  # transport/retries.py
     longest_pause: float | None = None
     unhealthy_after: float | None = None  # transport/polling.py

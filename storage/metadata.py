@@ -2,4 +2,4 @@
 
 from sqlalchemy import MetaData
 
-metadata = MetaData()
+shared = MetaData()

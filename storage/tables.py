@@ -11,12 +11,15 @@ from sqlalchemy import (
     Double,
     Index,
     Integer,
+    MetaData,
     Table,
     Text,
 )
 from sqlalchemy.orm import DeclarativeBase
 
-from storage.metadata import metadata as metadata
+from storage.metadata import shared
+
+metadata: MetaData = shared
 
 
 class Base(DeclarativeBase):
@@ -132,6 +135,6 @@ failure_causes = Table(
 
 def __getattr__(name: str) -> Any:
     """The tutorial's tables were released here. A fork may have deleted them."""
-    if name.startswith("_") or not find_spec("storage.tutorial_tables"):
+    if name.startswith("_") or not find_spec("storage._tutorial_tables"):
         raise AttributeError(name)
-    return getattr(import_module("storage.tutorial_tables"), name)
+    return getattr(import_module("storage._tutorial_tables"), name)

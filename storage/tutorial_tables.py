@@ -2,7 +2,7 @@
 
 from sqlalchemy import BigInteger, Column, Date, Index, Integer, Table, Text
 
-from storage.metadata import metadata
+from storage.metadata import shared as metadata
 
 checkins = Table(
     "checkins",

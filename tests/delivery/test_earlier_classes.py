@@ -11,19 +11,19 @@ import pytest
 from aiogram import Dispatcher
 from aiogram.exceptions import TelegramBadRequest, TelegramRetryAfter
 from aiogram.methods import GetMe
-from storage.inbox import Inbox
-from transport.lanes import Lanes
-from transport.lifetime import every
-from transport.processor import HandlerTimeout, Processor, Unfinished
 
 from config.metrics import Metrics
 from playground.simulator import Refusal
 from storage.database import Database
+from storage.inbox import Inbox
 from storage.migrations import migrate
 from tests.helpers import delivered, echo, introduce, router_for, sql, text_update
 from tests.servers import until
 from transport import polling
+from transport.lanes import Lanes
+from transport.lifetime import every
 from transport.polling import Poller
+from transport.processor import HandlerTimeout, Processor, Unfinished
 from transport.session import create_bot
 
 RELEASED = {
@@ -43,7 +43,7 @@ RELEASED = {
 
 
 @pytest.mark.parametrize("kind", RELEASED)
-def test_it_has_the_released_names_and_no_more(kind):
+def test_it_has_its_old_names_and_no_more(kind):
     assert [name for name in dir(kind) if not name.startswith("_")] == RELEASED[kind].split()
 
 
@@ -288,6 +288,26 @@ async def test_the_lanes_call_what_a_subclass_overrides(processor, telegram):
     lanes.start_again(entry)
     await until(lambda: not lanes.waiting)
     assert (seen, delivered(telegram)) == (["start", "end"] * 2, ["again"])
+
+
+async def test_what_a_program_assigns_or_overrides_counts(processor, inbox, monkeypatch):
+    class Paused(Processor):
+        stopping = property(lambda self: True, lambda self, value: None)
+
+        def __init__(self, *args):
+            self.bot = None
+            super().__init__(*args)
+
+    class Full(Lanes):
+        waiting = 10**9
+
+    paused, ticks = Paused(processor.dp, processor.bot, inbox, processor.metrics), []
+    enter(lanes := Full(paused), 1, "never")
+    assert not lanes.active and Poller(paused, lanes).problem().startswith("inbox full")
+    monkeypatch.setattr(Processor, "tick", lambda self: ticks.append(self))
+    lanes.tick()
+    paused.inbox = Inbox(inbox.database, 43)
+    assert (ticks, paused.create_run(1, "1").record.inbox.bot_id) == ([paused], 43)
 
 
 # All of them together.

@@ -184,8 +184,9 @@ async def test_serializable_strangers_do_not_collide(run):
     async def handler(message, session):
         await session.connection(execution_options={"isolation_level": "SERIALIZABLE"})
         await session.execute(PUT, {"id": message.chat.id})
-        await asyncio.sleep(0.1)
+        await all_have_written.wait()
 
+    all_have_written = asyncio.Barrier(12)
     await ask(world := await run(handler), size=12)
     assert len(await ids(world)) == 12
 
@@ -531,7 +532,9 @@ async def test_a_background_task_that_wrote_under_wait_for_commits_later(run, ti
     async def export(bind):
         async with AsyncSession(bind) as own:
             await asyncio.wait_for(own.execute(PUT, {"id": 1}), 3)
-            await asyncio.sleep(1.5)
+            (line,) = world.services.database.turns.holders
+            first = line.alarm
+            await world.until(lambda: line.alarm is not first)  # the bot has asked whose it is
             await own.commit()
 
     async def handler(message, session):
@@ -649,10 +652,12 @@ async def test_repeatable_read_calls_another_service_once(run, quick):
         await session.connection(execution_options={"isolation_level": "REPEATABLE READ"})
         await session.execute(PUT, {"id": 1})
         calls.append("charged")
-        await asyncio.sleep(1)  # the bot's own writes go on meanwhile
+        await own.execute(text("UPDATE updates SET failures = failures"))  # as a renewal does
+        await own.commit()
 
     calls, world = [], await run(handler)
-    await ask(world)
+    async with world.services.database.transaction(urgent=True) as own:
+        await ask(world)
     assert (calls, await ids(world)) == (["charged"], [1])
 
 

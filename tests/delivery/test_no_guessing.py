@@ -245,15 +245,16 @@ async def test_a_tasks_block_is_whole_when_its_handler_ends_first(run, fails):
         async with session.begin():
             await session.execute(PUT, {"id": 1})
             halfway.set()
-            await asyncio.sleep(0.1)
+            await world.until(lambda: world.ended() or (ended and not fails))
             await session.execute(PUT, {"id": 2})
 
     async def handler(message, session):
         tasks.append(asyncio.create_task(transfer(session)))
         await halfway.wait()
+        ended.append(message)
         assert not fails
 
-    halfway, tasks, world = asyncio.Event(), [], await run(handler)
+    halfway, ended, tasks, world = asyncio.Event(), [], [], await run(handler)
     await world.bob.send("/test")
     (error,) = await asyncio.gather(*tasks, return_exceptions=True)
     assert (await ids(world), bool(error)) == ([] if fails else [1, 2], fails)

@@ -10,10 +10,15 @@ from tests.servers import ROOT
 
 MACHINERY = ("answers", "config", "entry", "playground", "storage", "transport")
 FILES = [*ROOT.glob("*.py"), *(file for name in MACHINERY for file in (ROOT / name).rglob("*.py"))]
-MODULES = {
-    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
-    for file in FILES
-}
+
+
+def name_of(file):
+    """A module of an earlier release is imported as if it lay at the top of its package."""
+    name = ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    return re.sub(r"\._\w+\.released\.", ".", name)
+
+
+MODULES = {name_of(file): file for file in FILES}
 
 
 def imported_by(tree):
@@ -48,7 +53,7 @@ def test_only_its_own_methods_change_a_record_or_a_run():
         for node in ast.walk(ast.parse(file.read_bytes()))
         if isinstance(node, ast.Attribute | ast.Subscript)
         and not isinstance(node.ctx, ast.Load)
-        and re.search(r"\b(run|work|record)\.\w+(\[.*\])?$", ast.unparse(node))
+        and re.search(r"\b(run|work|record|current\S*\))\.\w+(\[.*\])?$", ast.unparse(node))
     ]
     # SQLAlchemy's record of a connection is another thing, and a dialog's first reading is a cache.
     assert [each for each in changed if not re.search(r"record\.info|fsm_found", each)] == []

@@ -151,9 +151,15 @@ def test_a_fork_that_has_changed_its_own_files_crosses_the_moves_of_the_machiner
     mine = fork_of("6fb1ac5", template)
     for name in ("storage/tables.py", "storage/scores.py", "middlewares/transaction.py"):
         mine.run(f"printf '\\n\\nMINE = 1\\n' >> {name}")
+    mine.edit("storage/tables.py", "    MetaData,\n", "    MetaData,\n    String,\n")
+    mine.edit("storage/tables.py", "import DeclarativeBase", "import DeclarativeBase, Mapped")
+    mine.edit("storage/_tutorial_tables.py", '"wins", Integer', '"wins", BigInteger')
+    mine.run("cp storage/scores.py handlers/league.py")
     mine.run(COMMIT)
     assert "CONFLICT" not in mine.run("make update FROM=../fork")
     assert mine.run("grep -rl 'MINE = 1$' storage middlewares").count("\n") == 3
+    assert '"wins", BigInteger' in (mine / "storage" / "tutorial_tables.py").read_text("utf-8")
+    mine.run("python -c 'import handlers.league; from storage.tables import scores'")
     files = "find storage transport -name '*.py' | sort"
     assert mine.run(files) == template.run(files)
     assert " passed" in mine.run("make test ARGS=tests/tutorial/test_group_games.py")

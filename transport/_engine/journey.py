@@ -266,12 +266,12 @@ class Journey:
 
     async def finish(self) -> None:
         if self.album:
-            await self.end_with(self.album)
+            await self.wait_for_album(self.album)
         if self.case.is_open:
             await self.engine.despite_outage(self.case.close)
         self.record.finish(self.case.must_keep)
 
-    async def end_with(self, album: Album) -> None:
+    async def wait_for_album(self, album: Album) -> None:
         """An item that a middleware has only collected shares the fate of the one that took it."""
         run, case = self.run, self.case
         if case.must_keep and case.is_open:

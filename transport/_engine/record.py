@@ -44,7 +44,7 @@ class State(IntEnum):
 
     @classmethod
     def of(cls, row: Standing) -> "State":
-        """What the row of an update says to a process that takes it up."""
+        """What a row says to a process that takes it up. A run that left no mark does not count."""
         if row.finished:
             return cls.ANSWERING if row.remains else cls.DONE
         left = json.loads(row.remains) if row.remains else {}
@@ -135,7 +135,7 @@ class Record:
     async def ending(
         self, answer: TelegramMethod[Any] | None, is_reporting: bool, is_kept: bool
     ) -> AsyncIterator[None]:
-        """Make the commit of `db` in this block the final one."""
+        """The usual end: make the commit of `db` in this block the final one."""
         db, had_ended = self.db, self.has_ended
         async with self.lock:
             # FSM changes for Redis are in no commit, so the row has them until they are there.
@@ -157,7 +157,7 @@ class Record:
         elif not (had_ended or answer or fsm):
             self.let_go()
 
-    async def end_with(self, add_writes: Callable[[Transaction], None], is_kept: bool) -> None:
+    async def end_alone(self, add_writes: Callable[[Transaction], None], is_kept: bool) -> None:
         """End it in a commit of its own, if its code has made none that could carry the writes."""
         with suppress(AlreadyFinished):  # then another process has seen to it
             async with self.inbox.database.transaction(urgent=True) as db:

@@ -30,7 +30,7 @@ class AlreadyFinished(Exception):
 
 
 class Standing(NamedTuple):
-    """What the inbox says of one update."""
+    """The columns of an update's row from which its state is derived, and its counts."""
 
     finished: bool = False
     remains: str | None = None

@@ -4,49 +4,49 @@ They only forward to today's code, and a running bot needs none of them.
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cached_property, wraps
 from inspect import iscoroutinefunction
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 
 class Forward:
-    """Stands for one object of the machinery, and has only the names that were released."""
+    """Stands for one object of the machinery, and has only the names that were released.
+
+    That object looks each of those names up here, so what a program overrides or assigns counts.
+    """
 
     _kind: ClassVar[Any]
-    _methods: ClassVar[dict[str, object]]
-    _attributes: ClassVar[list[str]]
+
+    if TYPE_CHECKING:  # its methods and attributes are listed by name
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def __init_subclass__(cls, to: Any = None, methods: str = "", attributes: str = "") -> None:
         if to:
             for name in set(methods.split()) - vars(cls).keys():
                 setattr(cls, name, forwarding(getattr(to, name)))
-            cls._kind, cls._attributes = to, attributes.split()
-            cls._methods = {name: vars(cls)[name] for name in methods.split()}
+            names = f"{methods} {attributes}".split()
+            cls._kind = type(to.__name__, (to,), {name: looked_up(name) for name in names})
 
     def __init__(self, *args: Any) -> None:
-        """The machinery calls what a subclass overrides, as it did in the release."""
-        self._real = object.__new__(self._kind)
-        for name, usual in self._methods.items():
-            if getattr(type(self), name) is not usual:
-                setattr(self._real, name, getattr(self, name))
-        self._kind.__init__(self._real, *(getattr(each, "_real", each) for each in args))
+        self._real.__init__(*map(unwrapped, args))
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in self._attributes:
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self._real, name)
+    @cached_property
+    def _real(self) -> Any:
+        real = object.__new__(self._kind)
+        real.forward = self
+        return real
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if name not in self._attributes:
-            super().__setattr__(name, value)
-        if name in self._attributes or name in self._methods:
-            setattr(self._real, name, value)
 
-    def __delattr__(self, name: str) -> None:
-        if name not in self._attributes:
-            super().__delattr__(name)
-        if name in self._attributes or name in self._methods:
-            delattr(self._real, name)
+def unwrapped(given: Any) -> Any:
+    return given._real if isinstance(given, Forward) else given
+
+
+def looked_up(name: str) -> property:
+    return property(
+        lambda real: unwrapped(getattr(real.forward, name)),
+        lambda real, value: setattr(real.forward, name, value),
+    )
 
 
 def forwarding(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -104,7 +104,7 @@ class Case:
 
     async def close(self) -> None:
         """For an update whose own code has made no commit that could carry this."""
-        await self.run.record.end_with(self.close_in, self.must_keep)
+        await self.run.record.end_alone(self.close_in, self.must_keep)
         self.is_closed = True
 
     def close_in(self, db: Transaction, has_written: bool = False) -> None:

@@ -66,7 +66,8 @@ class Keeper:
         return f"{run.name if run else 'Code'}, in {at.name} at {at.filename}:{at.lineno},"
 
     async def renew(self) -> None:
-        inbox, engine = self.engine.inbox, create_engine(self.url, size=1)
+        inbox = self.engine.inbox
+        engine = create_engine(self.url, 1, self.engine.timings.own_query_timeout)
         renewals = [lease.renewal for lease in list(inbox.database.leases)]
         if ids := list(inbox.claimed | inbox.claiming):
             renewals.insert(0, lambda: renewal(inbox, ids))

@@ -10,7 +10,9 @@ from transport.polling import Poller
 __all__ = ["CONCURRENCY", "Lanes"]
 
 _METHODS = "clear end enter enter_left_over fill_slots handle review start start_again tick"
-_ATTRIBUTES = "active entries in_memory is_ready lanes lease places ready slots"
+_ATTRIBUTES = """
+    active engine entries in_memory inbox is_ready lanes lease places ready slots waiting
+"""
 
 
 class Lanes(Forward, to=lanes.Lanes, methods=_METHODS, attributes=_ATTRIBUTES):

@@ -27,8 +27,8 @@ _METHODS = """
     abandon create_run despite_outage drain errand_for open spawn take telegram_answers tick
 """
 _ATTRIBUTES = """
-    bot context default_flags dp fsm job_errand metrics quarantine revoked running stop_timeout
-    stopping ticked_at time_limit
+    bot context default_flags dp fsm inbox job_errand metrics quarantine revoked running
+    stop_timeout stopping ticked_at time_limit
 """
 
 
