@@ -28,7 +28,6 @@ class Timings:
     renew_draft: float = 20  # Telegram shows one for 30
 
     # The database.
-    own_query_timeout: float = 10  # a fork's queries have no limit
     lock_patience: float = 1  # that a turn to write can keep others waiting before the log says so
     own_lock_patience: float = 5  # for a handler's own lock, as long as SQLite itself would wait
     jam_after: float = 60  # in which nothing was given back; /healthz tells after a quarter of it
@@ -55,6 +54,7 @@ class Timings:
     unhealthy_after: float | None = None  # transport/polling.py
     max_waiting: int | None = None
     token_check_seconds: float | None = None  # transport/webhook.py
+    own_query_timeout: float | None = None  # TIMEOUT in storage/_machinery/sql/engines.py
     wait_for_server: int | None = None  # storage/migrations
 
 

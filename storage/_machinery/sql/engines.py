@@ -6,10 +6,9 @@ from typing import Any
 from sqlalchemy import URL, AsyncAdaptedQueuePool, Connection, event
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
-from config._timings import USUAL
 from storage._machinery.sql.postgres_url import connect_arguments
 
-TIMEOUT = USUAL.own_query_timeout
+TIMEOUT = 10
 
 
 def sqlite_path(url: str) -> Path | None:

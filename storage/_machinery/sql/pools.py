@@ -11,7 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlalchemy.util import await_only
 
 from config._timings import Timings
-from storage._machinery.sql.engines import create_engine, sqlite_path
+from storage._machinery.sql.engines import TIMEOUT, create_engine, sqlite_path
 from storage._machinery.sql.turns import HOGGED_AFTER, Turns
 
 WRITERS = 15  # on PostgreSQL, as many as in a default pool of SQLAlchemy's
@@ -40,8 +40,9 @@ class Pools:
 
 def create_pools(url: str, foreign_keys: bool, timings: Timings) -> Pools:
     is_sqlite = bool(sqlite_path(url))
-    readers = create_engine(url, OWN, timings.own_query_timeout)
-    writers = create_engine(url, 1 if is_sqlite else OWN, timings.own_query_timeout)
+    limit = timings.own_query_timeout or TIMEOUT  # a fork's queries have none
+    readers = create_engine(url, OWN, limit)
+    writers = create_engine(url, 1 if is_sqlite else OWN, limit)
     handlers = create_engine(url, WRITERS + SPARE, query_timeout=None, grows=True)
     if is_sqlite:
         set_pragma(handlers, "query_only = ON")

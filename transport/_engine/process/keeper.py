@@ -15,7 +15,7 @@ from contextlib import contextmanager
 
 from config.errors import one_line
 from storage._machinery.queues.inbox import renewal
-from storage._machinery.sql.engines import create_engine
+from storage._machinery.sql.engines import TIMEOUT, create_engine
 from transport._engine.api.facts import LIBRARIES
 from transport._engine.engine import Engine
 
@@ -67,7 +67,7 @@ class Keeper:
 
     async def renew(self) -> None:
         inbox = self.engine.inbox
-        engine = create_engine(self.url, 1, self.engine.timings.own_query_timeout)
+        engine = create_engine(self.url, 1, self.engine.timings.own_query_timeout or TIMEOUT)
         renewals = [lease.renewal for lease in list(inbox.database.leases)]
         if ids := list(inbox.claimed | inbox.claiming):
             renewals.insert(0, lambda: renewal(inbox, ids))
