@@ -13,6 +13,7 @@ from aiogram.types import BufferedInputFile
 from sqlalchemy import event, text
 
 from storage.database import DatabaseAway
+from transport._engine.running.run import current_run
 
 BANK = [__name__]
 # For a process that follows one that was killed, and would wait some seconds for its leases.
@@ -33,6 +34,12 @@ def first_time(what):
 
 def die():
     os.kill(os.getpid(), signal.SIGKILL)
+
+
+async def until_stored():
+    """A polled update starts while its row is still being written."""
+    run = current_run()
+    await run.record.inbox.until_stored(run.update_id)
 
 
 @router.startup()

@@ -19,7 +19,7 @@ from aiogram.types import BufferedInputFile
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
 
-from tests.delivery.bank import die, first_time
+from tests.delivery.bank import die, first_time, until_stored
 
 DEBIT = text("INSERT INTO test_debits VALUES (1)")
 
@@ -52,7 +52,7 @@ async def debit(message, command, session):
     if command.args == "and work":
         await work()
     elif first_time("debit"):
-        await asyncio.sleep(0.3)  # plain aiogram has confirmed the update by then
+        await work()
         die()
     await message.answer("debited")
 
@@ -75,7 +75,7 @@ async def gift(message, command, bot, session):
 
 @router.message(Command("block"))
 async def block(message, command, session, database):
-    await asyncio.sleep(0.2)
+    await until_stored()
     while database.pools.own_writers.pool.checkedout():  # a lock of its own would keep others out
         await asyncio.sleep(0.001)
     note("blocking")

@@ -8,10 +8,25 @@ from aiogram import F, Router
 from playground.simulator import flood_wait
 from tests.delivery import bank
 from tests.helpers import delivered, rows
+from tests.servers import until
 from transport._engine.running.run import current_run
 
 
-def collecting(style, seconds=0.6, runs=None):
+async def until_whole(album):
+    await until(lambda: len(album) == 3)
+
+
+async def for_ever(album):
+    await asyncio.Event().wait()
+
+
+async def briefly(album):
+    """About 50 ms. It counts turns, which a busy machine stretches as it does the bot's."""
+    for _ in range(50):
+        await asyncio.sleep(0.001)
+
+
+def collecting(style, sleep=until_whole, runs=None):
     router, albums = Router(), {}
 
     @router.message.middleware()
@@ -23,7 +38,7 @@ def collecting(style, seconds=0.6, runs=None):
             runs.append(current_run())
         if style == "first" and count > 1:
             return None
-        await asyncio.sleep(seconds)
+        await sleep(album)
         if style == "last" and count < len(album):
             return None
         return await handler(message, data | {"album": albums.pop(message.media_group_id)})
@@ -53,7 +68,8 @@ async def test_it_arrives_whole_and_before_the_next_message(start, telegram, mod
 
 @pytest.mark.parametrize("style", ["first", "last"])
 async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style):
-    world = await start(bank.router, collecting(style, 60, runs := []), mode=mode, stop_timeout="0")
+    router = collecting(style, for_ever, runs := [])
+    world = await start(bank.router, router, mode=mode, stop_timeout="0")
     push_album(world)
     await world.until(lambda: len(runs) == 3 and not world.telegram.queue)
     # Those whose middleware has returned are as near to their end as they can get.
@@ -64,7 +80,7 @@ async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style):
 
 
 async def test_a_middleware_that_sleeps_only_briefly_gets_it_whole(start, telegram):
-    world = await start(bank.router, collecting("first", 0.05))
+    world = await start(bank.router, collecting("first", briefly))
     await world.bob.send("/say ready")
     push_album(world, 5)
     assert (await world.bob.wait_for("album")).text == "album of 5"

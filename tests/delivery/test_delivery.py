@@ -13,6 +13,7 @@ from sqlalchemy import event, insert
 
 from playground.conversation import GROUP, Person
 from storage import tables
+from tests.delivery.bank import until_stored
 from tests.helpers import (
     delivered,
     dropped,
@@ -162,12 +163,12 @@ async def test_a_full_disk_confirms_nothing(start, telegram, mode, quick, logs):
 async def test_a_handler_waits_in_place_for_another_processs_lock(start, telegram, logs, tmp_path):
     async def handler(message, db):
         await message.answer("before the write")
-        rival.execute("BEGIN IMMEDIATE")
+        await until_stored()
+        await asyncio.to_thread(rival.execute, "BEGIN IMMEDIATE")
         await db.execute(insert(tables.bans).values(sender_id=1))
 
     world = await start(router_for(handler))
-    with closing(sqlite3.connect(tmp_path / "bot.db", timeout=0)) as rival:
-        telegram.latency = lambda call: 0.3 * (call.method == "sendMessage")  # the inbox is saved
+    with closing(sqlite3.connect(tmp_path / "bot.db", check_same_thread=False)) as rival:
         telegram.push(world.alisa.message("/test"))
         await world.until(lambda: "locked by another connection" in logs.text)
     await world.until(lambda: world.ended("done") == 1)

@@ -16,7 +16,7 @@ from sqlalchemy.ext.asyncio import (
 )
 
 from playground.simulator import flood_wait
-from tests.delivery.people import PUT, Base, User, on_postgres, on_sqlite
+from tests.delivery.people import PUT, Base, User, lie_idle, on_postgres, on_sqlite
 from tests.helpers import delivered, router_for, rows, text_update
 from tests.servers import PgBouncer
 
@@ -127,12 +127,13 @@ async def test_a_stream_with_writes_inside(run):
 
 
 @on_postgres
-@pytest.mark.parametrize("pause", [0, 0.1])
-async def test_a_cte_write_and_a_caught_error_store_no_half(run, pause):
+@pytest.mark.parametrize("thinks", [False, True])
+async def test_a_cte_write_and_a_caught_error_store_no_half(run, thinks):
     async def handler(message, session):
         debit = update(User).filter_by(id=1).values(visits=User.visits - 10).returning(User.visits)
         await session.execute(select(debit.cte()))
-        await asyncio.sleep(pause)
+        if thinks:
+            await lie_idle()
         with suppress(DBAPIError):
             await session.execute(text("SELECT 1 / 0"))
         await session.execute(text("INSERT INTO test_people VALUES (2, 10)"))
@@ -148,7 +149,7 @@ async def test_a_functions_session_lock_stays_with_its_connection(run):
         async with session.bind.connect() as connection:
             await connection.execute(text("SELECT take()"))
             await connection.commit()
-            await asyncio.sleep(0.1)
+            await lie_idle()
             return message.answer(
                 str(await connection.scalar(text("SELECT pg_advisory_unlock(5)")))
             )
@@ -233,7 +234,7 @@ async def test_autocommit_does_not_leak(run):
             return
         async with session.bind.execution_options(isolation_level="AUTOCOMMIT").connect() as own:
             await own.execute(PUT, {"id": 1})
-            await asyncio.sleep(0.05)
+            await lie_idle()
             await own.execute(text("VACUUM"))
 
     await ask(world := await run(handler))
@@ -319,7 +320,7 @@ async def test_a_connect_listener_and_a_second_session_that_reads(run):
 @pytest.mark.parametrize("through", ["session", "engine"])
 async def test_the_drivers_own_connection(run, through):
     async def use(connection):
-        await asyncio.sleep(0.05)
+        await lie_idle()
         await (await connection.get_raw_connection()).driver_connection.execute(ONE)
 
     async def handler(message, session):
@@ -631,7 +632,7 @@ async def test_a_route_that_reads_a_stream(run):
 async def test_savepoints_and_second_sessions_through_pgbouncer(run, postgres, database_url):
     async def handler(message, session):
         await session.get(User, 1)
-        await asyncio.sleep(0.05)
+        await lie_idle()
         async with AsyncSession(session.bind) as own, own.begin(), own.begin_nested():
             own.add(User(id=message.chat.id))
         await session.execute(PUT, {"id": -message.chat.id})

@@ -3,7 +3,6 @@
 The design's delays are shortened here. With FULL_TIMES=1 in the environment, they are not.
 """
 
-import asyncio
 import os
 import sys
 from collections import Counter
@@ -68,8 +67,26 @@ class Rig:
         self.send(words, **place)
         await until(lambda: "working" in self.notes())
 
+    async def until_it_may_die(self):
+        """Plain aiogram must have confirmed the update, or gets it again. This bot need not."""
+        await until(lambda: not (self.is_plain and self.telegram.queue))
+
     async def debits(self):
         return len(await sql(self.url, "SELECT * FROM test_debits"))
+
+
+def never_answer_the_first(telegram, method):
+    """Return the list of that method's calls, which grows as they arrive."""
+    tries = []
+
+    def latency(call):
+        if call.method != method:
+            return 0
+        tries.append(call)
+        return 3600 if len(tries) == 1 else 0
+
+    telegram.latency = latency
+    return tries
 
 
 @pytest.fixture(params=WAYS)
@@ -97,6 +114,8 @@ async def test_a_provider_is_called_once_when_the_answer_gets_a_429(rig, telegra
 
 async def test_a_committed_debit_is_not_repeated_after_a_kill(rig):
     rig.send("/debit")
+    await rig.until_it_may_die()
+    (rig.folder / "enough.mark").touch()
     await rig.start_again()
     assert await rig.debits() == 1
     assert rig.is_plain or "careless.debit had left a mark" in rig.bot.output
@@ -104,6 +123,7 @@ async def test_a_committed_debit_is_not_repeated_after_a_kill(rig):
 
 async def test_a_committed_debit_is_not_repeated_after_a_deploy(rig):
     await rig.keep_busy("/debit and work")
+    await rig.until_it_may_die()
     await rig.bot.stop()
     await rig.start_again()
     assert (await rig.debits(), rig.notes()) == (1, ["working"])
@@ -120,14 +140,11 @@ async def test_a_commit_through_a_second_session_is_not_repeated_after_a_kill(ri
 
 @pytest.mark.parametrize("words", ["/gift", "/gift after a write", "/gift returned"])
 async def test_a_gift_is_paid_for_once_although_a_kill_hides_the_outcome(rig, telegram, words):
-    def take(call):
-        if call.method == "sendGift":
-            gifts.append(call)
-            asyncio.get_running_loop().call_later(0.3, rig.bot.kill)
-        return 0.6 * (call.method == "sendGift")
-
-    gifts, telegram.latency = [], take
+    gifts = never_answer_the_first(telegram, "sendGift")
     rig.send(words)
+    await until(lambda: gifts)
+    await rig.until_it_may_die()
+    rig.bot.kill()
     await rig.start_again()
     assert (len(gifts), await rig.debits()) == (1, 0)
 
@@ -179,7 +196,6 @@ async def test_a_photo_that_always_fails_is_raised_on_a_quiet_bot(rig, telegram,
 
 
 async def test_an_upload_that_times_out_is_sent_once(rig, telegram):
-    tries = []
-    telegram.latency = lambda call: call.method == "sendDocument" and (tries.append(call) or 1.2)
+    tries = never_answer_the_first(telegram, "sendDocument")
     await rig.ask("/upload", "over")
     assert len(tries) == 1

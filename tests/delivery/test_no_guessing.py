@@ -13,7 +13,7 @@ from sqlalchemy.orm import selectinload
 
 from playground.simulator import flood_wait
 from storage.database import DatabaseAway
-from tests.delivery.people import PUT, Base, Pet, User, on_postgres, on_sqlite
+from tests.delivery.people import PUT, Base, Pet, User, lie_idle, on_postgres, on_sqlite
 from tests.helpers import delivered, health_becomes, router_for, rows, text_update, tr
 from tests.servers import free_port
 
@@ -55,7 +55,7 @@ async def say(bot, words="job"):
 async def test_a_function_that_writes_is_in_the_updates_transaction(run, through, fails):
     async def handler(message, **data):
         await data[through].execute(text("select credit(5)"))
-        await asyncio.sleep(0.1)
+        await lie_idle()
         assert not fails and await ids(world) == []
 
     credit = "credit(a int) RETURNS void AS 'INSERT INTO test_people VALUES (a, 0)'"
@@ -87,7 +87,7 @@ async def test_a_with_that_inserts_is_rolled_back(run):
 async def test_what_writes_nothing_and_must_stay_does(run, first, then, expected):
     async def handler(message, session):
         await session.execute(text(first))
-        await asyncio.sleep(0.1)
+        await lie_idle()
         return message.answer(str(await session.scalar(text(then))))
 
     functions = [
@@ -332,10 +332,11 @@ async def test_an_error_in_the_background_is_logged(run, logs):
         raise ZeroDivisionError
 
     async def handler(message, db):
-        asyncio.get_running_loop().call_later(0.2, db.defer, fail, 1)
+        left_behind.append(db)
 
-    world = await run(handler)
+    left_behind, world = [], await run(handler)
     await world.bob.send("/test")
+    left_behind[0].defer(fail, 1)
     await world.until(lambda: "ZeroDivisionError" in logs.text)
 
 

@@ -198,11 +198,12 @@ async def test_a_rolling_deploy_strands_and_reorders_nothing(spawn, telegram, da
 
 
 async def test_a_stop_that_cannot_save_says_what_will_repeat(spawn, telegram, tmp_path):
-    bot = spawn(routers=BANK)
-    telegram.push(text_update(1, "/slow 1"))
+    bot = spawn(routers=["tests.delivery.careless"])
+    telegram.push(text_update(1, "/work"))
     await bot.says()
     await until(lambda: not telegram.queue)
     with closing(sqlite3.connect(tmp_path / "data" / "bot.db")) as rival:
         rival.execute("BEGIN IMMEDIATE")
+        (tmp_path / "enough.mark").touch()
         assert await bot.stop() == 1
-    assert delivered(telegram) == ["slow 1"] and "1 finished updates will repeat" in bot.output
+    assert "outcome=done" in bot.output and "1 finished updates will repeat" in bot.output

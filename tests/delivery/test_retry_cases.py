@@ -27,6 +27,7 @@ from tests.helpers import (
     sql,
     tr,
 )
+from tests.servers import until
 
 BLOCKED = Refusal(403, "Forbidden: bot was blocked by the user")
 NOW = {}
@@ -91,7 +92,7 @@ def at_start(hook):
     return router
 
 
-def collector(seconds):
+def collector(size):
     albums = {}
 
     async def collect(handler, message, data):
@@ -101,7 +102,7 @@ def collector(seconds):
             albums[message.media_group_id].append(message)
             return None
         albums[message.media_group_id] = [message]
-        await asyncio.sleep(seconds)
+        await until(lambda: len(albums[message.media_group_id]) == size)
         data["album"] = albums.pop(message.media_group_id)
         return await handler(message, data)
 
@@ -117,7 +118,7 @@ async def test_the_failed_answer_to_an_album_is_sent_once(shop, telegram):
         return message.answer(f"got {len(album)}")
 
     (router := Router()).message.register(handler, F.media_group_id)
-    router.message.middleware(collector(0.4))
+    router.message.middleware(collector(3))
     world = await shop(router)
     telegram.fail("sendMessage", bad_request("chat not found"), times=1)
     await world.bob.send_album(3)
@@ -588,7 +589,7 @@ async def test_the_printed_test_of_an_album_plays_all_of_it(start):
         bug()
 
     (router := Router()).message.register(handler, F.media_group_id)
-    router.message.middleware(collector(0.4))
+    router.message.middleware(collector(3))
     world = await start(router)
     await gwen(world).send_album(3)
     assert write_test(await kept(world), world.settings).count('"media_group_id"') == 3

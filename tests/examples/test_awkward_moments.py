@@ -44,9 +44,10 @@ def model(monkeypatch):
             yield "late"
         else:
             yield "Well"
-            for _ in range(150 * (question == "endless")):
+            while question == "endless" and "go on" not in asked:
                 await asyncio.sleep(0.02)
                 yield "."
+            yield " The end" * (question == "endless")
 
     monkeypatch.setattr(assistant, "think", think)
     return asked
@@ -128,7 +129,9 @@ async def test_the_button_in_one_topic_spares_the_other(start, model):
     await until(lambda: world.bob.sees(a).draft and world.bob.sees(b).draft)
     await world.bob.stop_draft(a)
     assert await world.bob.wait_for("(stopped)", a)
-    assert (await world.bob.wait_for("." * 150, b)) and await credits(world) == 1
+    model.append("go on")
+    assert (await world.bob.wait_for("The end", b)).text.endswith("The end")
+    assert await credits(world) == 1
 
 
 async def test_a_new_question_in_mid_answer(start, model):
@@ -141,7 +144,7 @@ async def test_a_new_question_in_mid_answer(start, model):
 
 
 async def endless():
-    for _ in range(150):
+    while True:
         yield "word "
         await asyncio.sleep(0.02)
 
@@ -186,7 +189,7 @@ async def test_a_press_in_a_pause_is_reported(start, timings):
 async def test_a_stream_that_queries_is_stopped(start, database_url):
     async def handler(message, session):
         async def pieces():
-            for _ in range(1500):
+            while True:
                 await session.execute(text("select 1"))
                 yield "w "
                 await asyncio.sleep(0.002)

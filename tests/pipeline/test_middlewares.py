@@ -9,8 +9,8 @@ from sqlalchemy import event, insert, select
 from config.values import Rate
 from playground.conversation import GROUP, MONDAY, Person
 from playground.simulator import Refusal
-from storage import limits, tables
-from storage._machinery.fsm import changes as _fsm
+from storage import tables
+from storage._machinery.fsm.changes import ExpiringStorage
 from tests.helpers import echo, http, router_for, rows, tr
 from tests.servers import free_port
 
@@ -59,18 +59,19 @@ async def test_an_update_that_waits_is_not_limited(start, quick):
     assert (await world.alisa.send("/test")).texts == ["echo"]
 
 
-async def test_nothing_kept_for_a_user_grows_without_bound(start, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_KEYS", 10)
-    monkeypatch.setattr(_fsm, "MAX_KEYS", 10)
-    world = await start(echo())
+async def test_nothing_kept_for_a_user_grows_without_bound(start):
+    world = await start(echo(), rate_limit="20/hour")
     await world.deliver(*(Person(world, n, "Ann").message("/test", GROUP) for n in range(1, 50)))
-    limiter, storage = world.services.limiter, world.services.fsm_storage
-    assert [len(windows) for windows in limiter.windows.values()] == [10]
+    limiter, storage = world.services.limiter, ExpiringStorage()
+    assert [len(windows) for windows in limiter.windows.values()] == [49]
     assert await rows(world, "SELECT * FROM fsm") == []
-    for number in range(50):
-        await storage.set_data(StorageKey(42, number, number), {"not JSON": object()})
-        await limiter.allows("one sender", Rate(3, 60), number)
-    assert (len(storage._inexact), len(limiter.windows[60]["one sender"][1])) == (10, 3)
+    await world.stop()
+    for number in range(100_001):
+        await storage.set_data(StorageKey(42, number, number), {"not JSON": ()})
+        await limiter.allows(f"sender {number}", Rate(3, 3600), number)
+        await limiter.allows("one sender", Rate(3, 600), number)
+    assert (len(storage._inexact), len(limiter.windows[3600])) == (100_000, 100_000)
+    assert len(limiter.windows[600]["one sender"][1]) == 3
 
 
 async def test_the_chat_action_shows_in_the_topic_while_the_handler_runs(start, mode):

@@ -30,7 +30,8 @@ async def mugs(message):
 async def pressed(press):
     if press.data == "slow":
         await gate.get()
-        return await press.answer("Only for the one who pressed", show_alert=True)
+        await press.answer("Only for the one who pressed", show_alert=True)
+        return gate.task_done()
     return await press.message.answer(f"Pressed {press.data}")
 
 
@@ -72,7 +73,8 @@ async def photo(message):
 @router.message(Command("wait"))
 async def wait(message):
     gate.put_nowait(None)
-    await asyncio.sleep(0.5)
+    await gate.join()
+    await message.answer("The press has its answer")
 
 
 @router.message(Command("typo"))
@@ -117,6 +119,7 @@ async def test_an_alert_is_for_the_one_who_pressed(visit):
     await page.get_by_role("button", name="Slow").click()
     await go_to(page, "Admin")
     await say(page, "/wait")
+    await expect(page.locator("#messages")).to_contain_text("The press has its answer")
     await expect(page.locator("#alert")).to_be_hidden()
     await expect(page.locator("#messages")).not_to_contain_text("Only for")
     await go_to(page, "Alisa")

@@ -55,8 +55,8 @@ def test_only_its_own_methods_change_a_record_or_a_run():
         and not isinstance(node.ctx, ast.Load)
         and re.search(r"\b(run|work|record|current\S*\))\.\w+(\[.*\])?$", ast.unparse(node))
     ]
-    # SQLAlchemy's record of a connection is another thing, and a dialog's first reading is a cache.
-    assert [each for each in changed if not re.search(r"record\.info|fsm_found", each)] == []
+    # SQLAlchemy's record of a connection is another thing.
+    assert [each for each in changed if "record.info" not in each] == []
 
 
 def test_what_serves_earlier_releases_is_out_of_a_running_bots_way():
