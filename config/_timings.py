@@ -47,8 +47,8 @@ class Timings:
     gather_alerts: float = 2  # before an alert, so that it counts a whole burst
     most_kept: int = 10_000  # records
 
-    # Each of these is a released constant, which a fork may set. That counts unless one above
-    # zero is given.
+    # None stands for the constant of that name in the file named. Those were released, so a fork
+    # may have edited them, and its tests may set them.
     first_pause: float | None = None  # transport/retries.py
     longest_pause: float | None = None
     unhealthy_after: float | None = None  # transport/polling.py

@@ -40,12 +40,8 @@ class Scheduler:
         is_serving: Callable[[], bool],
         ask_round: Callable[[str], bool],
     ) -> None:
-        self.kept, self.schedule, self.lanes, self.is_serving = (
-            kept,
-            kept.schedule,
-            lanes,
-            is_serving,
-        )
+        self.kept, self.schedule = kept, kept.schedule
+        self.lanes, self.is_serving = lanes, is_serving
         self.ask_round = ask_round  # asks a job of `jobs.every` to run now
 
     async def run(self) -> None:
