@@ -63,4 +63,4 @@ USUAL = Timings()
 
 def timings_of(bot: Any) -> Timings:
     """A bot that a fork has made for itself has the usual ones."""
-    return getattr(bot.session, "timings", USUAL)
+    return getattr(bot.session, "_timings", USUAL)

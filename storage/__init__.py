@@ -1,7 +1,12 @@
 """What the bot keeps between updates.
 
-Yours are the tables, the queries and migrations/. database.py, jobs.py and failures.py are what a
-handler takes as `db`, `jobs` and `failures`. You need not open _machinery/.
+    tables.py       `Base` for your models, and the tables that every bot has
+    migrations/     `make migration` writes yours into versions/
+    bans.py         an example of a file of queries. Yours can lie beside it
+
+The template's, for you to use: database.py, jobs.py, failures.py and limits.py are what a handler
+takes as `db`, `jobs`, `failures` and `limiter`, and services.py opens them. You need not open
+metadata.py or _machinery/.
 """
 
 from pathlib import Path

@@ -135,7 +135,7 @@ class Database:
 class Transaction:
     """The `db` of handlers. As a context manager, it commits, or rolls back on an error."""
 
-    checkpoint: Checkpoint | None = None
+    _checkpoint: Checkpoint | None = None
     _is_closed = False
     _block_task: asyncio.Task[Any] | None = None  # the one that is inside `async with db`
 
@@ -192,7 +192,7 @@ class Transaction:
             return False
         if not self._is_begun:
             return True
-        own = self.checkpoint and self.checkpoint.is_innermost
+        own = self._checkpoint and self._checkpoint.is_innermost
         return self.session.is_active and (own or not self.session.in_nested_transaction())
 
     async def execute(self, statement: Executable, params: Params | None = None) -> Result[Any]:
@@ -255,12 +255,12 @@ class Transaction:
         if not (self._line and self._line.is_lent):
             return await self.commit()
         async with self.session.one_task:
-            if self.checkpoint:
-                await self.checkpoint.release_savepoint()
+            if self._checkpoint:
+                await self._checkpoint.release_savepoint()
             await self.session.flush()
             await self._store_deferred()
             await self._line.commit()
-            return self.checkpoint.note_commit() if self.checkpoint else None
+            return self._checkpoint.note_commit() if self._checkpoint else None
 
     async def _store_deferred(self) -> None:
         """With this transaction's other writes. If it has none, with those of other updates."""
@@ -303,7 +303,7 @@ class Transaction:
         if self._is_late:
             self._late = []
         else:
-            self.deferred, self.checkpoint = [], None
+            self.deferred, self._checkpoint = [], None
 
     def _break_other_tasks_blocks(self) -> None:
         """What is left of such a block must not be committed without its beginning."""
@@ -329,7 +329,7 @@ class Transaction:
         """End its update. A task that the handler left running must then commit for itself."""
         if self.work.db is self:
             self._is_closed = True
-            self.work, self.checkpoint = Work(self.work.name, is_open=False), None  # no cycles
+            self.work, self._checkpoint = Work(self.work.name, is_open=False), None  # no cycles
 
     async def __aenter__(self) -> Self:
         self._block_task, self._around = asyncio.current_task(), _innermost.get()

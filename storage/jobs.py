@@ -27,7 +27,7 @@ class Jobs:
     listed: dict[Job, float] = field(default_factory=dict)  # by `every`
     schedule: Schedule = field(init=False, repr=False, compare=False)  # open_services sets it
     # Whether their messages keep under Telegram's cap. A test's Telegram has none unless it asks.
-    is_paced: Callable[[], bool] = field(default=lambda: True, repr=False, compare=False)
+    _is_paced: Callable[[], bool] = field(default=lambda: True, repr=False, compare=False)
 
     def every(self, seconds: float, job: Job) -> None:
         """In a start-up hook. Runs at each start, and then with pauses of `seconds`."""

@@ -1,6 +1,7 @@
 """Gets updates to the dispatcher and calls to Telegram, losing none. It knows no feature.
 
-service.py puts the parts together. To follow an update, start at _engine/__init__.py.
+All of this folder is the template's, and a fork need not change it. service.py puts the parts
+together. To follow an update, start at _engine/__init__.py.
 """
 
 from pathlib import Path

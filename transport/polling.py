@@ -42,7 +42,7 @@ class Poller:
     mode = "polling"
 
     def __init__(self, processor: Engine, lanes: Lanes) -> None:
-        self.processor, self.lanes, self.bot = processor, lanes, processor.bot
+        self.processor, self.lanes, self.bot = processor, lanes, processor.bot  # released names
         self._engine, self._lanes = unwrapped(processor), unwrapped(lanes)
         self.allowed_updates = self._engine.update_types()
         self.offset: int | None = None

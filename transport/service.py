@@ -125,7 +125,7 @@ async def serve(
     bot = create_bot(settings, timings=timings)
     _sentry.prepare(create_redactor(settings))
     bot.session.middleware(retry_middleware)
-    bot.session.middleware(Pace(services.limiter, lambda: services.jobs.is_paced()))
+    bot.session.middleware(Pace(services.limiter, lambda: services.jobs._is_paced()))  # noqa: SLF001
     stops.set(Stops(bot, services.fsm_storage))
     data, schedule = partial(_arguments, dp, bot, settings), services.jobs.schedule
     inbox = Inbox(services.database, bot.id)

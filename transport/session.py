@@ -82,7 +82,7 @@ def _trust(more: Path | None) -> ssl.SSLContext:
 class Session(AiohttpSession):
     cert_file: Path | None = None
     owner: Bot | None = None
-    timings = USUAL
+    _timings = USUAL
     _client: aiohttp.ClientSession | None = None
 
     async def create_session(self) -> aiohttp.ClientSession:
@@ -217,7 +217,7 @@ def create_bot(settings: Settings, *, timings: Timings = USUAL) -> Bot:
         json_loads=payloads.loads,
         timeout=timings.call_timeout,
     )
-    session.cert_file, session.timings = settings.ssl_cert_file, timings
+    session.cert_file, session._timings = settings.ssl_cert_file, timings  # noqa: SLF001
     default = DefaultBotProperties(parse_mode=settings.parse_mode, allow_sending_without_reply=True)
     session.owner = Bot(settings.bot_token, session, default)
     return session.owner

@@ -45,7 +45,7 @@ class Webhook:
     mode = "webhook"
 
     def __init__(self, processor: Engine, lanes: Lanes, settings: Settings) -> None:
-        self.processor, self.lanes, self.bot = processor, lanes, processor.bot
+        self.processor, self.lanes, self.bot = processor, lanes, processor.bot  # released names
         self._engine, self._lanes = unwrapped(processor), unwrapped(lanes)
         self.url, self.secret = str(settings.webhook_url), settings.secret_token
         self.path = URL(self.url).path.rstrip("/")

@@ -136,7 +136,7 @@ class World:
             self.faults.note_end,
         ]
         self.services.database.turns.listeners.append(self.faults.note_slow_turn)
-        self.services.jobs.is_paced = lambda: self.telegram.flood_limits
+        self.services.jobs._is_paced = lambda: self.telegram.flood_limits
         self.clock.on_jump, self.clock.walk_to = (
             self.services.jobs.schedule.changed.set,
             self._walk_to,

@@ -58,6 +58,7 @@ async def test_the_flag_keeps_a_double_press_from_running_twice_at_once(start, m
 @pytest.mark.parametrize("delay", ["a flood wait", "the write lock", "a blocked event loop"])
 async def test_waiting_for_others_makes_no_handler_slow(start, telegram, mode, delay):
     router, has_the_lock, wants_it = Router(), asyncio.Event(), asyncio.Event()
+    blocks, was_blocked = delay == "a blocked event loop", asyncio.Event()
 
     @router.message(Command("hog"))
     async def hog(message, session):
@@ -65,12 +66,17 @@ async def test_waiting_for_others_makes_no_handler_slow(start, telegram, mode, d
         has_the_lock.set()
         await wants_it.wait()
         await asyncio.sleep(0.7 if delay == "the write lock" else 0.01)
-        time.sleep(0.7 * (delay == "a blocked event loop"))
+        if blocks:
+            time.sleep(0.7)
+            await asyncio.sleep(0.01)  # after the look at each run, which is overdue
+            was_blocked.set()
 
     @router.message(Command("first"))
     async def first(message, session):
         await has_the_lock.wait()
         wants_it.set()
+        if blocks:  # it is at its own work meanwhile
+            await was_blocked.wait()
         await session.execute(bank.ADD, {"user": 1})
         await message.answer("first")
 

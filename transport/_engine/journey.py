@@ -2,6 +2,9 @@
 
 `make` is the whole journey. `see_through` is the way of an update that ends well, and `report` the
 way of one that does not. The rules that the comments name are those of docs/delivery.md.
+
+Its `record` has its state, and its `run` notes what its code does. The rest answer one question
+each: `errand` whose code to call, `reruns` whether an error is final, `case` whether it is kept.
 """
 
 import asyncio
@@ -104,7 +107,7 @@ class Journey:
     async def see_through(self, standing: Standing) -> None:
         """Return if the update ends well. Raise the final error if it does not."""
         self.errand.prepare(self.run)
-        if standing.crashes >= GUILTY:
+        if standing.crashes >= GUILTY:  # so many processes have died while it ran
             await self.give_up(standing)
         if standing != NEW:
             await self.resume(standing)  # rule 4: raises Interrupted if a run has left a mark
@@ -114,6 +117,7 @@ class Journey:
             return
         while not self.record.has_ended:
             try:
+                # This feeds the update to bot.py's dispatcher, or calls the job, and then `commit`.
                 # Rule 3: the handler's calls wait in place. Its own commits carry its mark.
                 answer = await self.run.perform(partial(self.errand.call, self.run), self.commit)
             except Exception as error:
@@ -134,9 +138,9 @@ class Journey:
         run.stop_collecting()
         is_marked = record.mark or record.run_id or (answer and is_once_only(answer))
         if not (is_marked or db.fsm or db.deferred or db._has_session):
-            return
-        await db._find_out()
-        await run.commit_what_stands_apart()
+            return  # it has not touched the database
+        await db._find_out()  # whether a query has written, which only the database knows
+        await run.commit_what_stands_apart()  # a transaction that cannot take our write too
         if not (is_marked or record.mark or db.fsm or db.has_changes):
             await db.commit()  # which only ends its reading
             return

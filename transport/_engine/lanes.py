@@ -196,7 +196,10 @@ class Lanes:
         return entry
 
     async def enter_left_over(self, crashes: int = 0) -> None:
-        """Line up what other processes have not finished. One that is still alive keeps its own."""
+        """Line up what other processes have not finished. One that is still alive keeps its own.
+
+        A poller calls it when it takes over, and a webhook whenever it finds a claim run out.
+        """
         async for update_id, payload, received_at in self.inbox.left_over():
             if update_id not in self.entries and update_id not in self.inbox.unsaved:
                 self.inbox.held[update_id] = received_at
@@ -253,7 +256,7 @@ class Lanes:
             return run.record.let_go()
         # In an outage it waits for its claim, or it would act and then fail to store the result.
         if entry.may_be_known or self.inbox.database.write_failed_at:
-            standing = await engine.take(run, payload)
+            standing = await engine.take(run, payload)  # stores and claims it, and reads its row
         if entry.crashes > standing.crashes:
             standing = standing._replace(crashes=entry.crashes)
         journey = Journey(engine, run, payload, entry.offer_answer)

@@ -44,7 +44,10 @@ class State(IntEnum):
 
     @classmethod
     def of(cls, row: Standing) -> "State":
-        """What a row says to a process that takes it up. A run that left no mark does not count."""
+        """What a row says to a process that takes it up.
+
+        RUNNING reads as WAITING, as a run with no mark does not count, and KEPT reads as DONE.
+        """
         if row.finished:
             return cls.ANSWERING if row.remains else cls.DONE
         left = json.loads(row.remains) if row.remains else {}
@@ -121,7 +124,7 @@ class Record:
 
     @asynccontextmanager
     async def marking(self, db: Transaction, name: str, is_reporting: bool) -> AsyncIterator[None]:
-        """Put the mark into the commit that this block makes."""
+        """Put the mark into the commit that this block makes. It surrounds each of a handler's."""
         mark = self.mark or name
         # On SQLite, whoever holds the record's lock may be waiting for this very transaction.
         async with nullcontext() if self.inbox.database.turns.exclusive else self.lock:
@@ -170,7 +173,7 @@ class Record:
         self.move(State.KEPT if is_kept else State.DONE)
 
     def finish(self, is_kept: bool) -> None:
-        """Nothing is left to do. If its row does not say so yet, the inbox's next batch will."""
+        """Nothing is left to do. If its row does not say so yet, a batch will within 50 ms."""
         if self.update_id in self.inbox.held or not self.has_ended:
             self.inbox.finish(self.update_id, self.chat)
         self.move(State.KEPT if is_kept else State.DONE)

@@ -36,7 +36,7 @@ class Checkpoint:
         ):
             self.savepoint = await session.begin_nested()
         if session.is_set_up:
-            db.checkpoint = self
+            db._checkpoint = self
             self.remember(list(session))
             self.deleted = list(session.deleted)
 
@@ -68,7 +68,7 @@ class Checkpoint:
         db, session = self.db, self.db.session
         deferred = self.deferred[: self.count] if db.deferred is self.deferred else []
         db._break_other_tasks_blocks()
-        if db.checkpoint is self:
+        if db._checkpoint is self:
             async with session.one_task:
                 await self.roll_back(session)
                 await self.restore(session)

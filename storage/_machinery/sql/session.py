@@ -44,8 +44,8 @@ def store_deferred(session: InnerSession) -> None:
 
 @event.listens_for(InnerSession, "after_commit")
 def note_commit(session: InnerSession) -> None:
-    if (db := session.db()) and db.checkpoint and not session.in_nested_transaction():
-        db.checkpoint.note_commit()
+    if (db := session.db()) and db._checkpoint and not session.in_nested_transaction():
+        db._checkpoint.note_commit()
 
 
 @event.listens_for(InnerSession, "after_transaction_create")
@@ -65,8 +65,8 @@ def drop_deferred(session: InnerSession, transaction: SessionTransaction) -> Non
 def forget_line(session: InnerSession, transaction: SessionTransaction) -> None:
     if not transaction.parent:
         session.line = None
-        if (db := session.db()) and db.checkpoint:
-            db.checkpoint.savepoint = None
+        if (db := session.db()) and db._checkpoint:
+            db._checkpoint.savepoint = None
 
 
 def close_left(session: InnerSession) -> None:
@@ -217,8 +217,8 @@ class UpdateSession(AsyncSession):
 
     async def commit(self) -> None:
         async with self.one_task:
-            if (db := self.db()) and db.checkpoint:
-                await db.checkpoint.release_savepoint()
+            if (db := self.db()) and db._checkpoint:
+                await db._checkpoint.release_savepoint()
             await super().commit()
             self.end_bare_blocks()
 

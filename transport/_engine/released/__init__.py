@@ -1,10 +1,10 @@
-"""All that serves only earlier releases.
+"""What the transport has only for earlier releases.
 
 Each file beside this one is imported as transport.<its name>, and only forwards to today's code.
 A running bot needs none of them. What it does need, for the sake of a fork's older code, is here.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, TypeVar
 
 from aiogram.dispatcher.event.bases import SkipHandler
@@ -14,6 +14,11 @@ T = TypeVar("T")
 
 # How releases 1.0 and 1.1 treated every handler. A bot.py that sets no `default_flags` keeps that.
 RELEASED_FLAGS = {"in_order": True, "repeatable": True}
+
+
+def is_repeatable(defaults: Mapping[str, bool], has_committed: bool, was_made_to: bool) -> bool:
+    """Under those flags, a handler's first commit is a mark only if it never asked for it."""
+    return defaults["repeatable"] and (has_committed or not was_made_to)
 
 
 async def skip_apology(

@@ -19,6 +19,7 @@ from storage._machinery.work import Work, current_work
 from storage.database import Transaction
 from transport._engine.api.methods import is_message
 from transport._engine.record import Record
+from transport._engine.released import is_repeatable
 
 T = TypeVar("T")
 
@@ -52,7 +53,7 @@ class Run(Work):
         self.messages = self.messages_elsewhere = 0
         self.has_answered = False  # the press that it handles
         self.has_repaid = False  # an error handler has made a call such as a refund
-        self.must_mark = False  # a commit was made for it
+        self.was_committed_for = False  # before a wait, unasked
         # Its time.
         self.time_limit, self.timings = time_limit, record.inbox.database.timings
         self.worked = self.own_time = self.wakes_at = 0.0
@@ -196,8 +197,7 @@ class Run(Work):
         """What a middleware or a filter does before the handler starts is no mark."""
         if not (self.has_started and self.is_working) or self.record.has_ended:
             return False
-        # Under a released bot.py, only a commit that the handler never asked for is a mark.
-        default = self.defaults["repeatable"] and (self.has_committed or not self.must_mark)
+        default = is_repeatable(self.defaults, self.has_committed, self.was_committed_for)
         return self.is_reporting or not self.flags.get("repeatable", default)
 
     def leave_mark(self, has_spent: bool = False) -> None:
@@ -227,7 +227,7 @@ class Run(Work):
         self.has_committed |= self.has_started and self.is_working
 
     async def commit_early(self) -> None:
-        self.must_mark = True
+        self.was_committed_for = True
         await super().commit_early()
 
     async def commit_what_stands_apart(self) -> None:
