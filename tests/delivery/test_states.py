@@ -131,3 +131,16 @@ async def test_what_a_new_process_finds_and_does(
     await world.start()
     await world.until(lambda: world.ended() - world.ended("duplicate"))
     assert (steps.begun, delivered(telegram), len(await kept(world))) == (begun, texts, failures)
+
+
+async def test_a_row_that_cannot_be_read_is_kept_and_holds_up_nobody(start, telegram, mode):
+    steps = Steps("commit hold")
+    world = await start(*steps.routers(), stop_timeout="0")
+    telegram.push(world.bob.message("/test"))
+    await world.until(lambda: steps.is_held)
+    await world.stop()
+    await rows(world, "UPDATE updates SET remains = 'damaged'")
+    world = await start(*steps.routers(), mode=mode)
+    await world.bob.send("/say next")
+    assert [(each.error, each.marked) for each in await kept(world)] == [("JSONDecodeError", True)]
+    assert (steps.begun, delivered(telegram)) == (["handler"], [tr("apology"), "next"])

@@ -58,7 +58,7 @@ class Journey:
     async def make(self, standing: Standing, album: Album | None = None) -> None:
         run, record, self.album = self.run, self.record, album
         bind_contextvars(update_id=self.errand.raw["update_id"])
-        if State.of(standing) is State.DONE:
+        if standing.finished and not standing.remains:  # it is DONE already
             record.let_go()
             return self.announce("duplicate")
         with run.started(is_retry=bool(self.errand.retry), mates=album.ended if album else ()):

@@ -50,7 +50,10 @@ class State(IntEnum):
         """
         if row.finished:
             return cls.ANSWERING if row.remains else cls.DONE
-        left = json.loads(row.remains) if row.remains else {}
+        try:
+            left = json.loads(row.remains or "{}")
+        except ValueError:  # it is damaged, and may have had a mark
+            return cls.MARKED
         if left.get("mark"):
             return cls.REPORTING if left.get("reported") else cls.MARKED
         return cls.WAITING
@@ -102,8 +105,8 @@ class Record:
 
     def load(self, standing: Standing) -> None:
         """Go on from where an earlier run has left it. A mark that is only in memory counts too."""
-        self.move(State.of(standing))
         self.run_id = standing.run_id or self.run_id
+        self.move(State.of(standing))
         if not standing.remains:
             return
         left = json.loads(standing.remains)
