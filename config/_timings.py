@@ -16,7 +16,6 @@ class Timings:
     webhook_patience: float = 10  # of a request. The run goes on after it, and Telegram asks again
 
     # Calls to Telegram.
-    call_timeout: float = 20  # Telegram itself sits out up to 8 s of a flood wait
     give_up_after: float = 60  # for a call that keeps failing while others go through
     longest_lock: float = 10  # that a call waits with uncommitted writes
     others_patience: float = 2  # that its locks may keep other work waiting meanwhile
@@ -51,6 +50,7 @@ class Timings:
     # may have edited them, and its tests may set them.
     first_pause: float | None = None  # transport/retries.py
     longest_pause: float | None = None
+    call_timeout: float | None = None  # _TIMEOUT in transport/session.py
     unhealthy_after: float | None = None  # transport/polling.py
     max_waiting: int | None = None
     token_check_seconds: float | None = None  # transport/webhook.py
@@ -59,6 +59,10 @@ class Timings:
 
 
 USUAL = Timings()
+
+
+def set_timings(bot: Any, timings: Timings) -> None:
+    vars(bot.session).update(_timings=timings, timeout=timings.call_timeout or bot.session.timeout)
 
 
 def timings_of(bot: Any) -> Timings:

@@ -6,10 +6,10 @@
 
 The template's, for you to use: database.py, jobs.py, failures.py and limits.py are what a handler
 takes as `db`, `jobs`, `failures` and `limiter`, and services.py opens them. You need not open
-metadata.py or _machinery/.
+_machinery/.
 """
 
 from pathlib import Path
 
-# Modules of earlier releases keep their names, such as storage.inbox, but lie out of the way.
-__path__.append(str(Path(__file__).parent / "_machinery" / "released"))
+# Keep this: by it, modules of earlier releases, such as storage.inbox, can lie out of the way.
+__path__.append(str(Path(__file__).parent / "_machinery" / "stubs" / "storage"))

@@ -1,4 +1,4 @@
-"""The tables of storage/, and the models on `Base`, are all declared on this."""
+"""What tables.py and tutorial_tables.py both declare their tables on."""
 
 from sqlalchemy import MetaData
 

@@ -15,9 +15,9 @@ FEATURES = "checkin forwards greetings group_games photos report usernames"
 TUTORIAL_FILES = """
     filters/find_usernames.py filters/sender.py keyboards/checkin.py middlewares/album.py
     middlewares/weekend.py storage/checkins.py storage/scores.py storage/tutorial_tables.py
-    tour.py benchmarks template/_fresh.py template/_project.py template/README.md template/*.txt
-    tests/tutorial tests/template tests/schemas tests/screenshot.py .ci/fresh .ci/tools
-    docs/guide.md docs/performance.md docs/*.svg docs/playground.png
+    storage/metadata.py tour.py benchmarks template/_fresh.py template/_project.py template/*.txt
+    template/README.md tests/tutorial tests/template tests/schemas tests/screenshot.py .ci/fresh
+    .ci/tools docs/guide.md docs/performance.md docs/*.svg docs/playground.png
 """
 TUTORIAL_TOPICS = (
     r"[Cc]heck-?in|[Ww]eekend|WEEKEND|ALISA_ID|`throws`|/dice|/report|whole_album|of the tutorial"
@@ -45,6 +45,8 @@ def remove_features(project: Project) -> None:
     project.replace(
         "bot.py", r"^(from handlers import admin, errors, failures)\nfrom handlers import", r"\1,"
     )
+    shared = r"^from storage.metadata import shared\n\nmetadata: MetaData = shared$"
+    project.replace("storage/tables.py", shared, "metadata = MetaData()")
     project.cut_code("config/project.py", "handlers.checkin handlers.photos alisa_id")
     project.cut_code("filters/content.py", "has_text has_photo is_forward is_group_upgrade")
     project.cut_code("handlers/unknown.py", "_ignore_command")

@@ -17,6 +17,7 @@ from template._origin import FILE, Origin, Refused, git, listed, require_clean
 __all__ = ["Refused", "update"]
 
 UNRECORDED_BASE = "829c4d4"  # the last release whose forks kept no record
+PROJECT = "pyproject.toml"
 THE_FORKS_OWN = (FILE, ".env", "data", "tests/conftest.py")  # the template never changes these
 SCRATCH_SETTINGS = {
     **{"user.name": "template", "user.email": "template@example.invalid"},
@@ -42,7 +43,7 @@ def update(fork: Path, source: str | None) -> str | None:
         except Refused as error:
             raise Refused(f"The template cannot be reached: {public(str(error))}") from None
         new, base = git(template, "rev-parse", "HEAD"), find_base(template, fork, origin)
-        changed, conflicts = {}, []
+        changed, conflicts = {}, {}
         if base != new:
             conflicts = merge(template, base, new, fork, origin.name, scratch)
             changed = copy_back(scratch, fork)
@@ -68,7 +69,7 @@ def find_origin(fork: Path) -> Origin:
     # A fork of that release lost both of these when it removed the tutorial.
     if (fork / "template").exists() or (fork / "storage" / "memory.py").exists():
         return Origin(commit=UNRECORDED_BASE)
-    project = tomllib.loads((fork / "pyproject.toml").read_text("utf-8-sig"))["project"]
+    project = tomllib.loads((fork / PROJECT).read_text("utf-8-sig"))["project"]
     return Origin(commit=UNRECORDED_BASE, name=project["name"])
 
 
@@ -96,8 +97,8 @@ def find_base(template: Path, fork: Path, origin: Origin) -> str:
 
 def merge(
     template: Path, base: str, new: str, fork: Path, name: str | None, scratch: Path
-) -> list[str]:
-    """Leave the result in `scratch`, and return the files that have a real conflict."""
+) -> dict[str, str]:
+    """Leave the result in `scratch`. Return the files with a conflict, and any special cause."""
     scratch.mkdir()
     git(scratch, "init", "--quiet", "--initial-branch=base")
     for setting, value in SCRATCH_SETTINGS.items():
@@ -118,7 +119,19 @@ def merge(
     git(scratch, "merge", "--no-commit", "--no-ff", "template", check=False)
     git(scratch, "rev-parse", "--verify", "MERGE_HEAD")
     unmerged = listed(scratch, "diff", "--name-only", "--diff-filter=U")
-    return [path for path in unmerged if not settle(scratch, path)]
+    conflicts = {path: "" for path in unmerged if not settle(scratch, path)}
+    if PROJECT not in conflicts and (fault := toml_fault(scratch / PROJECT)):
+        conflicts[PROJECT] = f"the merged file is not TOML: {fault}"
+    return conflicts
+
+
+def toml_fault(file: Path) -> str | None:
+    """Both sides can add the same key or table at different places, and git sees no conflict."""
+    try:
+        tomllib.loads(file.read_text("utf-8-sig") if file.exists() else "")
+    except ValueError as error:
+        return str(error)
+    return None
 
 
 def export(template: Path, revision: str, name: str | None) -> Path:
@@ -194,7 +207,7 @@ def copy(source: Path, target: Path) -> None:
     shutil.copy(source, target, follow_symlinks=False)
 
 
-def tell(changed: dict[str, str], conflicts: list[str], new: str) -> str | None:
+def tell(changed: dict[str, str], conflicts: dict[str, str], new: str) -> str | None:
     if not (changed or conflicts):
         print(f"The fork is up to date with the template's commit {new[:7]}.")
         return None
@@ -210,5 +223,6 @@ def tell(changed: dict[str, str], conflicts: list[str], new: str) -> str | None:
     print("To undo it all: git reset --hard && git clean -fd", flush=True)
     marked = "see its <<<<<<< markers"
     kept = "yours is kept, but the template has deleted or replaced it"
-    lines = [f"CONFLICT {path}: {marked if path in changed else kept}" for path in conflicts]
+    causes = {path: why or (marked if path in changed else kept) for path, why in conflicts.items()}
+    lines = [f"CONFLICT {path}: {why}" for path, why in causes.items()]
     return "\n".join(["", *lines]) if conflicts else None

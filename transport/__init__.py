@@ -6,5 +6,5 @@ together. To follow an update, start at _engine/__init__.py.
 
 from pathlib import Path
 
-# Modules of earlier releases keep their names, such as transport.lanes, but lie out of the way.
-__path__.append(str(Path(__file__).parent / "_engine" / "released"))
+# Keep this: by it, modules of earlier releases, such as transport.lanes, can lie out of the way.
+__path__.append(str(Path(__file__).parent / "_engine" / "stubs" / "transport"))

@@ -14,12 +14,12 @@ from aiogram.exceptions import TelegramAPIError, TelegramConflictError
 from aiogram.methods import GetUpdates
 
 from config.errors import one_line
+from storage._machinery.released import unwrapping
 from storage._machinery.tasks import in_background
 from storage.database import DatabaseAway
 from transport import payloads
 from transport._engine.engine import Engine
 from transport._engine.lanes import Lanes
-from transport._engine.released import unwrapped
 from transport.retries import pause_after
 
 logger = logging.getLogger(__name__)
@@ -40,10 +40,11 @@ class GetRawUpdates(GetUpdates):
 
 class Poller:
     mode = "polling"
+    _engine: Engine = unwrapping("processor")
+    _lanes: Lanes = unwrapping("lanes")
 
     def __init__(self, processor: Engine, lanes: Lanes) -> None:
-        self.processor, self.lanes, self.bot = processor, lanes, processor.bot  # released names
-        self._engine, self._lanes = unwrapped(processor), unwrapped(lanes)
+        self.processor, self.lanes, self.bot = processor, lanes, processor.bot
         self.allowed_updates = self._engine.update_types()
         self.offset: int | None = None
         self.trouble: str | None = None

@@ -17,7 +17,7 @@ from aiogram.exceptions import TelegramAPIError
 from aiogram.types import User
 
 from config import _sentry
-from config._timings import USUAL, Timings
+from config._timings import USUAL, Timings, set_timings
 from config.clock import Clock
 from config.errors import SetupError
 from config.logs import create_redactor, setup_logging
@@ -122,7 +122,8 @@ async def serve(
 ) -> None:
     """Run until cancelled, then finish what is running."""
     settings, timings = services.settings, services.database.timings
-    bot = create_bot(settings, timings=timings)
+    bot = create_bot(settings)
+    set_timings(bot, timings)
     _sentry.prepare(create_redactor(settings))
     bot.session.middleware(retry_middleware)
     bot.session.middleware(Pace(services.limiter, lambda: services.jobs._is_paced()))  # noqa: SLF001

@@ -28,7 +28,6 @@ from aiogram.methods import Response, TelegramMethod
 from aiogram.methods.base import TelegramType
 from aiohttp_socks import ProxyConnectionError, ProxyConnector, ProxyError, ProxyTimeoutError
 
-from config._timings import USUAL, Timings
 from config.settings import Settings
 from storage._machinery.work import current_work
 from transport import payloads
@@ -39,6 +38,7 @@ from transport.retries import pause_after
 
 logger = logging.getLogger(__name__)
 
+_TIMEOUT = 20  # seconds: Telegram itself sits out up to 8 s of a flood wait
 _UPLOAD_TIMEOUT = 600  # enough for 50 MB on a slow line, or for Telegram to fetch a URL
 _MEDIA = {"photo", "video", "audio", "document", "animation", "voice", "video_note", "media"}
 _CONNECTIONS = 500  # so that sends which hang leave room for others
@@ -82,7 +82,6 @@ def _trust(more: Path | None) -> ssl.SSLContext:
 class Session(AiohttpSession):
     cert_file: Path | None = None
     owner: Bot | None = None
-    _timings = USUAL
     _client: aiohttp.ClientSession | None = None
 
     async def create_session(self) -> aiohttp.ClientSession:
@@ -209,15 +208,15 @@ async def _noting_errors(
         raise
 
 
-def create_bot(settings: Settings, *, timings: Timings = USUAL) -> Bot:
+def create_bot(settings: Settings) -> Bot:
     base, is_local = settings.telegram_api_url, settings.telegram_api_local
     session = Session(
         api=TelegramAPIServer.from_base(base, is_local=is_local) if base else PRODUCTION,
         proxy=settings.proxy_url,
         json_loads=payloads.loads,
-        timeout=timings.call_timeout,
+        timeout=_TIMEOUT,
     )
-    session.cert_file, session._timings = settings.ssl_cert_file, timings  # noqa: SLF001
+    session.cert_file = settings.ssl_cert_file
     default = DefaultBotProperties(parse_mode=settings.parse_mode, allow_sending_without_reply=True)
     session.owner = Bot(settings.bot_token, session, default)
     return session.owner

@@ -21,13 +21,13 @@ from yarl import URL
 
 from config.errors import SetupError
 from config.settings import Settings
+from storage._machinery.released import unwrapping
 from storage.database import DatabaseAway
 from transport import payloads
 from transport._engine.api.requests import encode
 from transport._engine.engine import Engine
 from transport._engine.lanes import MAX_RUNNING, Entry, Lanes
 from transport._engine.record import State
-from transport._engine.released import unwrapped
 
 logger = logging.getLogger(__name__)
 
@@ -43,10 +43,11 @@ _RETRY_AFTER = {"Retry-After": "2"}
 
 class Webhook:
     mode = "webhook"
+    _engine: Engine = unwrapping("processor")
+    _lanes: Lanes = unwrapping("lanes")
 
     def __init__(self, processor: Engine, lanes: Lanes, settings: Settings) -> None:
-        self.processor, self.lanes, self.bot = processor, lanes, processor.bot  # released names
-        self._engine, self._lanes = unwrapped(processor), unwrapped(lanes)
+        self.processor, self.lanes, self.bot = processor, lanes, processor.bot
         self.url, self.secret = str(settings.webhook_url), settings.secret_token
         self.path = URL(self.url).path.rstrip("/")
         self.open = False

@@ -14,7 +14,7 @@ from redis.exceptions import AuthenticationError, RedisError, ResponseError
 from config.errors import SetupError, one_line
 from storage._machinery.work import current_work
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("storage.redis_link")  # its released name
 T = TypeVar("T")
 
 

@@ -4,6 +4,7 @@ Only this file imports them. It uses no name that is newer than they are.
 """
 
 import asyncio
+import copy
 import json
 import time
 
@@ -308,6 +309,28 @@ async def test_what_a_program_assigns_or_overrides_counts(processor, inbox, monk
     lanes.tick()
     paused.inbox = Inbox(inbox.database, 43)
     assert (ticks, paused.create_run(1, "1").record.inbox.bot_id) == ([paused], 43)
+
+
+class Wrapper:
+    def __init__(self, inner):
+        self.inner, self.asked = inner, set()
+
+    def __getattr__(self, name):
+        self.asked.add(name)
+        return getattr(self.inner, name)
+
+
+async def test_a_program_can_wrap_replace_or_copy_them(processor, inbox, telegram):
+    wrapped = Processor(processor.dp, processor.bot, Wrapper(inbox), processor.metrics)
+    poller = Poller(wrapped, Lanes(wrapped))
+    poller.lanes = Wrapper(Lanes(wrapped))
+    await poller.take_over()
+    await poller.receive({1: raw(1, "through them")})
+    await until(lambda: not poller.lanes.waiting)
+    assert delivered(telegram) == ["through them"]
+    assert "enter" in poller.lanes.asked and "accept" in wrapped.inbox.asked
+    (other := copy.copy(inbox)).bot_id = 43
+    assert (other.row(1)["bot_id"], inbox.row(1)["bot_id"]) == (43, 42)
 
 
 # All of them together.

@@ -15,7 +15,7 @@ FILES = [*ROOT.glob("*.py"), *(file for name in MACHINERY for file in (ROOT / na
 def name_of(file):
     """A module of an earlier release is imported as if it lay at the top of its package."""
     name = ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-    return re.sub(r"\._\w+\.released\.", ".", name)
+    return name.rpartition(".stubs.")[2]
 
 
 MODULES = {name_of(file): file for file in FILES}
@@ -59,16 +59,11 @@ def test_only_its_own_methods_change_a_record_or_a_run():
     assert [each for each in changed if "record.info" not in each] == []
 
 
-def test_what_serves_earlier_releases_is_out_of_a_running_bots_way():
-    script = """if True:
-        import sys, bot, transport.service
-        files = (getattr(module, "__file__", None) or "" for module in list(sys.modules.values()))
-        print(*(file for file in files if "released" in file), sep="\\n")
-    """
-    found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split("\n")
-    own = [each for each in found if each.startswith(str(ROOT / "transport"))]
-    assert own == [str(ROOT / "transport" / "_engine" / "released" / "__init__.py")]
-    assert not any(each.startswith(str(ROOT / "storage")) for each in found)
+def test_a_running_bot_imports_no_module_of_an_earlier_release():
+    script = "import sys, bot, transport.service; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()
+    stubs = {name for name, file in MODULES.items() if "stubs" in file.relative_to(ROOT).parts}
+    assert "storage.inbox" in stubs and stubs.isdisjoint(loaded)
 
 
 def test_no_private_module_lies_beside_the_owners_files():

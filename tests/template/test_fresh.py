@@ -46,7 +46,7 @@ async def test_it_leaves_a_bot_with_nothing_of_the_tutorial(clone):
     files = clone.run("git add -A; git ls-files").split()
     assert not [file for file in files if TRACES.search(file) and not file.startswith(MACHINERY)]
     touched = clone.run("git diff --cached --name-only --no-renames --diff-filter=M").split()
-    assert not [file for file in touched if file.startswith(MACHINERY)]
+    assert [file for file in touched if file.startswith(MACHINERY)] == ["storage/tables.py"]
     texts = {f: (clone / f).read_text("utf-8") for f in files if not f.startswith(MACHINERY)}
     assert {f: found[0] for f, text in texts.items() if (found := TRACES.search(text))} == {}
     assert texts["README.md"].startswith(f"# {name}\n") and f'"{name}"' in texts["pyproject.toml"]

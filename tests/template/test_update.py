@@ -34,6 +34,23 @@ ITS_TEST = """\
 async def test_plant(world):
     assert (await world.bob.send("/plant")).text == "Planted"
 """
+WITH_EARLIER_MODULES = """\
+from pathlib import Path
+
+from config.metrics import Metrics
+from storage.engines import sqlite_path
+from storage.inbox import Inbox
+from transport.lanes import Lanes
+
+
+class Watched(Inbox):
+    lanes: Lanes
+    metrics: Metrics
+
+
+def path_of(url: str) -> Path | None:
+    return sqlite_path(url)
+"""
 MIGRATE = "python -c 'import asyncio, storage.migrations as m; asyncio.run(m.migrate(\"{}\"))'"
 
 
@@ -101,6 +118,15 @@ def test_a_real_conflict_is_marked_and_named(template):
     assert markers in (mine / "transport" / "polling.py").read_text("utf-8")
 
 
+def test_a_table_that_both_have_added_to_pyproject_is_a_conflict(template):
+    mine = start_fork(template, "a clone")
+    for project, before in ((mine, "[tool.mypy]\n"), (template, "[tool.ruff]\n")):
+        project.edit("pyproject.toml", before, f"[tool.coverage]\nbranch = true\n\n{before}")
+        project.run(COMMIT)
+    output = mine.run("make update FROM=../fork", succeeds=False)
+    assert "CONFLICT pyproject.toml: the merged file is not TOML" in output and "coverage" in output
+
+
 def test_a_fork_that_kept_the_tutorial_keeps_it(template):
     template.run("mkdir ../mine; git archive HEAD | tar -x -C ../mine")
     (mine := Fork(template.root.with_name("mine"))).run(f"git init -q; echo >> README.md; {COMMIT}")
@@ -163,3 +189,23 @@ def test_a_fork_that_has_changed_its_own_files_crosses_the_moves_of_the_machiner
     files = "find storage transport -name '*.py' | sort"
     assert mine.run(files) == template.run(files)
     assert " passed" in mine.run("make test ARGS=tests/tutorial/test_group_games.py")
+
+
+def test_a_fork_with_its_own_settings_and_earlier_modules_still_passes_its_lint(template):
+    (mine := fork_of("6fb1ac5", template)).run(f"make fresh NAME=my-bot; {COMMIT}")
+    (mine / "handlers" / "watched.py").write_text(WITH_EARLIER_MODULES)
+    mine.edit("storage/tables.py", "MetaData()", 'MetaData(info={"owner": "me"})')
+    mine.edit("transport/session.py", "\n_TIMEOUT = 20", "\n_TIMEOUT = 45")
+    isort = '[tool.ruff.lint.isort]\nknown-third-party = ["alembic"]\n\n'
+    for old, new in {
+        "[tool.ruff.lint.flake8": f"{isort}[tool.ruff.lint.flake8",
+        "line-length = 100": "line-length = 100  # mine",
+        "strict = true": "strict = true  # mine",
+        '"^build/"': '"^build/", "^scripts/"',
+        '"asyncpg.*"': '"asyncpg.*", "yt_dlp.*"',
+    }.items():
+        mine.edit("pyproject.toml", old, new)
+    mine.run(f"{COMMIT}; make update FROM=../fork")
+    assert "no issues found" in mine.run("make lint")
+    script = "from storage.tables import Base; print(Base.metadata.info)"
+    assert mine.run(f"python -c '{script}'") == "{'owner': 'me'}\n"

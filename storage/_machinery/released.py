@@ -1,6 +1,6 @@
-"""What earlier releases had in storage/. Each file is imported as storage.<its name>.
+"""How a class of an earlier release forwards to today's code.
 
-They only forward to today's code, and a running bot needs none of them.
+Those classes are in stubs/, here and in transport/_engine/. A running bot imports none of them.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ class Forward:
     That object looks each of those names up here, so what a program overrides or assigns counts.
     """
 
-    _kind: ClassVar[Any]
+    __kind: ClassVar[Any]
 
     if TYPE_CHECKING:  # its methods and attributes are listed by name
 
@@ -26,20 +26,40 @@ class Forward:
             for name in set(methods.split()) - vars(cls).keys():
                 setattr(cls, name, forwarding(getattr(to, name)))
             names = f"{methods} {attributes}".split()
-            cls._kind = type(to.__name__, (to,), {name: looked_up(name) for name in names})
+            cls.__kind = type(to.__name__, (Behind, to), {name: looked_up(name) for name in names})
 
     def __init__(self, *args: Any) -> None:
-        self._real.__init__(*map(unwrapped, args))
+        unwrapped(self).__init__(*map(unwrapped, args))
 
     @cached_property
-    def _real(self) -> Any:
-        real = object.__new__(self._kind)
-        real.forward = self
+    def _stands_for(self) -> Any:
+        return self.__kind.behind(self, {})
+
+
+class Behind:
+    """An object of the machinery, whose released names are those of `forward`."""
+
+    __slots__ = ("forward",)
+    forward: Any
+
+    @classmethod
+    def behind(cls, forward: Any, attributes: dict[str, Any]) -> Any:
+        real: Any = object.__new__(cls)
+        real.forward, real.__dict__ = forward, attributes
         return real
 
 
 def unwrapped(given: Any) -> Any:
-    return given._real if isinstance(given, Forward) else given
+    """The machinery's own object, for a released class's, or for a wrapper or a copy of one."""
+    real = getattr(given, "_stands_for", None)
+    if not isinstance(real, Behind):
+        return given
+    return real if real.forward is given else real.behind(given, vars(real))
+
+
+def unwrapping(name: str) -> Any:
+    """A property that unwraps a released attribute, which a program may assign at any time."""
+    return property(lambda self: unwrapped(getattr(self, name)))
 
 
 def looked_up(name: str) -> property:
@@ -51,9 +71,9 @@ def looked_up(name: str) -> property:
 
 def forwarding(method: Callable[..., Any]) -> Callable[..., Any]:
     def call(self: Any, *args: Any, **kwargs: Any) -> Any:
-        return method(self._real, *args, **kwargs)
+        return method(unwrapped(self), *args, **kwargs)
 
     async def call_and_wait(self: Any, *args: Any, **kwargs: Any) -> Any:
-        return await method(self._real, *args, **kwargs)
+        return await method(unwrapped(self), *args, **kwargs)
 
     return wraps(method)(call_and_wait if iscoroutinefunction(method) else call)

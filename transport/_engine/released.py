@@ -1,16 +1,13 @@
-"""What the transport has only for earlier releases.
+"""What a running bot does only for the sake of a fork's older code.
 
-Each file beside this one is imported as transport.<its name>, and only forwards to today's code.
-A running bot needs none of them. What it does need, for the sake of a fork's older code, is here.
+The modules of earlier releases are in stubs/. They only forward, and a running bot imports none.
 """
 
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 from aiogram.dispatcher.event.bases import SkipHandler
 from aiogram.exceptions import TelegramAPIError
-
-T = TypeVar("T")
 
 # How releases 1.0 and 1.1 treated every handler. A bot.py that sets no `default_flags` keeps that.
 RELEASED_FLAGS = {"in_order": True, "repeatable": True}
@@ -30,8 +27,3 @@ async def skip_apology(
     if name == ("handlers.errors", "apologise") and isinstance(event.exception, TelegramAPIError):
         raise SkipHandler
     return await handler(event, data)
-
-
-def unwrapped(given: T) -> T:
-    """The engine's own object, if a program has passed a released class's."""
-    return getattr(given, "_real", given)

@@ -2,7 +2,7 @@ import asyncio
 from functools import cached_property
 from typing import Any
 
-from storage._machinery.released import Forward
+from storage._machinery.released import Forward, unwrapped
 from transport._engine import lanes
 from transport._engine.lanes import CONCURRENCY
 from transport.polling import Poller
@@ -22,7 +22,7 @@ class Lanes(Forward, to=lanes.Lanes, methods=_METHODS, attributes=_ATTRIBUTES):
 
     @cached_property
     def _poller(self) -> Poller:
-        return Poller(self.engine, self._real)
+        return Poller(self.engine, unwrapped(self))
 
     @property
     def waiting(self) -> int:

@@ -11,7 +11,7 @@ from config._timings import USUAL
 from config.errors import HandlerTimeout, Interrupted
 from config.metrics import Metrics
 from storage._machinery.queues.inbox import Inbox, Standing
-from storage._machinery.released import Forward
+from storage._machinery.released import Forward, unwrapped
 from transport import payloads
 from transport._engine.engine import Engine
 from transport._engine.failing.outcomes import outcome_of
@@ -52,7 +52,7 @@ class Processor(Forward, to=Engine, methods=_METHODS, attributes=_ATTRIBUTES):
         if (task := asyncio.current_task()) in self.running:
             self.running[task] = run
         standing = await self.take(run, None) if take else Standing(crashes=crashes)
-        await Journey(self._real, run, json.dumps(raw)).make(standing)
+        await Journey(unwrapped(self), run, json.dumps(raw)).make(standing)
 
     def start(self, raw: dict[str, Any], in_response: bool = False) -> asyncio.Task[Any]:
         task: asyncio.Task[Any] = self.spawn(self.run(raw, in_response))
