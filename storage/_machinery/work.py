@@ -87,6 +87,11 @@ class Work:
             ):
                 await asyncio.sleep(0.01)
             return result
+        except asyncio.CancelledError as error:
+            if self.task and self.task.cancelling():
+                raise
+            # Nobody has stopped it. It has awaited a cancelled task, which is a bug like any other.
+            raise RuntimeError(f"{self.name} raised CancelledError") from error
         finally:
             self.is_working = False
 
