@@ -7,7 +7,7 @@ from aiogram import F, Router
 
 from playground.simulator import flood_wait
 from tests.delivery import bank
-from tests.helpers import delivered, rows
+from tests.helpers import delivered, kept, retry, rows, tr
 from tests.servers import until
 from transport._engine.running.run import current_run
 
@@ -26,7 +26,7 @@ async def briefly(album):
         await asyncio.sleep(0.001)
 
 
-def collecting(style, sleep=until_whole, runs=None):
+def collecting(style, sleep=until_whole, runs=None, after_write=None):
     router, albums = Router(), {}
 
     @router.message.middleware()
@@ -46,6 +46,8 @@ def collecting(style, sleep=until_whole, runs=None):
     @router.message(F.media_group_id)
     async def count(message, album, session):
         await session.execute(bank.ADD, {"user": 1})
+        if after_write:
+            await after_write(session)
         await message.answer(f"album of {len(album)}")
 
     return router
@@ -77,6 +79,26 @@ async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style):
     await world.stop()
     world = await start(bank.router, collecting(style), mode=mode)
     assert (await world.bob.wait_for("album")).text == "album of 3"
+
+
+@pytest.mark.parametrize("style", ["first", "last"])
+async def test_one_that_is_interrupted_after_a_commit_is_kept_whole(start, telegram, mode, style):
+    async def commit_and_hang(session):
+        if not held:
+            await until(lambda: len(current_run().record.mates) == 2)
+            await session.commit()
+            held.append(session)
+            await asyncio.Event().wait()
+
+    held, router = [], collecting(style, after_write=commit_and_hang)
+    world = await start(bank.router, router, mode=mode, stop_timeout="0")
+    push_album(world)
+    await world.until(lambda: held)
+    await world.restart()
+    await world.until(lambda: world.ended("interrupted"))
+    assert [each.marked for each in await kept(world)] == [True] * 3
+    await retry(world, force=True)
+    assert (delivered(telegram), await kept(world)) == ([tr("interrupted"), "album of 3"], [])
 
 
 async def test_a_middleware_that_sleeps_only_briefly_gets_it_whole(start, telegram):

@@ -61,7 +61,8 @@ class Journey:
         if standing.finished and not standing.remains:  # it is DONE already
             record.let_go()
             return self.announce("duplicate")
-        with run.started(is_retry=bool(self.errand.retry), mates=album.ended if album else ()):
+        mates, collected = (album.ended, album.idle) if album else (set(), {})
+        with run.started(bool(self.errand.retry), mates, collected):
             try:
                 await self.engine.quarantine.enter(run, standing.crashes)
                 if 0 < standing.crashes < GUILTY:
@@ -87,7 +88,7 @@ class Journey:
         except payloads.Unreadable as error:
             logger.warning("%s skipped: %s", self.run.label, error)
             self.engine.metrics.count_drop("unreadable")
-            await self.case.note_failure(error, None, None)
+            await self.case.note_failure(error, None, ())
             return "skipped", error
         except AlreadyFinished:
             logger.warning("%s was finished by another process meanwhile", self.run.label)
@@ -208,7 +209,7 @@ class Journey:
         """It is finished and kept first, in case the error handlers end the process too."""
         error = outcomes.KeptCrashing(f"it ended the process {standing.crashes} times")
         self.record.load(standing)
-        await self.engine.despite_outage(self.case.note_failure, error, None, None)
+        await self.note_failure(error)
         await self.engine.despite_outage(self.case.close)
         raise error
 
@@ -235,7 +236,7 @@ class Journey:
         name_misspelt_argument(error)
         bind_contextvars(chat_id=self.errand.facts.chat_id, sender_id=self.errand.facts.sender_id)
         outcomes.log_ruling(run, outcome, error)
-        await self.engine.despite_outage(self.case.note_failure, error, self.answer, self.album)
+        await self.note_failure(error)
         if outcome == "timed_out":  # it must never run again, whatever happens next
             self.record.leave_mark(run.name)
             await self.record.save()
@@ -252,6 +253,10 @@ class Journey:
             outcomes.log_second_failure(run, failure)
         outcomes.log_failure(run, outcome, error, is_taken)
         return outcome
+
+    async def note_failure(self, error: Exception) -> None:
+        mates = [self.engine.errand_for(self.run, each) for each in self.record.album_items()]
+        await self.engine.despite_outage(self.case.note_failure, error, self.answer, mates)
 
     async def ask_error_handlers(self, ask: Callable[[], Awaitable[Any]]) -> bool:
         """They are held to the same rules as a handler. Return whether one took the error."""
@@ -278,10 +283,11 @@ class Journey:
     async def wait_for_album(self, album: Album) -> None:
         """An item that a middleware has only collected shares the fate of the one that took it."""
         run, case = self.run, self.case
+        is_idle = self.record.state is State.RUNNING and not (case.rows or run.messages)
         if case.must_keep and case.is_open:
             await self.engine.despite_outage(case.close)
-        elif self.record.state is State.RUNNING and not (case.rows or run.messages):
-            album.idle[run.update_id] = self.errand
+        elif is_idle and album.overlaps:
+            album.idle[run.update_id] = self.errand.payload
         album.is_served |= case.is_served
         await album.wait_for_the_rest(run.update_id)
         case.is_served |= album.is_served and not run.drop_reason

@@ -2,7 +2,7 @@
 
 `State` names the places, and only `Record` moves an update between them. Most updates store nothing
 until their final commit. One that must not run again gets a *mark*, and from then on the JSON in
-its row's `remains` lists the calls that are waiting and the FSM changes so far.
+its row's `remains` lists the calls that are waiting, the FSM changes so far, and its album.
 """
 
 import asyncio
@@ -10,7 +10,7 @@ import json
 import logging
 import random
 import time
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from contextlib import asynccontextmanager, nullcontext, suppress
 from enum import IntEnum, auto
 from typing import Any
@@ -69,6 +69,7 @@ class Record:
         self.update_id, self.chat = update_id, chat
         self.state = State.WAITING
         self.mates: Collection[int] = ()  # items of its album, which any commit of it finishes
+        self.collected: Mapping[int, str] = {}  # the payloads of those that were only collected
         self.is_superseded = False  # another process has finished or marked the update
         # What its row holds.
         self.run_id = 0
@@ -78,6 +79,7 @@ class Record:
         self.calls: dict[int, TelegramMethod[Any]] = {}  # those that are waiting
         self.frozen: dict[int, Any] = {}  # the same, as JSON
         self.tried: TelegramMethod[Any] | None = None  # an answer that must not be sent twice
+        self.album_left: list[str] = []  # what an earlier run had collected
         self.fsm_left: Texts = {}  # what an earlier run had not stored
         self.fsm_shared: dict[str, list[str | None]] = {}  # stored early: the old and the new text
         # How much of that is stored.
@@ -99,8 +101,8 @@ class Record:
             logger.debug("Update %s: %s -> %s", self.update_id, self.state.name, state.name)
             self.state = state
 
-    def start(self, db: Transaction, mates: Collection[int]) -> None:
-        self.db, self.mates = db, mates
+    def start(self, db: Transaction, mates: Collection[int], collected: Mapping[int, str]) -> None:
+        self.db, self.mates, self.collected = db, mates, collected
         self.move(State.RUNNING)
 
     def load(self, standing: Standing) -> None:
@@ -118,6 +120,7 @@ class Record:
         self.calls, self.frozen = {id(call): call for call in calls}, {}
         self.tried = thaw(left["tried"]) if left.get("tried") else None
         self.fsm_left, self.fsm_shared = left.get("fsm", {}), left.get("fsm_shared", {})
+        self.album_left = left.get("album", [])
         self.saved = "another run's"
 
     def leave_mark(self, name: str, is_reporting: bool = False) -> None:
@@ -195,6 +198,10 @@ class Record:
         if standing.finished or not (note := notes and notes.read(self.update_id)):
             return standing
         return standing._replace(remains=json.dumps(json.loads(standing.remains or "{}") | note))
+
+    def album_items(self) -> list[str]:
+        """The payloads of the items that must be kept with it, if it fails."""
+        return list(dict.fromkeys([*self.album_left, *self.collected.values()]))
 
     def note_unstored(self, changes: Texts) -> None:
         """The FSM changes of a run in this process that was rolled back."""
@@ -340,6 +347,7 @@ class Record:
         left: dict[str, Any] = {"mark": mark, "reported": reported, "fsm_shared": self.fsm_shared}
         if mark:
             left |= {"calls": await self.freeze_calls(), "fsm": self.fsm.texts_of(self.db)}
+            left["album"] = self.album_items()  # this commit erases their own rows' payloads
         self.run_id = self.run_id or RUN_IDS.randrange(1, 2**62)
         now = Standing(remains=json.dumps(left), run_id=self.run_id)
         self.inbox.record(db, self.update_id, self.chat, now, self.mates)

@@ -1,6 +1,7 @@
 """What a journey owes the table of failed work: a new record, or the end of one that it retries."""
 
 import time
+from collections.abc import Iterable
 from typing import Any
 
 from aiogram.dispatcher.event.bases import UNHANDLED
@@ -14,7 +15,7 @@ from transport._engine.api.requests import freeze
 from transport._engine.failing.keeping import describe, is_worth_keeping, record_of
 from transport._engine.failing.outcomes import KeptCrashing
 from transport._engine.record import State
-from transport._engine.running.albums import Album, album_of
+from transport._engine.running.albums import album_of
 from transport._engine.running.errands import Errand
 from transport._engine.running.run import Run
 
@@ -54,7 +55,7 @@ class Case:
         self.is_served = (run.has_started or is_through) and not self.doubt
 
     async def note_failure(
-        self, error: Exception, answer: TelegramMethod[Any] | None, album: Album | None
+        self, error: Exception, answer: TelegramMethod[Any] | None, mates: Iterable[Errand]
     ) -> None:
         """`answer` is all that is left to do, if the final commit has been made."""
         run, kept, errand = self.run, self.kept, self.errand
@@ -84,8 +85,7 @@ class Case:
             errand.retry.name if errand.retry and answer and not run.handler else errand.name(run)
         )
         failure = describe(kept, error, name, **details)
-        mates = album.idle.values() if album and album.overlaps and not answer else ()
-        for each in (errand, *mates):
+        for each in (errand,) if answer else (errand, *mates):
             item = album_of(each.raw)
             row = record_of(kept, failure, each.token, each.raw, each.facts, marked=is_marked)
             row["album"] = item and f"{each.facts.chat_id}:{item}"

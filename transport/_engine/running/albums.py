@@ -18,7 +18,7 @@ class Album:
         self.overlaps = False
         self.busy: set[int] = set()  # the items whose handlers have not ended
         self.ended: set[int] = set()  # those that wait for the rest
-        self.idle: dict[int, Any] = {}  # the errands of those of them that were only collected
+        self.idle: dict[int, str] = {}  # the payloads of those of them that were only collected
         self.is_served = False  # a handler has taken one of them
         self.all_ended = asyncio.Event()
 

@@ -61,11 +61,13 @@ class Run(Work):
         self.filter_thread: Future[Any] | None = None
 
     @contextmanager
-    def started(self, is_retry: bool, mates: Collection[int]) -> Iterator[None]:
+    def started(
+        self, is_retry: bool, mates: Collection[int], collected: Mapping[int, str]
+    ) -> Iterator[None]:
         """It is this process's to run. Any wait for another process was not its own time."""
         self.is_retry, self.is_repeated, self.own_time = is_retry, is_retry, 0
         with self.opened(self.record.inbox.database.transaction):
-            self.record.start(self.db, mates)
+            self.record.start(self.db, mates, collected)
             try:
                 yield
             finally:
