@@ -19,6 +19,7 @@ from playground.simulator import flood_wait
 from tests.delivery.people import PUT, Base, User, lie_idle, on_postgres, on_sqlite
 from tests.helpers import delivered, router_for, rows, text_update
 from tests.servers import PgBouncer
+from transport._engine.running.run import TICK, current_run
 
 
 @pytest.fixture
@@ -172,7 +173,7 @@ async def test_repeatable_read_commits(run, mode, then):
         await session.execute(PUT, {"id": 1})
         if then == "state":
             await state.set_state("paid")
-            await asyncio.sleep(0.2)
+            await world.until(lambda: current_run().own_time >= 2 * TICK)  # each tick may save it
         for _ in range(10 * (then == "ten messages")):
             await message.answer("line")
 

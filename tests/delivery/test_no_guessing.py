@@ -302,14 +302,19 @@ async def test_a_middleware_that_catches_keeps_its_writes_and_not_the_handlers(r
 # What a task defers is stored, whenever it runs.
 
 
-@pytest.mark.parametrize("delay", [0, 0.002, 0.2])
+@pytest.mark.parametrize("when", ["at once", "in the final commit", "after the end"])
 @pytest.mark.parametrize("how", ["later", "defer"])
-async def test_a_task_that_is_left_behind_loses_nothing(run, how, delay):
+async def test_a_task_that_is_left_behind_loses_nothing(run, how, when):
     async def put(db, numbers):
         await db.execute(insert(User), [{"id": each} for each in numbers])
 
     async def helper(db, jobs):
-        await asyncio.sleep(delay)
+        record = db.work.record
+        while when == "in the final commit" and not record.lock.locked():
+            assert not record.has_ended
+            await asyncio.sleep(0)
+        if when == "after the end":
+            await world.until(lambda: world.ended("done"))
         await jobs.later(60, say) if how == "later" else db.defer(put, 2)
 
     async def handler(message, db, jobs):
