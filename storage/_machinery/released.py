@@ -4,9 +4,13 @@ Those classes are in stubs/, here and in transport/_engine/. A running bot impor
 """
 
 from collections.abc import Callable
-from functools import cached_property, wraps
+from functools import wraps
 from inspect import iscoroutinefunction
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+# The attribute that has the machinery's object. A name would be promised, and many a wrapper does
+# not pass on one that begins with an underscore.
+STANDS_FOR = "stands for"
 
 
 class Forward:
@@ -28,12 +32,13 @@ class Forward:
             names = f"{methods} {attributes}".split()
             cls.__kind = type(to.__name__, (Behind, to), {name: looked_up(name) for name in names})
 
+    def __new__(cls, *_args: Any, **_kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        vars(self)[STANDS_FOR] = cls.__kind.behind(self, {})
+        return self
+
     def __init__(self, *args: Any) -> None:
         unwrapped(self).__init__(*map(unwrapped, args))
-
-    @cached_property
-    def _stands_for(self) -> Any:
-        return self.__kind.behind(self, {})
 
 
 class Behind:
@@ -51,7 +56,7 @@ class Behind:
 
 def unwrapped(given: Any) -> Any:
     """The machinery's own object, for a released class's, or for a wrapper or a copy of one."""
-    real = getattr(given, "_stands_for", None)
+    real = getattr(given, STANDS_FOR, None)
     if not isinstance(real, Behind):
         return given
     return real if real.forward is given else real.behind(given, vars(real))

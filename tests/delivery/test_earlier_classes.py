@@ -316,6 +316,8 @@ class Wrapper:
         self.inner, self.asked = inner, set()
 
     def __getattr__(self, name):
+        if name.startswith("_"):  # the usual guard, so that a copy does not recurse
+            raise AttributeError(name)
         self.asked.add(name)
         return getattr(self.inner, name)
 
