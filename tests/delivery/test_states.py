@@ -133,14 +133,28 @@ async def test_what_a_new_process_finds_and_does(
     assert (steps.begun, delivered(telegram), len(await kept(world))) == (begun, texts, failures)
 
 
-async def test_a_row_that_cannot_be_read_is_kept_and_holds_up_nobody(start, telegram, mode):
+@pytest.mark.parametrize(
+    ("remains", "note", "text"),
+    [
+        ("'damaged'", None, "apology"),
+        ("'[]'", None, "apology"),
+        ("'damaged'", '{"mark": "The handler", "spent": true}', "apology"),
+        ("NULL", "", "interrupted"),
+    ],
+)
+async def test_a_row_or_note_that_cannot_be_read_is_kept_and_holds_up_nobody(
+    start, telegram, mode, tmp_path, remains, note, text
+):
     steps = Steps("commit hold")
     world = await start(*steps.routers(), stop_timeout="0")
-    telegram.push(world.bob.message("/test"))
+    update_id = telegram.push(world.bob.message("/test"))["update_id"]
     await world.until(lambda: steps.is_held)
     await world.stop()
-    await rows(world, "UPDATE updates SET remains = 'damaged'")
+    await rows(world, f"UPDATE updates SET remains = {remains}")
+    if note is not None:
+        (folder := tmp_path / "bot.db-marks" / str(world.settings.bot_id)).mkdir(parents=True)
+        (folder / str(update_id)).write_text(note)
     world = await start(*steps.routers(), mode=mode)
     await world.bob.send("/say next")
-    assert [(each.error, each.marked) for each in await kept(world)] == [("JSONDecodeError", True)]
-    assert (steps.begun, delivered(telegram)) == (["handler"], [tr("apology"), "next"])
+    assert [each.marked for each in await kept(world)] == [True]
+    assert (steps.begun, delivered(telegram)) == (["handler"], [tr(text), "next"])

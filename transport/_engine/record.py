@@ -51,8 +51,8 @@ class State(IntEnum):
         if row.finished:
             return cls.ANSWERING if row.remains else cls.DONE
         try:
-            left = json.loads(row.remains or "{}")
-        except ValueError:  # it is damaged, and may have had a mark
+            left = {**json.loads(row.remains or "{}")}
+        except (ValueError, TypeError):  # it is damaged, and may have had a mark
             return cls.MARKED
         if left.get("mark"):
             return cls.REPORTING if left.get("reported") else cls.MARKED
@@ -197,7 +197,11 @@ class Record:
         notes = self.inbox.notes
         if standing.finished or not (note := notes and notes.read(self.update_id)):
             return standing
-        return standing._replace(remains=json.dumps(json.loads(standing.remains or "{}") | note))
+        try:
+            left = json.loads(standing.remains or "{}") | note
+        except (ValueError, TypeError):  # a damaged row counts as marked anyway
+            return standing
+        return standing._replace(remains=json.dumps(left))
 
     def album_items(self) -> list[str]:
         """The payloads of the items that must be kept with it, if it fails."""

@@ -28,6 +28,8 @@ class Notes:
             return dict(json.loads((self.folder / str(update_id)).read_text()))
         except FileNotFoundError:
             return {}
+        except (ValueError, TypeError):  # it is damaged, but only a mark is ever noted
+            return {"mark": "A handler", "spent": True}
 
     def ids(self) -> list[int]:
         return [int(path.name) for path in self.folder.glob("*[0-9]")]
