@@ -63,18 +63,25 @@ class Work:
             self.is_open = False
 
     async def perform(
-        self, code: Callable[[], Awaitable[T]], commit: Callable[[T], Awaitable[None]] | None = None
+        self,
+        code: Callable[[], Awaitable[T]],
+        is_stopped: Callable[[], bool],
+        commit: Callable[[T], Awaitable[None]] | None = None,
     ) -> T:
         """The one way to run a fork's code: committed if it returns, and rolled back if it raises.
 
         An update or a stored job has a `commit` of its own, which also stores that it has ended.
+        Unless the caller has stopped it, a CancelledError is a bug like any other. The task cannot
+        tell: that code may cancel it, and a TaskGroup that has failed leaves it `cancelling`.
         """
         try:
             result = await self.call(code)
             await (commit(result) if commit else self.db.commit())
             return result
-        except BaseException:
+        except BaseException as error:
             await self.db.release()
+            if isinstance(error, asyncio.CancelledError) and not is_stopped():
+                raise RuntimeError(f"{self.name} raised CancelledError") from error
             raise
 
     async def call(self, code: Callable[[], Awaitable[T]]) -> T:
@@ -87,11 +94,6 @@ class Work:
             ):
                 await asyncio.sleep(0.01)
             return result
-        except asyncio.CancelledError as error:
-            if self.task and self.task.cancelling():
-                raise
-            # Nobody has stopped it. It has awaited a cancelled task, which is a bug like any other.
-            raise RuntimeError(f"{self.name} raised CancelledError") from error
         finally:
             self.is_working = False
 

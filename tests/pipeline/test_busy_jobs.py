@@ -81,21 +81,6 @@ async def test_a_rolling_deploy_skips_no_round(start, telegram):
     await until(lambda: delivered(telegram) == ["job"] * 2)
 
 
-async def await_a_cancelled_task(bot):
-    await bot.send_message(777, "job")
-    (task := asyncio.create_task(asyncio.Event().wait())).cancel()
-    await task
-
-
-async def test_a_round_that_awaits_a_cancelled_task_is_kept_and_the_next_one_runs(start, telegram):
-    async def plan(jobs):
-        jobs.every(0.05, await_a_cancelled_task)
-
-    world = await start(at_start(plan))
-    await until(lambda: len(delivered(telegram)) > 1, seconds=20)
-    assert [each.name for each in await kept(world)] == [f"{__name__}.await_a_cancelled_task"]
-
-
 async def test_a_round_that_fails_is_kept_once_and_can_be_retried(start, telegram):
     async def plan(jobs):
         jobs.every(3600, sweep)

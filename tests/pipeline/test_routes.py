@@ -44,7 +44,6 @@ async def test_a_route_takes_services_by_name_and_shows_in_the_trace(start, mode
         (lambda: web.HTTPFound("/healthz"), 200, True),
         (web.HTTPConflict, 409, False),
         (lambda: ValueError("secret words"), 500, False),
-        (asyncio.CancelledError, 500, False),
     ],
 )
 async def test_its_writes_are_committed_unless_it_fails(

@@ -120,12 +120,15 @@ class Journey:
             try:
                 # This feeds the update to bot.py's dispatcher, or calls the job, and then `commit`.
                 # Rule 3: the handler's calls wait in place. Its own commits carry its mark.
-                answer = await self.run.perform(partial(self.errand.call, self.run), self.commit)
+                answer = await self.perform(partial(self.errand.call, self.run))
             except Exception as error:
                 await self.roll_back(error)  # raises it, unless the update may run again
             else:
                 await self.send(answer)
                 return
+
+    async def perform(self, code: Callable[[], Awaitable[Any]]) -> Any:
+        return await self.run.perform(code, lambda: self.run.is_abandoned, self.commit)
 
     async def commit(self, returned: Any) -> None:
         """Rule 1: its writes, its FSM changes, its answer and its end are stored at once.
@@ -263,7 +266,7 @@ class Journey:
         had_ended = self.record.has_ended
         while not self.record.reported and self.record.has_ended == had_ended:
             try:
-                answer = await self.run.perform(ask, self.commit)
+                answer = await self.perform(ask)
             except Exception as error:
                 await self.roll_back(error)
             else:

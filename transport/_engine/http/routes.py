@@ -97,7 +97,7 @@ class Routes:
         try:
             with metrics.trace(request_id, "route", name), work.opened(database.transaction):
                 response: web.StreamResponse = await work.perform(
-                    partial(self.call, request, call, work.db)
+                    partial(self.call, request, call, work.db), lambda: self.engine.stopping
                 )
         except web.HTTPException:
             end("done")

@@ -57,13 +57,17 @@ class RepeatingJobs:
         lease = Lease(self.services.database, f"{self.services.settings.bot_id}:{name}")
         timings = self.services.database.timings
         now, turn = self.schedule.now, self.schedule.rounds.setdefault(name, Round())
+        keeper = asyncio.current_task()
+
+        def is_stopped() -> bool:
+            return bool(keeper and keeper.cancelling()) or not lease.held
 
         async def play_if_ours() -> None:
             if not (await lease.is_still_ours() if lease.held else await lease.take()):
                 turn.due_at = None
                 self.asked.discard(name)
             elif now() >= (turn.due_at or 0) or name in self.asked:
-                this_round = asyncio.create_task(self.play(job, name))
+                this_round = asyncio.create_task(self.play(job, name, is_stopped))
                 lease.on_lost, turn.due_at = this_round.cancel, None
                 try:
                     await this_round
@@ -87,14 +91,14 @@ class RepeatingJobs:
         finally:
             await attempt(lease.release)
 
-    async def play(self, job: Job, name: str) -> None:
+    async def play(self, job: Job, name: str, is_stopped: Callable[[], bool]) -> None:
         work, handler = Work(f"The job {name}", is_background=True), HandlerObject(job)
         metrics, database, work_id = self.services.metrics, self.services.database, new_id()
         try:
             with metrics.trace(work_id, "round", name), work.opened(database.transaction):
                 if name in self.asked:
                     work.db.defer(self.kept.settle_rounds, name)
-                await work.perform(lambda: handler.call(**self.data(work.db)))
+                await work.perform(lambda: handler.call(**self.data(work.db)), is_stopped)
         except Exception as error:
             name_misspelt_argument(error)
             logger.exception("The job %s failed", name)
