@@ -4,8 +4,12 @@ import asyncio
 
 import pytest
 from aiogram import F, Router
+from aiogram.filters import ExceptionTypeFilter
 
+from config.errors import Interrupted
 from playground.simulator import flood_wait
+from storage.database import DatabaseAway
+from storage.failures import Choice
 from tests.delivery import bank
 from tests.helpers import delivered, kept, retry, rows, tr
 from tests.servers import until
@@ -26,7 +30,7 @@ async def briefly(album):
         await asyncio.sleep(0.001)
 
 
-def collecting(style, sleep=until_whole, runs=None, after_write=None):
+def collecting(style, sleep=until_whole, runs=None, after_write=None, stores=False):
     router, albums = Router(), {}
 
     @router.message.middleware()
@@ -34,6 +38,8 @@ def collecting(style, sleep=until_whole, runs=None, after_write=None):
         album = albums.setdefault(message.media_group_id, [])
         album.append(message)
         count = len(album)
+        if stores:
+            await data["state"].update_data({str(message.message_id): "seen"})
         if runs is not None:
             runs.append(current_run())
         if style == "first" and count > 1:
@@ -75,7 +81,7 @@ async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style):
     push_album(world)
     await world.until(lambda: len(runs) == 3 and not world.telegram.queue)
     # Those whose middleware has returned are as near to their end as they can get.
-    await world.until(lambda: len(runs[0].record.mates) == 2 * (style == "first"))
+    await world.until(lambda: len(runs[0].record.mates.ids) == 2 * (style == "first"))
     await world.stop()
     world = await start(bank.router, collecting(style), mode=mode)
     assert (await world.bob.wait_for("album")).text == "album of 3"
@@ -85,7 +91,7 @@ async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style):
 async def test_one_that_is_interrupted_after_a_commit_is_kept_whole(start, telegram, mode, style):
     async def commit_and_hang(session):
         if not held:
-            await until(lambda: len(current_run().record.mates) == 2)
+            await until(lambda: len(current_run().record.mates.ids) == 2)
             await session.commit()
             held.append(session)
             await asyncio.Event().wait()
@@ -99,6 +105,117 @@ async def test_one_that_is_interrupted_after_a_commit_is_kept_whole(start, teleg
     assert [each.marked for each in await kept(world)] == [True] * 3
     await retry(world, force=True)
     assert (delivered(telegram), await kept(world)) == ([tr("interrupted"), "album of 3"], [])
+
+
+async def until_the_rest_have_ended():
+    await until(lambda: len(current_run().record.mates.ids) == 2)
+
+
+@pytest.mark.parametrize("stores", [False, True])
+@pytest.mark.parametrize("style", ["first", "last"])
+@pytest.mark.parametrize("fault", ["bug", "outage"])
+async def test_one_that_fails_is_kept_whole(start, telegram, mode, quick, style, stores, fault):
+    async def fail_once(session):
+        if errors:
+            raise errors.pop()
+
+    errors = [ValueError() if fault == "bug" else DatabaseAway(ConnectionResetError())]
+    router = collecting(style, after_write=fail_once, stores=stores)
+    world = await start(bank.router, router, mode=mode)
+    push_album(world)
+    await world.until(lambda: world.ended() == 3)
+    assert [each.marked for each in await kept(world)] == [False] * 3
+    await retry(world, force=True)
+    await world.until(lambda: world.ended() == 6)
+    told = tr("apology" if fault == "bug" else "interrupted")
+    assert (delivered(telegram), await kept(world)) == ([told, "album of 3"], [])
+    assert await rows(world, "SELECT amount FROM test_balances") == [(1,)]
+
+
+@pytest.mark.parametrize("style", ["first", "last"])
+async def test_a_stop_keeps_it_if_a_middleware_has_finished_some_items(
+    start, telegram, mode, style
+):
+    async def sleep(album):
+        await until_whole(album)
+        if not held and current_run() is runs[0 if style == "first" else 2]:
+            await until_the_rest_have_ended()
+            held.append(album)
+            await for_ever(album)
+
+    held, runs = [], []
+    router = collecting(style, sleep, runs, stores=True)
+    world = await start(bank.router, router, mode=mode, stop_timeout="0")
+    push_album(world)
+    await world.until(lambda: held)
+    await world.stop()
+    world = await start(bank.router, collecting(style, stores=True), mode=mode)
+    await world.until(lambda: world.ended("interrupted"))
+    assert len(await kept(world)) == 3
+    await retry(world, force=True)
+    await world.until(lambda: "album of 3" in delivered(telegram))
+    assert await rows(world, "SELECT amount FROM test_balances") == [(1,)]
+
+
+async def test_items_that_end_after_the_commit_are_kept_with_it(start, mode):
+    router, album, committed, held = Router(), [], asyncio.Event(), []
+
+    @router.message(F.media_group_id)
+    async def sell(message, session):
+        album.append(message)
+        if len(album) < 3:
+            return await committed.wait()
+        await session.execute(bank.ADD, {"user": 1})
+        await session.commit()
+        committed.set()
+        await until_the_rest_have_ended()
+        held.append(message)
+        return await for_ever(album)
+
+    world = await start(bank.router, router, mode=mode, stop_timeout="0")
+    push_album(world)
+    await world.until(lambda: held)
+    await world.restart()
+    await world.bob.send("/say next")
+    assert (len(album), [each.marked for each in await kept(world)]) == (3, [True] * 3)
+
+
+@pytest.mark.parametrize("ending", ["expected", "taken by another"])
+async def test_no_item_of_a_retry_stays_under_way(start, mode, ending):
+    async def fail_and_then_hang(session):
+        tries.append(session)
+        assert len(tries) > 1
+        await session.commit()
+        held.append(session)
+        await for_ever(None)
+
+    tries, held = [], []
+    router = collecting("first", after_write=fail_and_then_hang)
+    router.errors.register(do_nothing, ExceptionTypeFilter(Interrupted), flags={"expected": True})
+    world = await start(bank.router, router, mode=mode, stop_timeout="0")
+    push_album(world)
+    await world.until(lambda: world.ended() == 3)
+    if ending == "expected":
+        async with world.services.database.transaction() as db:
+            await world.services.failures.retry(db, Choice(), False)
+        await world.until(lambda: held)
+        await world.restart()
+        await world.until(lambda: world.ended("interrupted"))
+        assert await kept(world) == []
+    else:
+        router.message.register(charge)
+        del router.message.handlers[0]
+        await retry(world)
+        assert [(each.marked, each.running_as) for each in await kept(world)] == [(True, None)] * 3
+
+
+async def do_nothing(event):
+    pass
+
+
+async def charge(message, session):
+    await session.execute(bank.ADD, {"user": 1})
+    await until_the_rest_have_ended()
 
 
 async def test_a_middleware_that_sleeps_only_briefly_gets_it_whole(start, telegram):

@@ -158,3 +158,19 @@ async def test_a_row_or_note_that_cannot_be_read_is_kept_and_holds_up_nobody(
     await world.bob.send("/say next")
     assert [each.marked for each in await kept(world)] == [True]
     assert (steps.begun, delivered(telegram)) == (["handler"], [tr(text), "next"])
+
+
+async def test_a_failure_is_kept_while_its_row_is_being_saved(start, mode, database_url):
+    async def fail(message):
+        raise ValueError
+
+    router = router_for(fail)
+
+    @router.errors()
+    async def end_as_a_save_begins(event):
+        (run := current_run()).share_fsm(True)  # as for a slow handler, under a webhook
+        run.record.save_soon()
+
+    world = await start(router, mode=mode, database_url=database_url)
+    await world.bob.send("/test")
+    assert [each.error for each in await kept(world)] == ["ValueError"]

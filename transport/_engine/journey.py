@@ -34,7 +34,7 @@ from transport._engine.failing import outcomes
 from transport._engine.failing.case import Case
 from transport._engine.failing.keeping import is_worth_keeping
 from transport._engine.failing.reruns import Reruns
-from transport._engine.record import State
+from transport._engine.record import NO_MATES, State
 from transport._engine.running.albums import Album
 from transport._engine.running.end_line import log_end
 from transport._engine.running.quarantine import GUILTY
@@ -50,7 +50,8 @@ class Journey:
     def __init__(self, engine: Engine, run: Run, payload: str, offer: Offer | None = None) -> None:
         self.engine, self.inbox, self.run, self.record = engine, engine.inbox, run, run.record
         self.errand, self.offer = engine.errand_for(run, payload), offer
-        self.case, self.reruns = Case(engine.kept, run, self.errand), Reruns(engine, run)
+        self.case = Case(engine.kept, run, self.errand, partial(engine.errand_for, run))
+        self.reruns = Reruns(engine, run)
         self.album: Album | None = None
         self.answer: TelegramMethod[Any] | None = None  # that the final commit has stored
         self.began = time.monotonic()
@@ -61,8 +62,7 @@ class Journey:
         if standing.finished and not standing.remains:  # it is DONE already
             record.let_go()
             return self.announce("duplicate")
-        mates, collected = (album.ended, album.idle) if album else (set(), {})
-        with run.started(bool(self.errand.retry), mates, collected):
+        with run.started(bool(self.errand.retry), album.mates if album else NO_MATES):
             try:
                 await self.engine.quarantine.enter(run, standing.crashes)
                 if 0 < standing.crashes < GUILTY:
@@ -88,7 +88,7 @@ class Journey:
         except payloads.Unreadable as error:
             logger.warning("%s skipped: %s", self.run.label, error)
             self.engine.metrics.count_drop("unreadable")
-            await self.case.note_failure(error, None, ())
+            await self.case.note_failure(error, None)
             return "skipped", error
         except AlreadyFinished:
             logger.warning("%s was finished by another process meanwhile", self.run.label)
@@ -207,6 +207,8 @@ class Journey:
         state = record.state
         if state is State.REPORTING or (state is State.MARKED and not run.is_reporting):
             raise Interrupted(f"{record.mark} had left a mark, so it is not run again")
+        if record.album_left and not (record.has_ended or run.is_reporting):
+            raise Interrupted("It had collected an album, so it is not run again alone")
 
     async def give_up(self, standing: Standing) -> None:
         """It is finished and kept first, in case the error handlers end the process too."""
@@ -223,6 +225,8 @@ class Journey:
         run, record = self.run, self.record
         changes, texts = dict(run.db.fsm), self.engine.fsm.texts_of(run.db)
         await run.db.rollback()
+        if self.album:
+            await self.album.until_collected(run)
         if standing := await self.reruns.after(error):
             run.note_earlier_run()
             record.note_unstored(texts)
@@ -258,8 +262,7 @@ class Journey:
         return outcome
 
     async def note_failure(self, error: Exception) -> None:
-        mates = [self.engine.errand_for(self.run, each) for each in self.record.album_items()]
-        await self.engine.despite_outage(self.case.note_failure, error, self.answer, mates)
+        await self.engine.despite_outage(self.case.note_failure, error, self.answer)
 
     async def ask_error_handlers(self, ask: Callable[[], Awaitable[Any]]) -> bool:
         """They are held to the same rules as a handler. Return whether one took the error."""
@@ -286,14 +289,16 @@ class Journey:
     async def wait_for_album(self, album: Album) -> None:
         """An item that a middleware has only collected shares the fate of the one that took it."""
         run, case = self.run, self.case
-        is_idle = self.record.state is State.RUNNING and not (case.rows or run.messages)
-        if case.must_keep and case.is_open:
+        is_idle = self.record.state is State.RUNNING and not run.messages
+        was_held_back = not (run.handler or run.drop_reason or case.is_served)
+        is_collected = album.overlaps and (is_idle or was_held_back) and not case.rows
+        if case.is_open and not is_collected:
             await self.engine.despite_outage(case.close)
-        elif is_idle and album.overlaps:
-            album.idle[run.update_id] = self.errand.payload
         album.is_served |= case.is_served
-        await album.wait_for_the_rest(run.update_id)
-        case.is_served |= album.is_served and not run.drop_reason
+        await album.wait_for_the_rest(run, self.errand.payload if is_collected else None)
+        if is_collected and album.is_served and not run.drop_reason:
+            case.is_served = True
+            case.is_closed &= bool(album.failed)  # a commit of its own could not know that yet
 
     async def unless_hogged(self, write: Any) -> None:
         """For a write that only helps to find an update that crashes. It holds nobody up."""

@@ -242,7 +242,7 @@ class Lanes:
         if entry.album_id:
             mates = (e for e in self.lanes[entry.chat].running if e.album_id == entry.album_id)
             album = entry.album = next((e.album for e in mates if e.album), None) or Album()
-            album.enter(entry.update_id)
+            album.enter(run)
             in_background(album.watch(run, partial(self.review, entry.chat)))
         self.active.add(entry)
         self.engine.spawn(self.handle(entry, run), run).add_done_callback(partial(self.end, entry))

@@ -10,8 +10,9 @@ import json
 import logging
 import random
 import time
-from collections.abc import AsyncIterator, Callable, Collection, Mapping
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
 from enum import IntEnum, auto
 from typing import Any
 
@@ -59,6 +60,18 @@ class State(IntEnum):
         return cls.WAITING
 
 
+@dataclass(slots=True)
+class Mates:
+    """The items of an album that have ended, and wait for the rest. albums.py keeps it current."""
+
+    ids: set[int] = field(default_factory=set)  # any commit of another item finishes them
+    collected: dict[int, str] = field(default_factory=dict)  # the payloads of those not served
+    finished: set[int] = field(default_factory=set)  # those that no restart would bring back
+
+
+NO_MATES = Mates()
+
+
 class Record:
     db: Transaction  # the update's own
 
@@ -68,8 +81,7 @@ class Record:
         self.inbox, self.fsm, self.bot = inbox, fsm, bot
         self.update_id, self.chat = update_id, chat
         self.state = State.WAITING
-        self.mates: Collection[int] = ()  # items of its album, which any commit of it finishes
-        self.collected: Mapping[int, str] = {}  # the payloads of those that were only collected
+        self.mates = NO_MATES
         self.is_superseded = False  # another process has finished or marked the update
         # What its row holds.
         self.run_id = 0
@@ -101,8 +113,8 @@ class Record:
             logger.debug("Update %s: %s -> %s", self.update_id, self.state.name, state.name)
             self.state = state
 
-    def start(self, db: Transaction, mates: Collection[int], collected: Mapping[int, str]) -> None:
-        self.db, self.mates, self.collected = db, mates, collected
+    def start(self, db: Transaction, mates: Mates) -> None:
+        self.db, self.mates = db, mates
         self.move(State.RUNNING)
 
     def load(self, standing: Standing) -> None:
@@ -120,7 +132,7 @@ class Record:
         self.calls, self.frozen = {id(call): call for call in calls}, {}
         self.tried = thaw(left["tried"]) if left.get("tried") else None
         self.fsm_left, self.fsm_shared = left.get("fsm", {}), left.get("fsm_shared", {})
-        self.album_left = left.get("album", [])
+        self.album_left += left.get("album", [])
         self.saved = "another run's"
 
     def leave_mark(self, name: str, is_reporting: bool = False) -> None:
@@ -154,7 +166,7 @@ class Record:
                 self.was_reporting = is_reporting
                 left = {"call": call, "fsm": fsm, "reported": is_reporting}
                 now = Standing(True, json.dumps(left) if call or fsm else None, run_id=self.run_id)
-                self.inbox.record(db, self.update_id, self.chat, now, self.mates)
+                self.inbox.record(db, self.update_id, self.chat, now, self.mates.ids)
             yield
             if is_final:
                 self.move(State.KEPT if is_kept and not now.remains else State.of(now))
@@ -169,12 +181,13 @@ class Record:
     async def end_alone(self, add_writes: Callable[[Transaction], None], is_kept: bool) -> None:
         """End it in a commit of its own, if its code has made none that could carry the writes."""
         with suppress(AlreadyFinished):  # then another process has seen to it
-            async with self.inbox.database.transaction(urgent=True) as db:
+            # The lock keeps out a save of its own, which would look like such a process.
+            async with self.lock, self.inbox.database.transaction(urgent=True) as db:
                 if self.has_ended:
                     db.defer(self.inbox.store_finished, self.update_id)
                 else:
                     now = Standing(finished=True, run_id=self.run_id)
-                    self.inbox.record(db, self.update_id, self.chat, now, self.mates)
+                    self.inbox.record(db, self.update_id, self.chat, now, self.mates.ids)
                 add_writes(db)
         self.move(State.KEPT if is_kept else State.DONE)
 
@@ -205,11 +218,11 @@ class Record:
 
     def album_items(self) -> list[str]:
         """The payloads of the items that must be kept with it, if it fails."""
-        return list(dict.fromkeys([*self.album_left, *self.collected.values()]))
+        return list(dict.fromkeys([*self.album_left, *self.mates.collected.values()]))
 
     def note_unstored(self, changes: Texts) -> None:
-        """The FSM changes of a run in this process that was rolled back."""
-        self.fsm_left = changes
+        """The FSM changes and the album of a run in this process that was rolled back."""
+        self.fsm_left, self.album_left = changes, self.album_items()
 
     async def settle_fsm(self) -> None:
         """Decide on the FSM changes of a run that ended early.
@@ -284,13 +297,14 @@ class Record:
 
     def contents(self) -> object:
         """None if there is nothing to store."""
-        if self.has_ended or not (self.mark or self.db.work.shares_fsm):
+        holds_album = self.mates.finished and self.update_id not in self.mates.ids
+        if self.has_ended or not (self.mark or self.db.work.shares_fsm or holds_album):
             return None
         return self.snapshot(self.mark, self.reported)
 
     def snapshot(self, mark: str | None, reported: bool) -> object:
         """Cheap to compare, to see whether the stored record is out of date."""
-        return mark, reported, *self.calls, *self.db.fsm.values()
+        return mark, reported, *self.calls, *self.db.fsm.values(), *self.mates.ids
 
     async def secure(self) -> None:
         """Return only once its mark is stored, in the database or beside it."""
@@ -351,10 +365,10 @@ class Record:
         left: dict[str, Any] = {"mark": mark, "reported": reported, "fsm_shared": self.fsm_shared}
         if mark:
             left |= {"calls": await self.freeze_calls(), "fsm": self.fsm.texts_of(self.db)}
-            left["album"] = self.album_items()  # this commit erases their own rows' payloads
+        left["album"] = self.album_items()  # this commit erases their own rows' payloads
         self.run_id = self.run_id or RUN_IDS.randrange(1, 2**62)
         now = Standing(remains=json.dumps(left), run_id=self.run_id)
-        self.inbox.record(db, self.update_id, self.chat, now, self.mates)
+        self.inbox.record(db, self.update_id, self.chat, now, self.mates.ids)
 
     async def leave_note(self, has_spent: bool) -> None:
         note = {"mark": self.mark, "reported": self.reported, "spent": True}

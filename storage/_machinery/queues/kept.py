@@ -188,10 +188,10 @@ class Kept:
             details = await connection.scalar(query)
         return details and dict(json.loads(self.secrets.restore(details)))
 
-    async def settle(self, db: Transaction, ends: list[tuple[list[int], str | None, bool]]) -> None:
-        """Each is ids in the inbox, why their records stay if they do, and whether with a mark."""
-        for ids, note, is_marked in ends:
-            these, marked = self.ours & failures.c.running_as.in_(ids), {"marked": True}
+    async def settle(self, db: Transaction, ends: list[tuple[list[str], str | None, bool]]) -> None:
+        """Each is records' tokens, why those stay if they do, and whether with a mark."""
+        for tokens, note, is_marked in ends:
+            these, marked = self.ours & failures.c.token.in_(tokens), {"marked": True}
             stay = update(failures).values(running_as=None, note=note, tried_at=time.time())
             stay = stay.values(marked) if is_marked else stay
             await db.execute((stay if note else delete(failures)).where(these))

@@ -1,7 +1,7 @@
 """What a journey owes the table of failed work: a new record, or the end of one that it retries."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any
 
 from aiogram.dispatcher.event.bases import UNHANDLED
@@ -18,16 +18,22 @@ from transport._engine.record import State
 from transport._engine.running.albums import album_of
 from transport._engine.running.errands import Errand
 from transport._engine.running.run import Run
+from transport.payloads import Unreadable
 
 
 class Case:
-    def __init__(self, kept: Kept | None, run: Run, errand: Errand) -> None:
-        self.kept, self.run, self.errand = kept, run, errand
+    def __init__(
+        self, kept: Kept | None, run: Run, errand: Errand, errand_for: Callable[[str], Errand]
+    ) -> None:
+        self.kept, self.run, self.errand, self.errand_for = kept, run, errand, errand_for
         self.rows: list[Row] = []  # for its failure, and for the rest of its album
         self.is_served = False  # a handler has taken it, or its stored answer is sent
         self.had_a_handler = True  # when it failed
         self.doubt = ""  # why a retry that has run may not have served it
         self.is_closed = False  # what it owes is committed
+
+    def with_its_album(self) -> list[Errand]:
+        return [self.errand, *map(self.errand_for, self.run.record.album_items())]
 
     async def may_retry(self) -> bool:
         """Asked in its lane, as its chat may have moved on since an admin chose it."""
@@ -54,9 +60,7 @@ class Case:
         is_through = answer is UNHANDLED and not self.had_a_handler
         self.is_served = (run.has_started or is_through) and not self.doubt
 
-    async def note_failure(
-        self, error: Exception, answer: TelegramMethod[Any] | None, mates: Iterable[Errand]
-    ) -> None:
+    async def note_failure(self, error: Exception, answer: TelegramMethod[Any] | None) -> None:
         """`answer` is all that is left to do, if the final commit has been made."""
         run, kept, errand = self.run, self.kept, self.errand
         if not kept or self.rows or run.record.was_reporting:  # an apology's failure is not kept
@@ -85,7 +89,8 @@ class Case:
             errand.retry.name if errand.retry and answer and not run.handler else errand.name(run)
         )
         failure = describe(kept, error, name, **details)
-        for each in (errand,) if answer else (errand, *mates):
+        is_alone = answer or isinstance(error, Unreadable)
+        for each in [errand] if is_alone else self.with_its_album():
             item = album_of(each.raw)
             row = record_of(kept, failure, each.token, each.raw, each.facts, marked=is_marked)
             row["album"] = item and f"{each.facts.chat_id}:{item}"
@@ -112,7 +117,10 @@ class Case:
         if not (self.kept and self.is_open):
             return
         run, record = self.run, self.run.record
+        retried = [each.token for each in self.with_its_album() if each.retry]
         if self.must_keep:
+            if late := list(set(retried) - {row["token"] for row in self.rows}):
+                db.defer(self.kept.settle, (late, "its album has failed again", False))
             # An error handler may have given the money back, and then the order is no longer owed.
             is_repaid = run.has_repaid or (
                 self.errand.facts.is_money and (has_written or record.reported)
@@ -120,8 +128,8 @@ class Case:
             for row in self.rows:
                 db.defer(self.kept.store, row | {"marked": bool(row["marked"] or is_repaid)})
         elif self.is_served or run.is_expected:
-            db.defer(self.kept.settle, ([run.update_id, *record.mates], None, False))
+            db.defer(self.kept.settle, (retried, None, False))
         else:
             why = self.doubt or f"no handler ran ({run.drop_reason or 'a middleware'})"
             is_marked = bool(self.doubt and (record.mark or (has_written and not run.caught)))
-            db.defer(self.kept.settle, ([run.update_id], why, is_marked))
+            db.defer(self.kept.settle, (retried, why, is_marked))

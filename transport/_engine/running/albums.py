@@ -5,9 +5,11 @@ times for only 10 ms, while the others arrive. Items that are simply handled kee
 """
 
 import asyncio
+import time
 from collections.abc import Callable
 from typing import Any
 
+from transport._engine.record import Mates
 from transport._engine.running.run import Run
 
 LOOKS = 3  # an item is waiting if it is found on its own this often in a row, a millisecond apart
@@ -16,28 +18,43 @@ LOOKS = 3  # an item is waiting if it is found on its own this often in a row, a
 class Album:
     def __init__(self) -> None:
         self.overlaps = False
-        self.busy: set[int] = set()  # the items whose handlers have not ended
-        self.ended: set[int] = set()  # those that wait for the rest
-        self.idle: dict[int, str] = {}  # the payloads of those of them that were only collected
+        self.busy: dict[int, Run] = {}  # the items whose handlers have not ended
+        self.failed: set[int] = set()
+        self.mates = Mates()  # those that wait for the rest
         self.is_served = False  # a handler has taken one of them
         self.all_ended = asyncio.Event()
 
-    def enter(self, update_id: int) -> None:
-        self.busy.add(update_id)
+    def enter(self, run: Run) -> None:
+        self.busy[run.update_id] = run
         self.all_ended.clear()
 
     def leave(self, update_id: int) -> None:
-        self.busy.discard(update_id)
+        self.busy.pop(update_id, None)
         if not self.busy:
             self.all_ended.set()
 
-    async def wait_for_the_rest(self, update_id: int) -> None:
+    async def wait_for_the_rest(self, run: Run, collected: str | None) -> None:
         """An item may live on only in the middleware's list, so a restart must bring it back."""
-        self.ended.add(update_id)
+        mates, update_id = self.mates, run.update_id
+        mates.ids.add(update_id)
+        if collected:
+            mates.collected[update_id] = collected
+            if run.record.has_ended:
+                mates.finished.add(update_id)
         self.leave(update_id)
         await self.all_ended.wait()
-        self.ended.discard(update_id)
-        self.idle.pop(update_id, None)
+        mates.ids.discard(update_id)
+        mates.finished.discard(update_id)
+        mates.collected.pop(update_id, None)
+
+    async def until_collected(self, failed: Run) -> None:
+        """The items that a failed one had taken may still be on their way out of a middleware."""
+        self.failed.add(failed.update_id)
+        deadline = time.monotonic() + failed.timings.slow
+        while time.monotonic() < deadline and any(
+            not (run.handler or each in self.failed) for each, run in self.busy.items()
+        ):
+            await asyncio.sleep(0.01)
 
     async def watch(self, run: Run, on_overlap: Callable[[], None]) -> None:
         looks, last, quiet = 0, None, 0

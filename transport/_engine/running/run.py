@@ -7,7 +7,7 @@ what the handler does now is a mark.
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
@@ -18,7 +18,7 @@ from config.errors import HandlerTimeout
 from storage._machinery.work import Work, current_work
 from storage.database import Transaction
 from transport._engine.api.methods import is_message
-from transport._engine.record import Record
+from transport._engine.record import Mates, Record
 from transport._engine.released import is_repeatable
 
 T = TypeVar("T")
@@ -61,13 +61,11 @@ class Run(Work):
         self.filter_thread: Future[Any] | None = None
 
     @contextmanager
-    def started(
-        self, is_retry: bool, mates: Collection[int], collected: Mapping[int, str]
-    ) -> Iterator[None]:
+    def started(self, is_retry: bool, mates: Mates) -> Iterator[None]:
         """It is this process's to run. Any wait for another process was not its own time."""
         self.is_retry, self.is_repeated, self.own_time = is_retry, is_retry, 0
         with self.opened(self.record.inbox.database.transaction):
-            self.record.start(self.db, mates, collected)
+            self.record.start(self.db, mates)
             try:
                 yield
             finally:
