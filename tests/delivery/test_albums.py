@@ -1,12 +1,14 @@
 """Albums, collected as tutorials do it: one item sleeps while the others arrive."""
 
 import asyncio
+from contextlib import suppress
 
 import pytest
 from aiogram import F, Router
 from aiogram.filters import ExceptionTypeFilter
 
 from config.errors import Interrupted
+from middlewares import drop
 from playground.simulator import flood_wait
 from storage.database import DatabaseAway
 from storage.failures import Choice
@@ -124,7 +126,7 @@ async def test_one_that_fails_is_kept_whole(start, telegram, mode, quick, style,
     world = await start(bank.router, router, mode=mode)
     push_album(world)
     await world.until(lambda: world.ended() == 3)
-    assert [each.marked for each in await kept(world)] == [False] * 3
+    assert [each.marked for each in await kept(world)] == [stores] * 3
     await retry(world, force=True)
     await world.until(lambda: world.ended() == 6)
     told = tr("apology" if fault == "bug" else "interrupted")
@@ -207,6 +209,55 @@ async def test_no_item_of_a_retry_stays_under_way(start, mode, ending):
         del router.message.handlers[0]
         await retry(world)
         assert [(each.marked, each.running_as) for each in await kept(world)] == [(True, None)] * 3
+
+
+async def test_one_whose_other_items_are_dropped_runs_again(start, telegram, mode, quick):
+    router, errors = Router(), [DatabaseAway(ConnectionResetError())]
+
+    @router.message.middleware()
+    async def only_the_first(handler, message, data):
+        return await handler(message, data) if message.text == "first" else drop(data, "album")
+
+    @router.message(F.media_group_id)
+    async def post(message):
+        await until_the_rest_have_ended()
+        if errors:
+            raise errors.pop()
+        await message.answer("posted")
+
+    world = await start(router, mode=mode)
+    telegram.push(world.bob.message("first", media_group_id="1"))
+    push_album(world, 2)
+    await world.until(lambda: world.ended() == 3)
+    assert (delivered(telegram), await kept(world)) == (["posted"], [])
+
+
+@pytest.mark.parametrize("fate", ["refused", "caught"])
+async def test_an_item_that_failed_by_itself_is_not_served_by_another(start, mode, fate):
+    router = Router()
+
+    @router.message.middleware()
+    async def gate(handler, message, data):
+        if not data.get("is_retry") or message.text == "first":
+            return await handler(message, data)
+        if fate == "refused":
+            return await data["state"].update_data(refused=True)
+        with suppress(ValueError):
+            return await handler(message, data)
+
+    @router.message(F.media_group_id)
+    async def sell(message, is_retry=False):
+        if not is_retry or message.text != "first":
+            raise ValueError
+        await until(lambda: current_run().record.mates.ids)
+        await message.answer("sold")
+
+    world = await start(router, mode=mode)
+    for text in ("first", "second"):
+        await world.deliver(world.bob.message(text, media_group_id="1"))
+    await retry(world)
+    await world.until(lambda: world.ended() == 4)
+    assert ["second" in each.payload for each in await kept(world)] == [True]
 
 
 async def do_nothing(event):

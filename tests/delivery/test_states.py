@@ -138,6 +138,7 @@ async def test_what_a_new_process_finds_and_does(
     [
         ("'damaged'", None, "apology"),
         ("'[]'", None, "apology"),
+        ("""'{"mark": "The handler", "album": ["damaged"]}'""", None, "apology"),
         ("'damaged'", '{"mark": "The handler", "spent": true}', "apology"),
         ("NULL", "", "interrupted"),
     ],

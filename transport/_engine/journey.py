@@ -184,7 +184,7 @@ class Journey:
 
     # If it has run before, here or in another process.
 
-    async def resume(self, standing: Standing) -> None:
+    async def resume(self, standing: Standing, had_taken: bool = False) -> None:
         """Do what an earlier run has left to do: settle its FSM changes, and send its calls."""
         run, record = self.run, self.record
         if standing.crashes or standing.remains:
@@ -207,8 +207,8 @@ class Journey:
         state = record.state
         if state is State.REPORTING or (state is State.MARKED and not run.is_reporting):
             raise Interrupted(f"{record.mark} had left a mark, so it is not run again")
-        if record.album_left and not (record.has_ended or run.is_reporting):
-            raise Interrupted("It had collected an album, so it is not run again alone")
+        if (had_taken or record.album_left) and not (record.has_ended or run.is_reporting):
+            raise Interrupted("It may have collected an album, so it is not run again alone")
 
     async def give_up(self, standing: Standing) -> None:
         """It is finished and kept first, in case the error handlers end the process too."""
@@ -225,12 +225,12 @@ class Journey:
         run, record = self.run, self.record
         changes, texts = dict(run.db.fsm), self.engine.fsm.texts_of(run.db)
         await run.db.rollback()
-        if self.album:
+        if self.album and not run.timeout:  # the mark of a time-out cannot wait
             await self.album.until_collected(run)
         if standing := await self.reruns.after(error):
             run.note_earlier_run()
             record.note_unstored(texts)
-            return await self.resume(standing)
+            return await self.resume(standing, had_taken=bool(record.mates.taken))
         if run.has_committed:  # its writes stay, so the state that goes with them must too
             run.db.fsm.update(changes)
         elif record.fsm_shared:
@@ -291,7 +291,7 @@ class Journey:
         run, case = self.run, self.case
         is_idle = self.record.state is State.RUNNING and not run.messages
         was_held_back = not (run.handler or run.drop_reason or case.is_served)
-        is_collected = album.overlaps and (is_idle or was_held_back) and not case.rows
+        is_collected = album.overlaps and (is_idle or was_held_back) and not case.stands_alone
         if case.is_open and not is_collected:
             await self.engine.despite_outage(case.close)
         album.is_served |= case.is_served

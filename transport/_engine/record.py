@@ -66,7 +66,8 @@ class Mates:
 
     ids: set[int] = field(default_factory=set)  # any commit of another item finishes them
     collected: dict[int, str] = field(default_factory=dict)  # the payloads of those not served
-    finished: set[int] = field(default_factory=set)  # those that no restart would bring back
+    taken: set[int] = field(default_factory=set)  # of those, the ones that nothing has dropped
+    finished: set[int] = field(default_factory=set)  # of those, the ones with a commit of their own
 
 
 NO_MATES = Mates()
@@ -132,7 +133,8 @@ class Record:
         self.calls, self.frozen = {id(call): call for call in calls}, {}
         self.tried = thaw(left["tried"]) if left.get("tried") else None
         self.fsm_left, self.fsm_shared = left.get("fsm", {}), left.get("fsm_shared", {})
-        self.album_left += left.get("album", [])
+        items = {json.loads(each)["update_id"]: each for each in left.get("album", ())}
+        self.album_left = list(items.values())  # damage is raised here, where it can be kept
         self.saved = "another run's"
 
     def leave_mark(self, name: str, is_reporting: bool = False) -> None:
@@ -221,8 +223,8 @@ class Record:
         return list(dict.fromkeys([*self.album_left, *self.mates.collected.values()]))
 
     def note_unstored(self, changes: Texts) -> None:
-        """The FSM changes and the album of a run in this process that was rolled back."""
-        self.fsm_left, self.album_left = changes, self.album_items()
+        """The FSM changes of a run in this process that was rolled back."""
+        self.fsm_left = changes
 
     async def settle_fsm(self) -> None:
         """Decide on the FSM changes of a run that ended early.
@@ -365,7 +367,8 @@ class Record:
         left: dict[str, Any] = {"mark": mark, "reported": reported, "fsm_shared": self.fsm_shared}
         if mark:
             left |= {"calls": await self.freeze_calls(), "fsm": self.fsm.texts_of(self.db)}
-        left["album"] = self.album_items()  # this commit erases their own rows' payloads
+        if mark or self.mates.taken:  # this commit erases their own rows' payloads
+            left["album"] = self.album_items()
         self.run_id = self.run_id or RUN_IDS.randrange(1, 2**62)
         now = Standing(remains=json.dumps(left), run_id=self.run_id)
         self.inbox.record(db, self.update_id, self.chat, now, self.mates.ids)

@@ -29,11 +29,17 @@ class Case:
         self.rows: list[Row] = []  # for its failure, and for the rest of its album
         self.is_served = False  # a handler has taken it, or its stored answer is sent
         self.had_a_handler = True  # when it failed
+        self.failed_alone = False  # in a handler, and no other item of an album was kept with it
         self.doubt = ""  # why a retry that has run may not have served it
         self.is_closed = False  # what it owes is committed
 
     def with_its_album(self) -> list[Errand]:
         return [self.errand, *map(self.errand_for, self.run.record.album_items())]
+
+    @property
+    def stands_alone(self) -> bool:
+        """Whether it is owed something that no other item of its album can have given it."""
+        return bool(self.rows or self.doubt or (self.failed_alone and not self.run.handler))
 
     async def may_retry(self) -> bool:
         """Asked in its lane, as its chat may have moved on since an admin chose it."""
@@ -44,6 +50,7 @@ class Case:
         if dialog and dialog["is_ours"] and album_of(self.errand.raw):  # its first item may move on
             dialog = None
         self.had_a_handler = bool(details and details.get("had_a_handler"))
+        self.failed_alone = bool(details and self.had_a_handler and not details.get("with_album"))
         if not details:
             self.run.note_drop("it was dropped meanwhile")
         elif dialog and not await self.errand.finds_the_same(dialog):
@@ -76,10 +83,14 @@ class Case:
             may_have = run.has_committed or isinstance(error, KeptCrashing)  # for all anyone knows
             has_committed = may_have and not run.flags.get("repeatable")
             answer, is_marked = None, run.record.state > State.RUNNING or has_committed
+        errands = [errand] if answer or isinstance(error, Unreadable) else self.with_its_album()
         details: Row = {
             "fsm": await errand.dialog(run),
             "had_a_handler": bool(run.handler or is_marked),
         }
+        if errands[1:]:  # a retry would repeat what those have stored
+            details["with_album"] = True
+            is_marked |= bool(run.record.mates.finished or run.record.album_left)
         if answer:
             try:
                 details["answer"] = await freeze(answer, run.record.bot)
@@ -89,8 +100,7 @@ class Case:
             errand.retry.name if errand.retry and answer and not run.handler else errand.name(run)
         )
         failure = describe(kept, error, name, **details)
-        is_alone = answer or isinstance(error, Unreadable)
-        for each in [errand] if is_alone else self.with_its_album():
+        for each in errands:
             item = album_of(each.raw)
             row = record_of(kept, failure, each.token, each.raw, each.facts, marked=is_marked)
             row["album"] = item and f"{each.facts.chat_id}:{item}"

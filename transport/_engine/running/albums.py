@@ -13,6 +13,7 @@ from transport._engine.record import Mates
 from transport._engine.running.run import Run
 
 LOOKS = 3  # an item is waiting if it is found on its own this often in a row, a millisecond apart
+LAST_SLEEP = 0.25  # seconds that a failure waits for the items that are asleep in a middleware
 
 
 class Album:
@@ -39,21 +40,27 @@ class Album:
         mates.ids.add(update_id)
         if collected:
             mates.collected[update_id] = collected
+            if not run.drop_reason:
+                mates.taken.add(update_id)
             if run.record.has_ended:
                 mates.finished.add(update_id)
         self.leave(update_id)
         await self.all_ended.wait()
-        mates.ids.discard(update_id)
-        mates.finished.discard(update_id)
+        for each in (mates.ids, mates.taken, mates.finished):
+            each.discard(update_id)
         mates.collected.pop(update_id, None)
 
     async def until_collected(self, failed: Run) -> None:
         """The items that a failed one had taken may still be on their way out of a middleware."""
         self.failed.add(failed.update_id)
-        deadline = time.monotonic() + failed.timings.slow
-        while time.monotonic() < deadline and any(
-            not (run.handler or each in self.failed) for each, run in self.busy.items()
-        ):
+        began = time.monotonic()
+
+        def is_on_its_way(run: Run) -> bool:
+            patience = LAST_SLEEP if run.is_working and run.is_on_its_own else run.timings.slow
+            is_held_back = not (run.handler or run.update_id in self.failed)
+            return is_held_back and time.monotonic() < began + patience
+
+        while any(map(is_on_its_way, self.busy.values())):
             await asyncio.sleep(0.01)
 
     async def watch(self, run: Run, on_overlap: Callable[[], None]) -> None:
