@@ -109,8 +109,12 @@ class Program:
     async def middleware(self, handler):
         """It writes first, and then it may catch what the handler raises."""
         first, session = self.plan["middleware"], self.main
-        if first:
-            await self.take(first, session, "middleware")
+        try:
+            if first:
+                await self.take(first, session, "middleware")
+        except Exception as error:  # it can be jammed behind another copy's handler
+            self.on_error(error, "middleware")
+            raise
         try:
             return await handler()
         except Exception:
