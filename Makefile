@@ -32,13 +32,13 @@ test-all: .venv/requirements-dev.ok ## Run the machinery's tests too
 	$(call PYTEST) $(ARGS)
 
 soak: .venv/requirements-dev.ok ## Try generated handlers under faults, for ten minutes
-	SOAK_MINUTES=10 $(BIN)/python -m pytest -n 2 tests/delivery/test_generated.py $(ARGS)
+	SOAK_MINUTES=10 $(BIN)/python -m pytest -n 2 --timeout 0 tests/delivery/test_generated.py $(ARGS)
 
 update: ## Merge the template's newest commit; takes FROM, a git URL or a path
 	@$(PYTHON) -B -m template update . "$$FROM"
 
 test-template: .venv/requirements-dev.ok ## Check recipes, reloading and make fresh on copies
-	$(BIN)/python -m pytest -n 2 tests/template $(ARGS)
+	$(BIN)/python -m pytest -n 2 --timeout 1200 tests/template $(ARGS)
 
 fresh: ## Remove the tutorial, and make this your own bot; takes NAME
 	@$(PYTHON) -m template "$$NAME"

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
 from contextvars import Context
 from typing import Any, TypeVar
 
@@ -27,13 +28,19 @@ def in_background(work: Coroutine[Any, Any, T], is_awaited: bool = False) -> asy
 async def to_its_end(
     work: Coroutine[Any, Any, T], hurry: Callable[[], Awaitable[object]] | None = None
 ) -> T:
-    """If the caller is cancelled, the work still ends first."""
+    """If the caller is cancelled, the work still ends first.
+
+    `hurry` is called until it does, as SQLite ignores an interrupt before a statement has begun.
+    """
     task = asyncio.create_task(work)
     try:
         return await asyncio.shield(task)
     except asyncio.CancelledError:
-        if hurry and not task.done():
-            await hurry()
+        task.add_done_callback(lambda _: task.cancelled() or task.exception())  # nobody wants it
+        while hurry and not task.done():
+            with suppress(asyncio.CancelledError):
+                await hurry()
+                await asyncio.wait([task], timeout=0.02)
         await asyncio.wait([task])
         raise
 

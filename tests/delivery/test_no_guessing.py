@@ -1,7 +1,9 @@
 """Handlers that a guess would harm: about their SQL, their transactions or their errors."""
 
 import asyncio
+import gc
 import itertools
+import time
 from contextlib import suppress
 
 import pytest
@@ -515,6 +517,25 @@ async def test_a_query_that_the_handler_cancels_is_no_outage(run):
         return message.answer("too slow")
 
     assert (await (await run(handler)).bob.send("/test")).texts == ["begun", "too slow"]
+
+
+@on_sqlite
+async def test_a_query_that_is_cancelled_before_it_has_begun_still_ends(run, logs):
+    count = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT max(i) FROM n"
+
+    async def handler(message, session):
+        await session.execute(PUT, {"id": 1})
+        connection = await (await session.connection()).get_raw_connection()
+        is_busy = asyncio.ensure_future(connection.driver_connection._execute(time.sleep, 0.3))
+        with suppress(TimeoutError):  # its thread has not got to the query by then
+            await asyncio.wait_for(session.execute(text(count)), 0.1)
+        await is_busy
+        await session.rollback()
+        return message.answer("too slow")
+
+    assert (await (await run(handler)).bob.send("/test")).text == "too slow"
+    gc.collect()
+    assert "never retrieved" not in logs.text
 
 
 @on_sqlite

@@ -7,6 +7,7 @@ import sqlite3
 import sys
 from contextlib import closing
 
+import psutil
 import pytest
 
 from playground.simulator import flood_wait
@@ -25,9 +26,13 @@ def bank(spawn, telegram, database_url):
     def bank(**env):
         telegram.queue.webhook_set_at = 0
         shared = {"DATABASE_URL": database_url, "RATE_LIMIT": "off"}
-        return spawn(routers=BANK, times=BRISK, **shared | env)
+        return spawn(routers=BANK, **{"times": BRISK} | shared | env)
 
     return bank
+
+
+def is_frozen(bot):
+    return psutil.Process(bot.process.pid).status() == psutil.STATUS_STOPPED
 
 
 async def restart_until(done, launch):
@@ -136,12 +141,13 @@ async def test_a_replica_that_was_only_frozen_stores_nothing(bank, telegram, dat
     ports = [free_port(), free_port()]
     hook = {"WEBHOOK_URL": "http://127.0.0.1/hook"} if mode == "webhook" else {}
     telegram.queue.backends.append(f"http://127.0.0.1:{ports[0]}/hook")
-    first = bank(PORT=str(ports[0]), **hook)
-    await first.says()
-    second = bank(PORT=str(ports[1]), **hook)
-    await second.says()
+    bots = []
+    for port in ports:  # no thread renews their leases, as it could be frozen with SQLite's lock
+        bots.append(bank(PORT=str(port), times=BRISK | {"stuck_after": 0}, **hook))
+        await bots[-1].says()
     update = telegram.push(text_update(1, "/freeze"))
-    await until(first.log.with_name("freeze.mark").exists)
+    await until(lambda: any(map(is_frozen, bots)))
+    first, second = sorted(bots, key=is_frozen, reverse=True)  # a slow start can swap their roles
     if hook:  # as when Telegram has timed out, and the balancer has chosen the other replica
         telegram.queue.backends[0] = f"http://127.0.0.1:{ports[1]}/hook"
         assert await telegram.queue.post(update, backoff=0) is None

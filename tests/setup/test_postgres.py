@@ -1,5 +1,7 @@
 """PostgreSQL as hosts really offer it: behind a pooler, and with URLs meant for other drivers."""
 
+import asyncio
+import gc
 import itertools
 import ssl
 from contextlib import suppress
@@ -112,3 +114,24 @@ async def test_an_outage_that_a_handler_swallows_is_still_waited_out(start, post
     world = await start(bank.router, router_for(handler), database_url=url)
     assert (await world.bob.send("/test")).texts == ["stored"]
     assert await sql(url, "SELECT amount FROM test_balances") == [(1,)]
+
+
+@pytest.mark.parametrize("writes", [False, True])
+async def test_a_query_that_a_stop_cancels_at_any_moment_logs_nothing(database_url, logs, writes):
+    async def ask():
+        opened = database.transaction if writes else database.reading
+        async with opened(urgent=True) as db:
+            await db.execute(text("SELECT 1"))
+
+    database = Database(database_url)
+    for steps in range(1, 120):
+        await ask()
+        task = asyncio.create_task(ask())
+        for _ in range(steps):
+            await asyncio.sleep(0)
+        task.cancel()
+        await asyncio.wait([task])
+    await ask()
+    await database.close()
+    gc.collect()
+    assert logs.text == ""

@@ -10,6 +10,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 from sqlalchemy.util import await_only
 from sqlalchemy.util.concurrency import in_greenlet
 
+from storage._machinery.sql.engines import POOL_NAME
 from storage._machinery.sql.line import LOCKS, Line
 from storage._machinery.sql.pools import Pools
 from storage._machinery.sql.postgres_line import PostgresLine
@@ -171,7 +172,7 @@ def create_line_engine(pools: Pools, urgent: bool) -> AsyncEngine:
     # A fork's listeners on the pool, as for "connect", belong on the connections that write.
     shown = pools.own_writers.pool if kind is SqliteLine and not urgent else real.pool
     engine = Engine(shown, real.dialect, real.url, hide_parameters=True)
-    run_on_lines(engine, NullPool(connect, dialect=real.dialect))
+    run_on_lines(engine, NullPool(connect, dialect=real.dialect, logging_name=POOL_NAME))
     if kind is SqliteLine and not urgent:
         event.listen(engine, "before_cursor_execute", note_row_lock)
     return LineEngine(engine)

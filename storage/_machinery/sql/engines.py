@@ -1,5 +1,7 @@
 """Connects to SQLite or PostgreSQL."""
 
+import asyncio
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,16 @@ from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 from storage._machinery.sql.postgres_url import connect_arguments
 
 TIMEOUT = 10
+POOL_NAME = "keel"
+
+
+def is_no_cancellation(entry: logging.LogRecord) -> bool:
+    """A pool logs an error if a task is cancelled while it closes a connection, as at a stop."""
+    return not (entry.exc_info and isinstance(entry.exc_info[1], asyncio.CancelledError))
+
+
+for kind in ("AsyncAdaptedQueuePool", "NullPool"):
+    logging.getLogger(f"sqlalchemy.pool.impl.{kind}.{POOL_NAME}").addFilter(is_no_cancellation)
 
 
 def sqlite_path(url: str) -> Path | None:
@@ -22,6 +34,7 @@ def create_engine(
         "pool_size": size,
         "max_overflow": -1 if grows else 0,
         "pool_timeout": None,  # a queue for a connection is no outage
+        "pool_logging_name": POOL_NAME,
         "poolclass": AsyncAdaptedQueuePool,
         "hide_parameters": True,  # keeps users' text out of errors
     }
