@@ -8,6 +8,8 @@ RUN /opt/venv/bin/pip install --no-cache-dir --require-hashes -r /tmp/requiremen
 COPY . /app
 RUN find /app -type f ! -name '*.*' -delete && /opt/venv/bin/python -m compileall -q /app \
     && chmod -R a+rX /app && ln -s /data /app/data
+# A deployment's own health check may name the probe where earlier releases had it.
+RUN mkdir -p /app/transport && ln -sf ../aiogram_keel/_probe.py /app/transport/probe.py
 
 FROM ${PYTHON_IMAGE}
 RUN useradd --uid 10001 --no-create-home bot && install -d -o bot -g bot /data
@@ -21,5 +23,5 @@ WORKDIR /app
 USER 10001
 VOLUME /data
 EXPOSE 8080
-HEALTHCHECK --interval=15s --timeout=5s --start-period=30s CMD ["python", "/app/transport/probe.py"]
+HEALTHCHECK --interval=15s --timeout=5s --start-period=30s CMD ["python", "/app/aiogram_keel/_probe.py"]
 ENTRYPOINT ["python", "/app/bot.py"]

@@ -4,7 +4,9 @@ COMPILE := $(BIN)/uv pip compile pyproject.toml --all-extras --universal --gener
 	--python-version 3.11 --custom-compile-command "make lock" --quiet
 # In a fork, `make test` leaves out the tests that came with the template.
 OWN_TESTS_ONLY :=
-INHERITED := $(addprefix --ignore tests/,delivery examples pipeline playground setup)
+INHERITED := $(addprefix --ignore tests/,examples pipeline setup)
+# In the template, it leaves out the slow ones, unless ARGS names a file.
+QUICK = $(if $(OWN_TESTS_ONLY),$(INHERITED),$(if $(findstring .py,$(ARGS)),,-m "not slow"))
 PYTEST = $(BIN)/python -m pytest --dist loadgroup -n $(if $(findstring .py,$(ARGS))$(1),0,4)
 
 .PHONY: help demo dev run check test test-all soak update lint format migration lock
@@ -25,14 +27,14 @@ run: .venv/requirements.ok ## Run the bot with the settings in .env
 check: .venv/requirements.ok ## Diagnose the settings, the token and the servers
 	@$(BIN)/python bot.py check $(ARGS)
 
-test: .venv/requirements-dev.ok ## Run the bot's own tests; ARGS goes to pytest
-	$(call PYTEST,$(OWN_TESTS_ONLY)) $(if $(OWN_TESTS_ONLY),$(INHERITED)) $(ARGS)
+test: .venv/requirements-dev.ok ## Run the everyday tests; ARGS goes to pytest
+	$(call PYTEST,$(OWN_TESTS_ONLY)) $(QUICK) $(ARGS)
 
-test-all: .venv/requirements-dev.ok ## Run the machinery's tests too
+test-all: .venv/requirements-dev.ok ## Run every test
 	$(call PYTEST) $(ARGS)
 
 soak: .venv/requirements-dev.ok ## Try generated handlers under faults, for ten minutes
-	SOAK_MINUTES=10 $(BIN)/python -m pytest -n 2 --timeout 0 tests/delivery/test_generated.py $(ARGS)
+	SOAK_MINUTES=10 $(BIN)/python -m pytest -n 2 --timeout 0 aiogram_keel/_tests/delivery/test_generated.py $(ARGS)
 
 update: ## Merge the template's newest commit; takes FROM, a git URL or a path
 	@$(PYTHON) -B -m template update . "$$FROM"
@@ -52,10 +54,10 @@ lint: .venv/requirements-dev.ok ## Run ruff, mypy and import-linter
 format: .venv/requirements-dev.ok ## Sort imports and format the code
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
-	@$(BIN)/python -m playground.simulator._table
+	@$(BIN)/python -m aiogram_keel._tests.playground.methods_table
 
 migration: .venv/requirements-dev.ok ## Write a migration for the tables that have changed; takes NAME
-	@$(BIN)/python -m storage.migrations "$$NAME"
+	@$(BIN)/python -m aiogram_keel._storage.migrations config "$$NAME"
 	@$(BIN)/ruff check --quiet --fix-only storage/migrations/versions
 	@$(BIN)/ruff format --quiet storage/migrations/versions
 

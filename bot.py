@@ -1,16 +1,16 @@
 """The wiring: every middleware and router, in the order that they run."""
 
-import entry  # first, as it acts before aiogram takes seconds to load
+import config  # noqa: F401 (first, as it acts before aiogram takes seconds to load)
 
 from aiogram import Dispatcher, Router
 
+from aiogram_keel import BotDispatcher, Keel, setup_depend_tool
 from filters.content import is_not_chatter, is_ordinary
 from handlers import admin, checkin, errors, failures, forwards, greetings, group_games, photos
 from handlers import report, start, unknown, usernames
-from middlewares import album, ban, counter, depend, language, log_context, long_operation, sender
+from middlewares import album, ban, counter, language, log_context, long_operation, sender
 from middlewares import throttling, timing, transaction, weekend
 from storage.services import Services
-from transport.dispatcher import BotDispatcher
 
 
 def create_dispatcher(services: Services) -> Dispatcher:
@@ -33,7 +33,7 @@ def create_dispatcher(services: Services) -> Dispatcher:
         observer.middleware(throttling.RateLimitMiddleware(services.limiter))
         observer.middleware(throttling.HandlerLimitMiddleware(services.limiter))
         observer.middleware(timing.TimingMiddleware(services.metrics))
-    depend.setup_depend_tool(dp)
+    setup_depend_tool(dp)
     for observer in dp.event_observers:  # after the guards, so that a refusal shows no chat action
         observer.middleware(long_operation.LongOperationMiddleware())
 
@@ -64,4 +64,4 @@ def create_dispatcher(services: Services) -> Dispatcher:
 
 
 if __name__ == "__main__":
-    entry.main(create_dispatcher)
+    Keel(create_dispatcher).main()

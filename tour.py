@@ -2,19 +2,19 @@
 
 from datetime import timedelta
 
-from config.texts import translators
-from playground.conversation import (
+from aiogram_keel import translators
+from aiogram_keel.testing import (
     CHANNEL,
     CHANNEL_POST,
-    FRIDAY,
     GROUP,
     MONDAY,
     PHOTO,
     SATURDAY,
     Person,
+    Tour,
     World,
 )
-from playground.scenes import SILENCE, Tour, tr
+from config.tour import SILENCE, tr
 
 
 async def greetings(tour: Tour, world: World) -> None:
@@ -56,7 +56,7 @@ async def games(tour: Tour, world: World) -> None:
 
 async def checkin(tour: Tour, world: World) -> None:
     """Check-ins, and the weekend"""
-    tour.move_to(FRIDAY)
+    tour.move_to(SATURDAY - timedelta(days=1))
     await tour.say(world.alisa, "/checkin", tr("checkin-button"))
     await tour.press(world.alisa, "confirm", tr("checkin-thanks", streak=1))
     await tour.press(world.alisa, "confirm", tr("checkin-again"))

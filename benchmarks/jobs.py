@@ -8,12 +8,13 @@ import uvloop
 from aiogram import Bot
 from sqlalchemy import insert
 
+from aiogram_keel._playground.conversation import with_routers
+from aiogram_keel._playground.simulator import Call
+from aiogram_keel._storage.tables import jobs
+from aiogram_keel.testing import Person, World, open_world
 from benchmarks.report import markdown, spread
 from bot import create_dispatcher
 from examples import broadcast
-from playground.conversation import Person, World, open_world, with_routers
-from playground.simulator import Call
-from storage.tables import jobs
 
 ROUNDS, IDLE_SECONDS, DUE_JOBS = 5, 3, 30
 

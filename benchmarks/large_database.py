@@ -9,8 +9,8 @@ from contextlib import AsyncExitStack, closing
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
+from aiogram_keel._playground.simulator import Call, Json
 from benchmarks.measure import Contender, Figures, Run, open_run
-from playground.simulator import Call, Json
 
 GROUP = {"id": -1001000000000, "type": "supergroup", "title": "Group"}
 ADMIN = 900

@@ -15,10 +15,11 @@ from typing import Any
 import psutil
 from sqlalchemy import func, select
 
+from aiogram_keel import Database
+from aiogram_keel._playground.simulator import Simulator, open_simulator
+from aiogram_keel._storage.tables import updates as inbox
 from benchmarks.workload import MIX, Workload
-from playground.simulator import Simulator, open_simulator
 from storage import tables
-from storage.database import Database
 from tests.processes import BotProcess
 from tests.servers import ROOT, Postgres, Redis, free_port, until
 
@@ -122,7 +123,7 @@ async def require_rows(url: str, updates: int) -> None:
         (select(func.count()).select_from(tables.throws), updates // len(MIX)),
         (select(func.sum(tables.scores.c.throws)), updates // len(MIX)),
         (select(func.count()).select_from(tables.checkins), updates // len(MIX)),
-        (select(func.count()).where(tables.updates.c.finished), updates),
+        (select(func.count()).where(inbox.c.finished), updates),
     ]
     try:
         async with database.reading() as connection:

@@ -5,8 +5,8 @@ import random
 import time
 from collections import defaultdict, deque
 
-from playground.simulator import Call, Json, Simulator
-from playground.simulator._text import find_entities
+from aiogram_keel._playground.simulator import Call, Json, Simulator
+from aiogram_keel._playground.simulator._text import find_entities
 
 GROUPS = 500
 MIX = ["chatter"] * 5 + ["dice", "mention", "checkin", "button", "private"]

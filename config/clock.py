@@ -1,17 +1,15 @@
 """The bot's calendar. It is passed in, so that tests and the demo can move it."""
 
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 
+import aiogram_keel
 from config.settings import Settings
 
 
-class Clock:
+class Clock(aiogram_keel.Clock):
     def __init__(self, settings: Settings) -> None:
-        self.timezone = settings.timezone
+        super().__init__(settings)
         self.weekend_days = settings.weekend_days
-
-    def now(self) -> datetime:
-        return datetime.now(self.timezone)
 
     def is_weekend(self) -> bool:
         return self.now().weekday() in self.weekend_days

@@ -22,8 +22,7 @@ from aiogram.types import ErrorEvent, Message
 from sqlalchemy import BigInteger, delete, insert, update
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-from answers import answer_long
-from storage.database import Transaction
+from aiogram_keel import Transaction, answer_long
 
 router = Router(name=__name__)
 router.message.filter(F.chat.type == "private")

@@ -18,11 +18,9 @@ from sqlalchemy import BigInteger, func, select, update
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
+from aiogram_keel import DependHandler, Jobs, Transaction
 from filters.admin import require_admin
 from middlewares import Data, Handler
-from middlewares.depend import DependHandler
-from storage.database import Transaction
-from storage.jobs import Jobs
 
 router = Router(name=__name__)
 

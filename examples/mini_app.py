@@ -28,10 +28,9 @@ from sqlalchemy import BigInteger, func, select
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
+from aiogram_keel import Jobs, Transaction
 from config.clock import Clock
 from config.settings import Settings
-from storage.database import Transaction
-from storage.jobs import Jobs
 
 router = Router(name=__name__)
 routes = web.RouteTableDef()

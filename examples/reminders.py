@@ -12,9 +12,9 @@ from aiogram.filters import Command, CommandObject
 from aiogram.methods import SendMessage
 from aiogram.types import Message
 
+from aiogram_keel import Jobs
 from config.clock import Clock
 from config.settings import Settings
-from storage.jobs import Jobs
 
 router = Router(name=__name__)
 

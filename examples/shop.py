@@ -23,7 +23,7 @@ from sqlalchemy import BigInteger, delete, select
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-from storage.database import Database
+from aiogram_keel import Database
 
 router = Router(name=__name__)
 

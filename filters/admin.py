@@ -1,8 +1,7 @@
 from aiogram.types import Chat, Message, User
 
+from aiogram_keel import DependExit, Translator
 from config.settings import Settings
-from config.texts import Translator
-from middlewares.depend import DependExit
 
 
 def require_admin(

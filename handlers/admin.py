@@ -9,16 +9,13 @@ from aiogram import Router
 from aiogram.filters import CommandObject
 from aiogram.types import Message
 
+from aiogram_keel import Depend, DependExit, DependHandler, Metrics, Transaction, Translator
 from config.clock import Clock
-from config.metrics import Metrics
 from config.settings import Settings
-from config.texts import Translator
 from filters.admin import require_admin
 from filters.chat_type import ChatTypeFilter
 from filters.command import TypedCommand
-from middlewares.depend import Depend, DependExit, DependHandler
 from storage.bans import Bans
-from storage.database import Transaction
 
 _LINES_A_MESSAGE = 40
 

@@ -4,15 +4,13 @@ from aiogram import Router
 from aiogram.methods import AnswerCallbackQuery
 from aiogram.types import CallbackQuery, Message
 
+from aiogram_keel import Metrics, Transaction, Translator
 from config.clock import Clock
-from config.metrics import Metrics
-from config.texts import Translator
 from filters.chat_type import ChatTypeFilter
 from filters.command import TypedCommand
 from keyboards.checkin import Confirm, get_checkin_kb
 from middlewares.weekend import WeekendMessageMiddleware
 from storage import checkins
-from storage.database import Transaction
 
 
 async def prompt(message: Message, tr: Translator) -> None:

@@ -8,8 +8,7 @@ from aiogram.exceptions import AiogramError, TelegramAPIError, TelegramBadReques
 from aiogram.filters import ExceptionTypeFilter
 from aiogram.types import CallbackQuery, ErrorEvent, Update
 
-from config.errors import Interrupted
-from config.texts import Translator
+from aiogram_keel import Interrupted, Translator
 
 logger = logging.getLogger(__name__)
 

@@ -1,124 +1,25 @@
 """Tells the admins of failed work, and lets them retry or drop it. See docs/failures.md."""
 
-from typing import Any, Literal
+from aiogram import Router
 
-from aiogram import Router, flags
-from aiogram.filters.callback_data import CallbackData
-from aiogram.methods import AnswerCallbackQuery, SendMessage
-from aiogram.types import CallbackQuery, Message
-from aiogram.utils.keyboard import InlineKeyboardBuilder
-
-from config.settings import Settings
-from config.texts import Translator
+from aiogram_keel import DependHandler, alerts
+from config import released_name
 from filters.admin import require_admin
 from filters.chat_type import ChatTypeFilter
 from filters.command import TypedCommand
-from middlewares.depend import DependHandler
-from storage.database import Transaction
-from storage.failures import Cause, Choice, Failures
-from storage.jobs import Jobs
 
-_MOST_LISTED = 10
-
-
-class Repair(CallbackData, prefix="kept-work"):
-    action: Literal["retry", "drop"]
-    cause: str | None  # None for all of them
-    up_to: int  # the last record that the message has counted
-
-
-def describe(cause: Cause, tr: Translator) -> str:
-    where = {
-        "name": cause.name[:150],
-        "error": cause.error[:80],
-        "place": cause.place[-120:] or "-",
-    }
-    return tr("failed-cause", count=cause.count, **where)
-
-
-def buttons(cause: str | None, up_to: int, tr: Translator) -> Any:
-    keyboard = InlineKeyboardBuilder()
-    for action in ("retry", "drop"):
-        data = Repair(action=action, cause=cause, up_to=up_to)
-        keyboard.button(text=tr.unescaped(f"failed-{action}"), callback_data=data)
-    return keyboard.as_markup() if up_to else None
-
-
-async def start_alerts(settings: Settings, failures: Failures) -> None:
-    if settings.alerts and settings.admin_ids:
-        failures.alert_with(alert_admins)
-
-
-@flags.expected(True)  # a failure to alert is not kept, so it raises no alert
-async def alert_admins(
-    failures: Failures, db: Transaction, jobs: Jobs, settings: Settings, tr: Translator
-) -> None:
-    alone, gathered = await failures.take_untold(db)
-    alerts: list[tuple[str, str | None, int]] = [
-        (tr("failed-alert") + "\n" + describe(cause, tr), cause.key, cause.last_id)
-        for cause in alone
-    ]
-    if gathered:
-        kept = await failures.causes(db)
-        text = tr("failed-gathered", causes=len(gathered), count=sum(each.count for each in kept))
-        alerts.append((text, None, max((each.last_id for each in kept), default=0)))
-    for admin in settings.admin_ids:  # a job each, so that one who has blocked the bot stops none
-        for text, cause, up_to in alerts:
-            await jobs.later(0, send_alert, admin=admin, text=text, cause=cause, up_to=up_to)
-
-
-@flags.expected(True)
-async def send_alert(
-    tr: Translator, admin: int, text: str, cause: str | None, up_to: int
-) -> SendMessage:
-    text += "\n\n" + tr("failed-hint")
-    return SendMessage(chat_id=admin, text=text, reply_markup=buttons(cause, up_to, tr))
-
-
-async def list_causes(
-    message: Message, failures: Failures, db: Transaction, tr: Translator
-) -> SendMessage:
-    if not (kept := await failures.causes(db)):
-        return message.answer(tr("failed-none"))
-    lines = [describe(cause, tr) for cause in kept[:_MOST_LISTED]]
-    lines.append(tr("failed-total", causes=len(kept), count=sum(each.count for each in kept)))
-    last_id = max(each.last_id for each in kept)
-    return message.answer("\n\n".join(lines), reply_markup=buttons(None, last_id, tr))
-
-
-async def repair(
-    press: CallbackQuery,
-    callback_data: Repair,
-    failures: Failures,
-    db: Transaction,
-    settings: Settings,
-    tr: Translator,
-) -> AnswerCallbackQuery:
-    choice = Choice(cause=callback_data.cause, up_to=callback_data.up_to)
-    if press.from_user.id not in settings.admin_ids:
-        text = tr.unescaped("admins-only")
-    elif callback_data.action == "drop":
-        text = tr.unescaped("failed-dropped", count=await failures.drop(db, choice))
-    else:
-        asked, skipped = await failures.retry(db, choice)
-        text = tr.unescaped("failed-retrying", count=len(asked))
-        if skipped:
-            ids = ", ".join(map(str, sorted(skipped)[:5])) + "…" * (len(skipped) > 5)
-            text += " " + tr.unescaped("failed-skipped", count=len(skipped), ids=ids)
-    return press.answer(text[:200], show_alert=True)
-
-
-def add_buttons(dp: Router) -> None:
-    """The dispatcher's own handlers come first, so no router's catch-all or gate takes a press."""
-    dp.callback_query.register(repair, Repair.filter())
+add_buttons = alerts.add_buttons
 
 
 def create_router() -> Router:
     router = Router(name=__name__)
-    router.startup.register(start_alerts)
+    router.startup.register(alerts.start_alerts)
     router.message.register(
-        list_causes,
+        alerts.list_causes,
         *(ChatTypeFilter("private"), TypedCommand("failed"), DependHandler(require_admin)),
         flags={"menu": "admin"},
     )
     return router
+
+
+__getattr__ = released_name  # an alert that an earlier release has stored names this module

@@ -3,7 +3,7 @@
 from aiogram import F, Router
 from aiogram.types import Chat, Message
 
-from config.texts import Translator
+from aiogram_keel import Translator
 from filters.chat_type import ChatTypeFilter
 from filters.content import is_forward
 

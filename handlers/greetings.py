@@ -5,8 +5,8 @@ import random
 from aiogram import Router
 from aiogram.types import Message
 
+from aiogram_keel import Translator
 from config.settings import Settings
-from config.texts import Translator
 from filters.chat_type import ChatTypeFilter
 from filters.content import has_text
 from filters.sender import SenderFilter

@@ -5,12 +5,11 @@ from aiogram.enums import DiceEmoji
 from aiogram.filters import CommandObject
 from aiogram.types import Chat, Message, User
 
-from config.texts import Translator
+from aiogram_keel import Transaction, Translator
 from filters.chat_type import ChatTypeFilter
 from filters.command import TypedCommand
 from filters.content import is_group_upgrade
 from storage import scores
-from storage.database import Transaction
 
 GAMES = {"dice": DiceEmoji.DICE, "basketball": DiceEmoji.BASKETBALL}
 

@@ -10,14 +10,12 @@ from aiogram import Router
 from aiogram.filters import CommandObject
 from aiogram.types import BufferedInputFile, Message
 
+from aiogram_keel import Depend, DependExit, DependHandler, Transaction, Translator
 from config.clock import Clock
-from config.texts import Translator
 from filters.admin import require_admin
 from filters.chat_type import ChatTypeFilter
 from filters.command import TypedCommand
-from middlewares.depend import Depend, DependExit, DependHandler
 from storage import checkins
-from storage.database import Transaction
 
 MAX_BYTES = 50_000_000  # Telegram's limit on an upload
 # Where a spreadsheet could see a formula begin. Many locales split cells at a semicolon.

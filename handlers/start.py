@@ -3,8 +3,8 @@
 from aiogram import Dispatcher, Router
 from aiogram.types import Chat, Message, User
 
+from aiogram_keel import Translator
 from config.settings import Settings
-from config.texts import Translator
 from filters.command import TypedCommand
 from keyboards.menu import get_menu, publish_menus
 

@@ -7,7 +7,7 @@ from aiogram.filters import CommandObject
 from aiogram.methods import AnswerCallbackQuery
 from aiogram.types import CallbackQuery, Message
 
-from config.texts import Translator
+from aiogram_keel import Translator
 from filters.chat_type import ChatTypeFilter
 from filters.command import TypedCommand
 from keyboards.menu import get_menu

@@ -3,8 +3,7 @@
 from aiogram import Router
 from aiogram.types import Chat, Message, User
 
-from answers import split
-from config.texts import Translator
+from aiogram_keel import Translator, split
 from filters.find_usernames import HasUsernamesFilter
 
 MAX_LIST = 3700  # of a message's 4096 characters; the rest is for the thanks and a long name

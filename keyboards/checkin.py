@@ -1,7 +1,7 @@
 from aiogram.filters.callback_data import CallbackData
 from aiogram.types import InlineKeyboardButton, InlineKeyboardMarkup
 
-from config.texts import Translator
+from aiogram_keel import Translator
 
 
 class Confirm(CallbackData, prefix="confirm"):

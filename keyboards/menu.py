@@ -15,8 +15,8 @@ from aiogram.types import (
     BotCommandScopeUnion,
 )
 
+from aiogram_keel import Translator, translators
 from config.settings import Settings
-from config.texts import Translator, translators
 
 logger = logging.getLogger(__name__)
 

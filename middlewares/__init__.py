@@ -5,6 +5,10 @@ from typing import Any
 
 from aiogram.types import TelegramObject
 
+from config import RELEASED
+
+__path__.append(str(RELEASED / "middlewares"))  # an earlier release had middlewares.depend
+
 Data = dict[str, Any]  # what is put here reaches filters and handlers as arguments, by name
 Handler = Callable[[TelegramObject, Data], Awaitable[Any]]  # the rest of the pipeline
 

@@ -4,9 +4,8 @@ from aiogram import BaseMiddleware
 from aiogram.dispatcher.flags import get_flag
 from aiogram.types import Message, TelegramObject
 
-from config.values import Rate
+from aiogram_keel import Limiter, values
 from middlewares import Data, Handler, drop
-from storage.limits import Limiter
 
 
 class AlbumMiddleware(BaseMiddleware):
@@ -21,7 +20,8 @@ class AlbumMiddleware(BaseMiddleware):
     async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
         if isinstance(event, Message) and event.media_group_id:
             key = f"album:{event.chat.id}:{event.media_group_id}"
-            first = await self.limiter.allows(key, Rate(1, 600), data["event_update"].update_id)
+            once = values.Rate(1, 600)
+            first = await self.limiter.allows(key, once, data["event_update"].update_id)
             if not first and not get_flag(data, "whole_album"):
                 return drop(data, "album")
         return await handler(event, data)

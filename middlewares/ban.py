@@ -3,8 +3,8 @@ from typing import Any
 from aiogram import BaseMiddleware
 from aiogram.types import TelegramObject
 
+from aiogram_keel import money_has_moved
 from middlewares import Data, Handler, drop
-from middlewares._kinds import money_has_moved
 from storage.bans import Bans
 
 

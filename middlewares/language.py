@@ -3,7 +3,7 @@ from typing import Any
 from aiogram import BaseMiddleware
 from aiogram.types import TelegramObject
 
-from config.texts import translators
+from aiogram_keel import translators
 from middlewares import Data, Handler
 
 

@@ -8,7 +8,7 @@ from aiogram.exceptions import AiogramError
 from aiogram.types import TelegramObject
 
 from middlewares import Data, Handler
-from middlewares._kinds import can_show_action
+from middlewares.kinds import can_show_action
 
 logger = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from aiogram import BaseMiddleware
 from aiogram.types import Message, TelegramObject, Update
 
 from middlewares import Data, Handler, drop
-from middlewares._kinds import is_written
+from middlewares.kinds import is_written
 
 
 class SenderMiddleware(BaseMiddleware):

@@ -6,10 +6,9 @@ from aiogram.dispatcher.event.bases import SkipHandler
 from aiogram.dispatcher.flags import get_flag
 from aiogram.types import Message, TelegramObject, Update
 
-from config.values import Rate, parse_rate
+from aiogram_keel import Limiter, money_has_moved, values
 from middlewares import Data, Handler, drop, handler_name
-from middlewares._kinds import is_request, money_has_moved
-from storage.limits import Limiter
+from middlewares.kinds import is_request
 
 
 class Throttling(BaseMiddleware):
@@ -21,7 +20,7 @@ class Throttling(BaseMiddleware):
         self.limiter = limiter
 
     async def limit(
-        self, key: str, rate: Rate, handler: Handler, event: TelegramObject, data: Data
+        self, key: str, rate: values.Rate, handler: Handler, event: TelegramObject, data: Data
     ) -> Any:
         if data.get("is_retry"):  # an admin has asked for it, not its sender
             return await handler(event, data)
@@ -43,11 +42,11 @@ class Throttling(BaseMiddleware):
             await self.limiter.refund(key, rate, ticket)
             raise
 
-    async def _refuse(self, key: str, rate: Rate, update: Update, data: Data) -> Any:
+    async def _refuse(self, key: str, rate: values.Rate, update: Update, data: Data) -> Any:
         if update.callback_query:
             return update.callback_query.answer(data["tr"]("slow-down"))
         if update.message and update.message.chat.type == "private":
-            once = Rate(1, rate.seconds)
+            once = values.Rate(1, rate.seconds)
             if await self.limiter.allows(f"notice:{key}", once, update.update_id):
                 await update.message.answer(data["tr"]("slow-down"))
         return None
@@ -75,4 +74,4 @@ class HandlerLimitMiddleware(Throttling):
         if not (limited and sender) or money_has_moved(data["event_update"]):
             return await handler(event, data)
         key = f"{handler_name(data)}:{data['event_context'].chat_id}:{sender.id}"
-        return await self.limit(key, parse_rate(rate), handler, event, data)
+        return await self.limit(key, values.parse_rate(rate), handler, event, data)

@@ -4,7 +4,7 @@ from typing import Any
 from aiogram import BaseMiddleware
 from aiogram.types import TelegramObject
 
-from config.metrics import Metrics
+from aiogram_keel import Metrics
 from middlewares import Data, Handler, handler_name
 
 

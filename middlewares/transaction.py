@@ -2,8 +2,8 @@ from typing import Any
 
 from aiogram.types import TelegramObject
 
+from aiogram_keel import current_transaction
 from middlewares import Data, Handler
-from storage._machinery.work import current_work
 
 
 async def transaction_middleware(handler: Handler, event: TelegramObject, data: Data) -> Any:
@@ -12,7 +12,7 @@ async def transaction_middleware(handler: Handler, event: TelegramObject, data: 
     Nothing connects until one of them is used. The transport commits when the update ends, or
     rolls back if the handler fails.
     """
-    if db := current_work().db:
+    if db := current_transaction():
         data.update(db=db, session=db.session)
         return await handler(event, data)
     async with data["database"].transaction() as db:  # an update that a library has made up

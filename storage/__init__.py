@@ -1,15 +1,11 @@
 """What the bot keeps between updates.
 
-    tables.py       `Base` for your models, and the tables that every bot has
-    migrations/     `make migration` writes yours into versions/
-    bans.py         an example of a file of queries. Yours can lie beside it
-
-The template's, for you to use: database.py, jobs.py, failures.py and limits.py are what a handler
-takes as `db`, `jobs`, `failures` and `limiter`, and services.py opens them. You need not open
-_machinery/.
+tables.py       `Base` for your models, and the bot's own tables
+migrations/     `make migration` writes yours into versions/
+bans.py         an example of a file of queries. Yours can lie beside it
+services.py     what handlers can take by name, opened and closed together
 """
 
-from pathlib import Path
+from config import RELEASED
 
-# Keep this: by it, modules of earlier releases, such as storage.inbox, can lie out of the way.
-__path__.append(str(Path(__file__).parent / "_machinery" / "stubs" / "storage"))
+__path__.append(str(RELEASED / "storage"))  # modules of earlier releases, such as storage.jobs

@@ -4,7 +4,7 @@ import asyncio
 
 from sqlalchemy import delete, select
 
-from storage.database import Database, Transaction
+from aiogram_keel import Database, Transaction
 from storage.tables import bans
 
 

@@ -9,7 +9,7 @@ from aiogram.types import User
 from sqlalchemy import bindparam, func, insert, select
 from sqlalchemy.exc import IntegrityError
 
-from storage.database import LostRace, Transaction
+from aiogram_keel import LostRace, Transaction
 from storage.tutorial_tables import checkins
 
 RECENT = select(*checkins.c["user_id", "day", "streak"]).where(

@@ -6,7 +6,7 @@ from typing import Any
 from aiogram.types import Chat, Message, User
 from sqlalchemy import Row, bindparam, delete, select, text
 
-from storage.database import Transaction
+from aiogram_keel import Transaction
 from storage.tutorial_tables import scores, throws
 
 WINNING = {"🎲": {6}, "🏀": {4, 5}}

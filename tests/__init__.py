@@ -3,8 +3,9 @@
 import gc
 import os
 
-from entry import _low_memory
+import config  # noqa: F401
+from aiogram_keel._cli import low_memory
 
 gc.set_threshold(200_000)  # it makes the imports quicker
 if os.environ.get("LOW_MEMORY") == "true":
-    _low_memory.import_aiogram_lazily()
+    low_memory.import_aiogram_lazily()

@@ -16,17 +16,17 @@ from typing import Any
 
 from aiogram.client.session import aiohttp
 
-from config.texts import translators
-from config.values import parse_timezone
-from entry import cli
-from playground.conversation import built_in_only, with_routers
-from transport.session import _trust
+from aiogram_keel import translators
+from aiogram_keel._cli import main as cli
+from aiogram_keel._delivery.calls.session import _trust
+from aiogram_keel._playground.conversation import built_in_only, with_routers
+from aiogram_keel._settings.values import parse_timezone
 
 
 @cache
 def server() -> Any:
     """Call it first while there is no event loop. It also does what each bot would do again."""
-    for name in ("bot", "playground.demo", "transport.check", "aiosqlite", "asyncpg"):
+    for name in ("bot", "playground.demo", "aiogram_keel._cli.check", "aiosqlite", "asyncpg"):
         importlib.import_module(name)
     # aiogram reads every root certificate for each Bot.
     vars(aiohttp)["ssl"] = SimpleNamespace(create_default_context=cache(ssl.create_default_context))

@@ -15,13 +15,10 @@ from aiohttp import web
 from hypothesis import given, settings
 from sqlalchemy import text
 
-from config.texts import translators
-from playground.conversation import with_routers as with_routers
-from playground.conversation._settings import settings_for_tests
-from storage.database import Database
-from storage.failures import Choice
+from aiogram_keel import BotDispatcher, Choice, Database, translators
+from aiogram_keel._playground.conversation import with_routers as with_routers
+from aiogram_keel._playground.conversation._settings import settings_for_tests
 from tests.servers import ROOT, free_port
-from transport.dispatcher import BotDispatcher
 
 TEST_SETTINGS = settings_for_tests()
 TEST_ENV = {name.upper(): value for name, value in TEST_SETTINGS.items()}

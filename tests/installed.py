@@ -2,7 +2,7 @@
 
 import os
 
-from entry.cli import __version__
+from config.project import VERSION
 from tests.helpers import env_for, http, sql, text_update
 from tests.servers import free_port, until
 
@@ -11,7 +11,7 @@ COMMAND = [os.environ["INSTALLED_BOT"]]
 
 async def test_version(spawn):
     bot = spawn("--version", command=COMMAND)
-    assert (await bot.exit_code(), bot.output.strip()) == (0, __version__)
+    assert (await bot.exit_code(), bot.output.strip()) == (0, VERSION)
 
 
 async def test_it_migrates_and_answers(spawn, telegram, tmp_path, mode):

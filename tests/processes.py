@@ -8,8 +8,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from config._timings import USUAL, Timings
-from playground.simulator import Simulator
+from aiogram_keel import Timings
+from aiogram_keel._playground.simulator import Simulator
+from aiogram_keel._timings import USUAL
 from tests.forks import Forked
 from tests.servers import ROOT, clean_environment, until
 

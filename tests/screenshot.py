@@ -3,9 +3,9 @@
 import asyncio
 import sys
 
+from aiogram_keel._playground.conversation._settings import settings_for_tests
+from aiogram_keel._playground.demo import open_playground
 from bot import create_dispatcher
-from playground.conversation._settings import settings_for_tests
-from playground.demo import open_playground
 from tests.browser import click, move_days, open_browser, say
 
 

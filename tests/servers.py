@@ -12,23 +12,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from aiogram_keel._playground.ports import free_port as free_port
 from config.settings import Settings
 
 ROOT = Path(__file__).parent.parent
-# Below the range that the system hands out, and apart for each of pytest's workers.
-PORTS = itertools.cycle(range(10000 + os.getpid() % 100 * 200, 10200 + os.getpid() % 100 * 200))
-
-
-def free_port() -> int:
-    for port in itertools.islice(PORTS, 200):
-        with socket.socket() as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            try:
-                probe.bind(("127.0.0.1", port))
-            except OSError:
-                continue
-            return port
-    raise OSError("no free port")
 
 
 def clean_environment() -> dict[str, str]:

@@ -5,7 +5,7 @@ import re
 import subprocess
 from pathlib import Path
 
-from storage._machinery.migrating.declared import own_modules
+from aiogram_keel._storage.migrations.declared import own_modules
 from tests.servers import ROOT
 
 THE_REST = "**/*.*"

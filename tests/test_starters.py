@@ -1,6 +1,6 @@
 """A few tests to start from. Like yours, they meet the whole bot, as bot.py wires it."""
 
-from storage.migrations import migrate
+from aiogram_keel._storage.migrations import migrate
 
 
 async def test_start_is_answered(world):

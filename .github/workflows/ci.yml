@@ -20,5 +20,5 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: sudo apt-get update && sudo apt-get install -y postgresql pgbouncer redis-server
       - run: make lint
-      - run: make test ARGS=--no-skips
+      - run: make test-all ARGS=--no-skips
       - run: make test-template

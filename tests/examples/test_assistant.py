@@ -2,9 +2,9 @@ import asyncio
 
 import pytest
 
-from answers._sending import quiet_until
+from aiogram_keel._answers._sending import quiet_until
+from aiogram_keel._playground.simulator import flood_wait
 from examples.assistant import router
-from playground.simulator import flood_wait
 from tests.helpers import rows
 
 

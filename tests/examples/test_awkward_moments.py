@@ -7,11 +7,11 @@ from aiogram.exceptions import TelegramAPIError, TelegramBadRequest
 from aiogram.types import InlineKeyboardButton, InlineKeyboardMarkup
 from sqlalchemy import text
 
-from answers import answer_long
-from answers._sending import quiet_until
+from aiogram_keel import answer_long
+from aiogram_keel._answers._sending import quiet_until
+from aiogram_keel._playground.simulator import bad_request, flood_wait
+from aiogram_keel.testing import FORUM, GROUP, Person, Refusal
 from examples import assistant, broadcast, feedback, form, moderator, shop
-from playground.conversation import FORUM, GROUP, Person
-from playground.simulator import Refusal, bad_request, flood_wait
 from tests.helpers import router_for, rows
 from tests.servers import until
 

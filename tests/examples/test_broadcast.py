@@ -1,8 +1,7 @@
 import asyncio
 
+from aiogram_keel.testing import Person, Refusal
 from examples.broadcast import router
-from playground.conversation import Person
-from playground.simulator import Refusal
 from tests.helpers import router_for, rows
 
 LINK = {"type": "text_link", "offset": 15, "length": 4, "url": "https://example.org/"}

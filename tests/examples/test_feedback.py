@@ -1,8 +1,8 @@
 import pytest
 
+from aiogram_keel._playground.simulator import bad_request
+from aiogram_keel.testing import PHOTO
 from examples.feedback import router
-from playground.conversation import PHOTO
-from playground.simulator import bad_request
 
 
 async def test_a_message_goes_to_the_admin_and_the_reply_comes_back(start, mode):

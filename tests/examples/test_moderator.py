@@ -1,8 +1,8 @@
 import pytest
 
+from aiogram_keel._playground.simulator import bad_request
+from aiogram_keel.testing import CHANNEL, FORUM, GROUP, PHOTO, NotPossible
 from examples.moderator import router
-from playground.conversation import CHANNEL, FORUM, GROUP, PHOTO, NotPossible
-from playground.simulator import bad_request
 from tests.helpers import rows
 
 

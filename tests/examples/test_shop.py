@@ -1,7 +1,7 @@
 from aiogram.exceptions import TelegramForbiddenError
 
+from aiogram_keel.testing import Refusal
 from examples.shop import RECIPES, STOCK, router
-from playground.simulator import Refusal
 from tests.helpers import rows
 
 

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from playground.conversation import CHANNEL, GROUP
+from aiogram_keel.testing import CHANNEL, GROUP
 from tests.helpers import echo, rows, sample, sql, tr
 
 pytestmark = pytest.mark.needs("admin")

@@ -6,11 +6,10 @@ from aiogram import Router
 from aiogram.fsm.storage.base import StorageKey
 from sqlalchemy import event, insert, select
 
-from config.values import Rate
-from playground.conversation import GROUP, MONDAY, Person
-from playground.simulator import Refusal
+from aiogram_keel._settings.values import Rate
+from aiogram_keel._storage.fsm.changes import ExpiringStorage
+from aiogram_keel.testing import GROUP, MONDAY, Person, Refusal
 from storage import tables
-from storage._machinery.fsm.changes import ExpiringStorage
 from tests.helpers import echo, http, router_for, rows, tr
 from tests.servers import free_port
 
@@ -59,6 +58,7 @@ async def test_an_update_that_waits_is_not_limited(start, quick):
     assert (await world.alisa.send("/test")).texts == ["echo"]
 
 
+@pytest.mark.slow
 async def test_nothing_kept_for_a_user_grows_without_bound(start):
     world = await start(echo(), rate_limit="20/hour")
     await world.deliver(*(Person(world, n, "Ann").message("/test", GROUP) for n in range(1, 50)))

@@ -1,7 +1,7 @@
 import pytest
 
-from playground.conversation import CHANNEL, GROUP
-from playground.simulator import Refusal, bad_request
+from aiogram_keel._playground.simulator import bad_request
+from aiogram_keel.testing import CHANNEL, GROUP, Refusal
 from tests.helpers import echo, ru, tr
 
 pytestmark = pytest.mark.needs("start")

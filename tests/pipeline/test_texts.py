@@ -4,7 +4,9 @@ import pytest
 from fluent.runtime import FluentResource
 from fluent.syntax import ast, parse
 
-from config.texts import LOCALES, Translator, languages
+from aiogram_keel import Translator
+from aiogram_keel._texts import languages
+from config import ROOT
 from tests.helpers import ru, tr
 
 
@@ -22,8 +24,8 @@ def variables_by_key(path):
 @pytest.mark.parametrize("language", sorted(set(languages()) - {"en"}))
 def test_a_translation_has_the_same_keys_and_variables_as_the_english_file(language):
     """A file that has no translation is fine: its texts come in English."""
-    for path in (LOCALES / language).glob("*.ftl"):
-        assert variables_by_key(path) == variables_by_key(LOCALES / "en" / path.name)
+    for path in (ROOT / "locales" / language).glob("*.ftl"):
+        assert variables_by_key(path) == variables_by_key(ROOT / "locales" / "en" / path.name)
 
 
 @pytest.mark.parametrize(("parse_mode", "shown"), [(None, '"'), ("HTML", "&quot;")])

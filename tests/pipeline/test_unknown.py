@@ -1,6 +1,6 @@
 import pytest
 
-from playground.conversation import GROUP
+from aiogram_keel.testing import GROUP
 from tests.helpers import tr
 
 pytestmark = pytest.mark.needs("unknown")

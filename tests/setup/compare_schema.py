@@ -4,9 +4,9 @@ import asyncio
 import os
 import sys
 
-from storage._machinery.migrating.declared import declared_tables
-from storage._machinery.migrating.writer import differences
-from storage.migrations import run_on_schema
+from aiogram_keel._storage.migrations import run_on_schema
+from aiogram_keel._storage.migrations.declared import declared_tables
+from aiogram_keel._storage.migrations.writer import differences
 
 tables = declared_tables()
 found = run_on_schema(os.environ["DATABASE_URL"], lambda each: differences(each, tables))

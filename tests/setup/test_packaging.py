@@ -12,7 +12,12 @@ def test_every_package_that_the_bot_imports_is_shipped():
     imported = set()
     for path in [
         ROOT / "bot.py",
-        *(file for name in wheel for file in ROOT.glob(f"{name}/**/*.py")),
+        *(
+            file
+            for name in wheel
+            for file in ROOT.glob(f"{name}/**/*.py")
+            if "_tests" not in file.parts
+        ),
     ]:
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.Import):

@@ -6,10 +6,11 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from config.errors import SetupError
-from config.settings import Address, Settings, load
-from config.values import Rate
-from playground.conversation._settings import NOT_FOLLOWED, followed_settings
+from aiogram_keel import SetupError
+from aiogram_keel._playground.conversation._settings import NOT_FOLLOWED, followed_settings
+from aiogram_keel._settings.model import Address, load
+from aiogram_keel._settings.values import Rate
+from config.settings import Settings
 from tests.helpers import TEST_SETTINGS
 from tests.servers import ROOT
 

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from storage.migrations import migrate
+from aiogram_keel._storage.migrations import migrate
 from tests.helpers import sql
 
 TRACES = re.compile(

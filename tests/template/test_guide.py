@@ -8,8 +8,9 @@ from aiogram.dispatcher.flags import get_flag
 from aiogram.filters import Command
 from aiogram.methods import SendMessage
 
+from aiogram_keel._playground.conversation import built_in_only
+from aiogram_keel.testing import GROUP, MONDAY, SATURDAY
 from bot import create_dispatcher
-from playground.conversation import GROUP, MONDAY, SATURDAY, built_in_only
 from tests.servers import ROOT
 
 GUIDE = (ROOT / "docs" / "guide.md").read_text("utf-8")

@@ -10,12 +10,12 @@ from pathlib import Path
 import pytest
 from aiohttp import web
 
-from playground.simulator import Refusal
+from aiogram_keel._delivery.http.servers import listen
+from aiogram_keel.testing import Refusal
 from tests.helpers import introduce, sql, text_update
 from tests.processes import BotProcess
 from tests.servers import ROOT, until
 from tests.template.test_recipes import BLOCK, patch
-from transport.servers import listen
 
 OLD_BOT = Path(__file__).with_name("old_bot")
 PARTS = re.split(r"(?m)^## (.+)\n", (ROOT / "docs" / "moving.md").read_text("utf-8"))

@@ -5,11 +5,11 @@ import gzip
 import pytest
 from aiohttp import web
 
+from aiogram_keel._delivery.http.servers import listen
 from tests.helpers import env_for
 from tests.servers import until
 from tests.template import test_move
 from tests.template.test_move import follow, talk
-from transport.servers import listen
 
 moved, run = test_move.moved, test_move.run
 ORDERS = (

@@ -201,7 +201,6 @@ def test_a_fork_with_its_own_settings_and_earlier_modules_still_passes_its_lint(
         "[tool.ruff.lint.flake8": f"{isort}[tool.ruff.lint.flake8",
         "line-length = 100": "line-length = 100  # mine",
         "strict = true": "strict = true  # mine",
-        '"^build/"': '"^build/", "^scripts/"',
         '"asyncpg.*"': '"asyncpg.*", "yt_dlp.*"',
     }.items():
         mine.edit("pyproject.toml", old, new)

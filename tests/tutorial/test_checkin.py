@@ -2,8 +2,9 @@ from datetime import timedelta
 
 import pytest
 
-from playground.conversation import FRIDAY, MONDAY, SATURDAY, Person
-from playground.simulator import bad_request
+from aiogram_keel._playground.conversation import FRIDAY
+from aiogram_keel._playground.simulator import bad_request
+from aiogram_keel.testing import MONDAY, SATURDAY, Person
 from tests.helpers import echo, rows, sample, sql, tr
 
 pytestmark = pytest.mark.needs("checkin")

@@ -1,6 +1,6 @@
 import pytest
 
-from playground.conversation import CHANNEL_POST, GROUP, PHOTO
+from aiogram_keel.testing import CHANNEL_POST, GROUP, PHOTO
 
 pytestmark = pytest.mark.needs("forwards")
 

@@ -2,7 +2,7 @@ from datetime import timedelta
 
 import pytest
 
-from playground.conversation import GROUP, MONDAY, Person
+from aiogram_keel.testing import GROUP, MONDAY, Person
 from tests.helpers import rows, sample, tr
 
 pytestmark = pytest.mark.needs("group_games")

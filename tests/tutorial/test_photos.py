@@ -1,6 +1,6 @@
 import pytest
 
-from playground.conversation import GROUP, PHOTO
+from aiogram_keel.testing import GROUP, PHOTO
 
 pytestmark = pytest.mark.needs("photos")
 SIZE = "That photo is 1280 × 960 pixels."

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from playground.conversation import Person
+from aiogram_keel.testing import Person
 from tests.helpers import tr
 
 pytestmark = pytest.mark.needs("report", "checkin")

@@ -9,10 +9,11 @@ import unicodedata
 import pytest
 from hypothesis import strategies as st
 
-from config.errors import SetupError
-from config.settings import Settings, validate
-from playground.conversation import GROUP, PHOTO, Person
-from playground.tour import play
+from aiogram_keel import SetupError
+from aiogram_keel._settings.model import validate
+from aiogram_keel.testing import GROUP, PHOTO, Person
+from config.settings import Settings
+from config.tour import play
 from tests.helpers import (
     TEST_SETTINGS,
     dropped,

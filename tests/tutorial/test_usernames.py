@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from playground.conversation import GROUP, PHOTO
+from aiogram_keel.testing import GROUP, PHOTO
 from tests.helpers import sample
 
 pytestmark = pytest.mark.needs("usernames")

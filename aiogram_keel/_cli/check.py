@@ -1,0 +1,120 @@
+"""`bot.py check`: looks at everything that the bot needs, and changes nothing."""
+
+import asyncio
+import sys
+from collections.abc import AsyncIterator
+from contextlib import suppress
+
+from aiogram.exceptions import TelegramAPIError
+
+from aiogram_keel._delivery.calls.session import create_bot
+from aiogram_keel._delivery.service import PRIVACY_MODE, identify
+from aiogram_keel._errors import SetupError, one_line
+from aiogram_keel._logs import create_redactor
+from aiogram_keel._settings.model import Settings
+from aiogram_keel._storage.database import Database, DatabaseAway
+from aiogram_keel._storage.migrations import (
+    must_migrate,
+    require_new_sqlite,
+    require_writable,
+    run_on_schema,
+)
+from aiogram_keel._storage.soundness import CURE, disk_warning, find_damage
+from aiogram_keel._storage.sql.engines import sqlite_path
+
+Findings = AsyncIterator[tuple[str, str]]  # "ok" or "warning", and a line; a failure is raised
+
+
+async def check_telegram(settings: Settings) -> Findings:
+    async with create_bot(settings) as bot:
+        try:
+            me = await identify(bot)
+            webhook = await bot.get_webhook_info()
+        except TelegramAPIError as error:
+            raise SetupError(
+                f"Telegram cannot be reached ({one_line(error)}). "
+                "Check the network, PROXY_URL and TELEGRAM_API_URL."
+            ) from None
+    yield "ok", f"The token is @{me.username}'s."
+    if me.can_read_all_group_messages:
+        yield "ok", "Privacy mode is off."
+    else:
+        yield "warning", PRIVACY_MODE
+    state = f"The webhook is {webhook.url}" if webhook.url else "No webhook is set"
+    state += f"; updates waiting: {webhook.pending_update_count}."
+    if webhook.url == (settings.webhook_url or ""):
+        yield "ok", state
+    elif settings.webhook_url:
+        yield "warning", f"{state} Start the bot to register WEBHOOK_URL."
+    else:
+        yield "warning", f"{state} Polling will remove it: set WEBHOOK_URL to keep it."
+    if webhook.last_error_message:
+        yield (
+            "warning",
+            (
+                f"Last delivery error, at {webhook.last_error_date}: {webhook.last_error_message}. "
+                "If that is recent, check the way from WEBHOOK_URL to HOST:PORT, and its TLS."
+            ),
+        )
+
+
+async def check_database(settings: Settings) -> Findings:
+    if path := sqlite_path(settings.database_url):
+        require_new_sqlite()
+        require_writable(path)
+        if warning := disk_warning(path):
+            yield "warning", warning
+        if path.exists() and (damage := await _damage_in(settings.database_url)):
+            raise SetupError(f"DATABASE_URL: {damage}. {CURE}")
+    if path and not path.exists():
+        yield "ok", f"The database will be created at {path.absolute()}."
+    elif not await run_on_schema(settings.database_url, must_migrate):
+        yield "ok", "The database is up to date."
+    else:
+        yield "ok", "The database will be migrated at the next start."
+
+
+async def _damage_in(url: str) -> str | None:
+    database = Database(url)
+    with suppress(DatabaseAway):  # the next step names whatever else is wrong
+        await find_damage(database)
+    await database.close()
+    return database.damage
+
+
+async def check_redis(settings: Settings) -> Findings:
+    if not settings.redis_url:
+        yield "ok", "Redis is not used."
+        return
+    from aiogram_keel._storage.redis_link import RedisLink  # an extra
+
+    link = RedisLink(settings.redis_url, settings.bot_id)
+    try:
+        async with asyncio.timeout(5), link.redis:
+            await link._probe()  # noqa: SLF001
+    except SetupError:
+        raise
+    except Exception as error:
+        raise SetupError(
+            f"REDIS_URL does not answer ({one_line(error)}), so replicas would share no limits "
+            "or FSM state. Check the server, and the URL: rediss:// needs TLS."
+        ) from None
+    yield "ok", "Redis answers."
+
+
+def run_check(settings: Settings) -> None:
+    redact = create_redactor(settings)
+
+    async def report() -> bool:
+        print("ok       The settings are valid.")
+        passed = True
+        for check in (check_telegram, check_database, check_redis):
+            try:
+                async for verdict, line in check(settings):
+                    print(f"{verdict:8} {redact(line)}")
+            except SetupError as error:
+                print(f"FAILED   {redact(str(error))}")
+                passed = False
+        return passed
+
+    sys.exit(0 if asyncio.run(report()) else 1)

@@ -1,0 +1,139 @@
+"""The command line. It imports nothing slow, so it can act before aiogram has loaded."""
+
+from __future__ import annotations  # an old Python must get as far as the line that refuses it
+
+import argparse
+import contextlib
+import gc
+import io
+import os
+import runpy
+import signal
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from aiogram_keel._project import project
+
+if TYPE_CHECKING:
+    from aiogram_keel._delivery.service import DispatcherFactory
+    from aiogram_keel._timings import Timings
+
+_STARTED_AT = time.time()
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def prepare_process() -> None:
+    """Exit quietly on Ctrl-C until there is work to finish, and survive any console encoding."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda *_: os._exit(0))
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+
+
+def parse_args() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=project().description)
+    parser.add_argument(
+        "command",
+        nargs="?",
+        choices=["check", "demo", "failed", "simulator"],
+        help="none: run the bot; check: diagnose the set-up; demo: try it with no token; "
+        "failed: list the work that has failed; simulator: serve the simulated Telegram alone",
+    )
+    failed = parser.add_argument_group("with failed")
+    failed.add_argument("action", nargs="?", choices=["show", "retry", "drop", "test"])
+    failed.add_argument("ids", nargs="*", metavar="ID")
+    failed.add_argument("--all", action="store_true", help="retry or drop every record")
+    failed.add_argument("--user", type=int, metavar="ID", help="only this sender's or chat's")
+    failed.add_argument(
+        "--name", metavar="TEXT", help="only handlers and jobs with this in the name"
+    )
+    failed.add_argument("--force", action="store_true", help="retry despite a mark or an FSM state")
+    failed.add_argument("--json", action="store_true", help="list the records as one line of JSON")
+    examples = project().examples
+    names = sorted(path.stem for path in examples.glob("[!_]*.py")) if examples else []
+    demo = parser.add_mutually_exclusive_group()
+    demo.add_argument("--once", action="store_true", help="with demo: play the tour and exit")
+    demo.add_argument("--no-tour", action="store_true", help="with demo: only the playground")
+    parser.add_argument("--example", choices=names, help="with demo: switch this example on")
+    parser.add_argument("--port", type=int, metavar="N", help="with demo: serve it on this port")
+    parser.add_argument("--env-file", type=Path, metavar="PATH", help="read this instead of .env")
+    parser.add_argument("--version", action="version", version=project().version)
+    args = parser.parse_intermixed_args()
+    for option in ("action", "all", "user", "name", "force", "json"):
+        if getattr(args, option) and args.command != "failed":
+            parser.error(f"{args.action or '--' + option} goes with failed")
+    for option in ("once", "no_tour", "example", "port"):
+        is_the_simulators = (option, args.command) == ("port", "simulator")
+        if getattr(args, option) and args.command != "demo" and not is_the_simulators:
+            parser.error(f"--{option.replace('_', '-')} goes with demo")
+    if args.port is not None and not 0 < args.port < 2**16:
+        parser.error("--port takes a number from 1 to 65535")
+    if args.once and args.example:
+        parser.error("--example opens the playground, so it does not go with --once")
+    return args
+
+
+def begin() -> None:
+    if not (3, 11) <= tuple(sys.version_info) < (3, 15):
+        sys.exit(f"Python 3.11 to 3.14 is needed, and this is {sys.version.split()[0]}.")
+    prepare_process()
+    args = parse_args()
+    gc.set_threshold(200_000)  # imports make few cycles, and looking for them is slow
+    if _wants_low_memory(args.env_file):
+        from aiogram_keel._cli import low_memory
+
+        low_memory.import_aiogram_lazily()
+
+
+def _wants_low_memory(env_file: Path | None) -> bool:
+    from aiogram_keel._errors import SetupError
+    from aiogram_keel._settings.envfile import read_values
+
+    # Warnings and errors are given later, once, when all the settings are read.
+    with contextlib.suppress(SetupError), contextlib.redirect_stderr(io.StringIO()):
+        value = read_values(["LOW_MEMORY"], env_file).get("LOW_MEMORY", "")
+        return value.lower() in ("true", "t", "yes", "y", "on", "1")
+    return False
+
+
+def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None) -> None:
+    """Do what the command line asks."""
+    from aiogram_keel._cli.check import run_check
+    from aiogram_keel._delivery.service import run_bot
+    from aiogram_keel._errors import SetupError
+    from aiogram_keel._settings.model import load, settings_class
+
+    args = parse_args()
+    gc.freeze()
+    gc.set_threshold(20_000)
+    try:
+        if args.command == "demo":
+            from aiogram_keel._playground.demo import run_demo
+
+            os.environ.update({"PORT": str(args.port)} if args.port else {})
+            run_demo(create_dispatcher, args.once, args.env_file, args.no_tour, args.example)
+        elif args.command == "failed":
+            from aiogram_keel._cli.failed import run_failed
+
+            run_failed(args, _STARTED_AT)
+        elif args.command == "simulator":
+            from aiogram_keel._playground._outside import run_alone
+
+            run_alone("127.0.0.1", args.port or 8081)
+        elif args.command == "check":
+            run_check(load(settings_class(), args.env_file))
+        else:
+            run_bot(create_dispatcher, load(settings_class(), args.env_file), timings=timings)
+    except SetupError as error:
+        sys.exit(str(error))
+    except BrokenPipeError:  # the reader has left, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def launch() -> None:
+    """The installed command: the same as running the project's script."""
+    begin()
+    runpy.run_module(Path(project().script or "").stem, run_name="__main__")

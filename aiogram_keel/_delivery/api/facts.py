@@ -1,0 +1,93 @@
+"""What the log and a record of failed work say of an update or an error. None of it is text."""
+
+import difflib
+import inspect
+import re
+import sysconfig
+import traceback
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from aiogram.dispatcher.event.handler import CallableObject
+
+from aiogram_keel._project import is_ours, project
+from aiogram_keel._storage.money import MONEY_IN_A_MESSAGE, MONEY_UPDATES
+
+LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+
+class Facts(NamedTuple):
+    type: str
+    chat_id: int | None = None
+    sender_id: int | None = None
+    is_money: bool = False
+
+
+def facts_of(raw: dict[str, Any]) -> Facts:
+    """It may be an update that aiogram cannot read, so nothing is taken for granted."""
+    for kind, event in raw.items():
+        if isinstance(event, dict):
+            under = event.get("message")
+            chat = event.get("chat") or (isinstance(under, dict) and under.get("chat"))
+            sender = event.get("sender_chat") or event.get("from") or event.get("user")
+            is_money = kind in MONEY_UPDATES or not MONEY_IN_A_MESSAGE.isdisjoint(event)
+            name = kind if kind.isidentifier() and len(kind) < 50 else "unknown"
+            return Facts(name, id_in(chat), id_in(sender), is_money)
+    return Facts("unknown")
+
+
+def upgrade_in(raw: dict[str, Any]) -> tuple[int, int] | None:
+    """A group's id, and its new one as a supergroup. Each of the two chats is told."""
+    match raw.get("message"):
+        case {"migrate_to_chat_id": int(new), "chat": {"id": int(old)}}:
+            return old, new
+        case {"migrate_from_chat_id": int(old), "chat": {"id": int(new)}}:
+            return old, new
+    return None
+
+
+def id_in(thing: Any) -> int | None:
+    number = thing.get("id") if isinstance(thing, dict) else None
+    return number if type(number) is int and abs(number) < 2**63 else None
+
+
+def place_of(error: BaseException | None, handler: str) -> str:
+    """The innermost line of a fork's own code. A time-out has that in the error before it."""
+    if place := getattr(error, "misspelt_at", None):
+        return shortened(*place)
+    package = handler.partition(".")[0] + "."
+    for _ in range(10):
+        if not error:
+            break
+        for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+            module, file = f"{frame.f_globals.get('__name__')}.", frame.f_code.co_filename
+            is_librarys = file.startswith((*LIBRARIES, "<")) and not module.startswith(package)
+            if handler.startswith(module) or not (is_librarys or is_ours(file)):
+                return shortened(file, line)
+        error = error.__cause__ or error.__context__
+    return ""
+
+
+def shortened(file: str, line: int) -> str:
+    path, root = Path(file), project().root
+    short = path.relative_to(root) if path.is_relative_to(root) else Path(path.name)
+    return f"{short.as_posix()}:{line}"
+
+
+def name_misspelt_argument(error: BaseException) -> None:
+    """Python's own words blame whoever made the call, and that is a middleware."""
+    found = re.fullmatch(r"(\S+)\(\) missing \d+ required [\w-]+ arguments?: '(\w+)'.*", str(error))
+    if not (found and isinstance(error, TypeError)):
+        return
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        caller, known = frame.f_locals.get("self"), frame.f_locals.get("kwargs")
+        if not (isinstance(caller, CallableObject) and isinstance(known, dict)):
+            continue
+        function = inspect.unwrap(caller.callback)
+        function = function if inspect.isroutine(function) else type(function).__call__
+        if function.__qualname__ == found[1] and found[2] not in known:
+            near = "".join(difflib.get_close_matches(found[2], known, 1, 0.5))
+            advice = f"Did you mean `{near}`?" if near else "docs/pipeline.md lists the names."
+            name, code = f"{function.__module__}.{function.__name__}", function.__code__
+            error.args = (f"{name} takes `{found[2]}`, which nothing gives it. {advice}",)
+            vars(error)["misspelt_at"] = code.co_filename, code.co_firstlineno

@@ -1,0 +1,153 @@
+"""Notices when a job of `jobs.cron` or `jobs.later` falls due, or a retry is asked for.
+
+It moves either to the inbox, and hands it to the lanes.
+"""
+
+import asyncio
+import json
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from aiogram.dispatcher.event.handler import HandlerObject
+from aiogram.exceptions import TelegramAPIError
+
+from aiogram_keel._delivery.api import payloads
+from aiogram_keel._delivery.calls.retries import is_passing
+from aiogram_keel._delivery.lanes import Lanes
+from aiogram_keel._delivery.record import State
+from aiogram_keel._delivery.running.errands import Errand
+from aiogram_keel._delivery.running.run import Run
+from aiogram_keel._errors import Interrupted, one_line
+from aiogram_keel._metrics import Metrics
+from aiogram_keel._project import get_logger
+from aiogram_keel._storage.database import DatabaseAway
+from aiogram_keel._storage.queues.kept import Kept
+from aiogram_keel._storage.queues.schedule import CANCELLED, Schedule, find_job
+
+logger = get_logger("transport.scheduler")
+
+LOOK_EVERY = 1  # seconds; another replica may have stored a job
+MAX_AT_ONCE = 1000  # the rest stay in their table, which leaves room for updates
+
+
+class Scheduler:
+    def __init__(
+        self,
+        kept: Kept,
+        lanes: Lanes,
+        is_serving: Callable[[], bool],
+        ask_round: Callable[[str], bool],
+    ) -> None:
+        self.kept, self.schedule = kept, kept.schedule
+        self.lanes, self.is_serving = lanes, is_serving
+        self.ask_round = ask_round  # asks a job of `jobs.every` to run now
+
+    async def run(self) -> None:
+        is_in_doubt = False
+        while not self.lanes.engine.stopping:
+            self.schedule.changed.clear()
+            pause: float = LOOK_EVERY
+            try:
+                if is_in_doubt and self.is_serving():  # a move may have gone through unseen
+                    await self.lanes.enter_left_over()
+                pause, is_in_doubt = await self.start_due(), False
+            except Exception as error:
+                if not is_in_doubt:
+                    trace = not isinstance(error, DatabaseAway)
+                    logger.warning("Jobs are waiting; %s", one_line(error), exc_info=trace)
+                is_in_doubt = True
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self.schedule.changed.wait(), pause)
+                # It is told of a new job just before that job's commit.
+                await asyncio.sleep(0 if self.lanes.engine.stopping else 0.02)
+
+    async def start_due(self) -> float:
+        """Return the seconds until it is worth looking again."""
+        await self.schedule.store_crons()
+        is_asked = await self.kept.is_any_asked()
+        if not self.is_serving():
+            return LOOK_EVERY
+        first = await self.schedule.earliest()
+        left = float(first[0].due_at - self.schedule.now()) if first else LOOK_EVERY
+        if (is_asked or left <= 0) and self.is_crowded():
+            return 0.02
+        if is_asked and (retries := await self.kept.move_to_inbox(self.ask_round)):
+            self.enter(retries)
+            return 0
+        if left <= 0:
+            self.enter(await self.schedule.move_due_to_inbox())
+        return min(max(left, 0), LOOK_EVERY)
+
+    def is_crowded(self) -> bool:
+        """An update must not find a crowd of jobs ahead of it, waiting to start."""
+        entries = [entry for inbox_id, entry in self.lanes.entries.items() if inbox_id < 0]
+        is_any_ready = any(each.chat in self.lanes.is_ready and not each.run for each in entries)
+        return is_any_ready or len(entries) >= MAX_AT_ONCE
+
+    def enter(self, moved: dict[int, str]) -> None:
+        for inbox_id, payload in moved.items():
+            if inbox_id not in self.lanes.entries:
+                self.lanes.enter(payload, payloads.loads(payload), may_be_known=True)
+
+
+class JobErrand(Errand):
+    """What a journey runs for a job."""
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        metrics: Metrics,
+        data: Callable[..., dict[str, Any]],
+        payload: str,
+    ) -> None:
+        super().__init__(payload)
+        self.schedule, self.metrics, self.data = schedule, metrics, data
+        self.job = self.raw["job"]
+        self.is_once = not (self.job["key"].startswith("cron:") or self.retry)
+        self.function = self.job["name"].removeprefix("cron:").partition(" ")[0].replace(":", ".")
+
+    def name(self, run: Run) -> str:
+        return str(self.function)
+
+    def prepare(self, run: Run) -> None:
+        run.describe(f"The job {self.function}", time_limit=math.inf)
+
+    def find(self) -> HandlerObject | None:
+        """A cron job's name has its expression, which may have changed since."""
+        name = self.job["name"]
+        function = self.schedule.find(name) or find_job(name.removeprefix("cron:").split()[0])
+        return HandlerObject(function) if function else None
+
+    async def call(self, run: Run) -> Any:
+        if not (job := self.find()):  # renamed since it fell due
+            run.note_drop("this code does not have the job")
+            return await self.put_back(0, self.job["tries"])
+        run.start_handler("job", self.function, {"repeatable": False} | job.flags)
+        with self.metrics.trace(run.update_id, "job", self.function):
+            return await job.call(**self.data(run.db) | json.loads(self.job["arguments"]))
+
+    async def report(self, run: Run, error: Exception) -> None:
+        run.count_as_expected(bool((job := self.find()) and job.flags.get("expected")))
+        if isinstance(error, Interrupted):  # that is logged already
+            return
+        tries, record = self.job["tries"], run.record
+        pauses = run.timings.job_pauses
+        is_cancelled = CANCELLED in (await record.inbox.payload_of(run.update_id) or "")
+        is_refused = isinstance(error, TelegramAPIError) and not is_passing(error)
+        is_final = record.state > State.RUNNING or is_cancelled or is_refused
+        may_retry = self.is_once and not is_final and tries < len(pauses)
+        what = f"will be tried again in {pauses[tries]} s" if may_retry else "is not tried again"
+        logger.error("%s failed, and %s", run.label, what, exc_info=error)
+        if may_retry:
+            run.count_as_expected()  # only its last failure is kept
+            await self.put_back(pauses[tries], tries + 1)
+
+    async def put_back(self, seconds: float, tries: int) -> None:
+        if self.is_once:
+            row = self.job | {"tries": tries, "due_at": self.schedule.now() + seconds}
+            await self.schedule.change(self.job["key"], row, replaces=False)
+
+    def count(self, outcome: str) -> None:
+        self.metrics.jobs.labels(outcome).inc()

@@ -1,0 +1,151 @@
+"""A journey knows the delivery rules, and its errand knows whose code to call."""
+
+import json
+import zlib
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+from aiogram import Bot, Dispatcher
+from aiogram.dispatcher.event.bases import UNHANDLED
+from aiogram.dispatcher.middlewares.user_context import UserContextMiddleware
+from aiogram.fsm.storage.base import StorageKey
+from aiogram.types import ErrorEvent, Update
+
+from aiogram_keel._delivery.api import payloads
+from aiogram_keel._delivery.api.facts import Facts, facts_of, upgrade_in
+from aiogram_keel._delivery.running.run import Run
+from aiogram_keel._metrics import Metrics
+from aiogram_keel._storage.database import DatabaseAway
+from aiogram_keel._storage.fsm.changes import ExpiringStorage
+from aiogram_keel._storage.fsm.stops import stops
+from aiogram_keel._storage.queues.kept import Retry
+from aiogram_keel._storage.tasks import in_background
+
+
+class Errand:
+    def __init__(self, payload: str) -> None:
+        self.payload, self.raw = payload, payloads.loads(payload)
+        self.retry = Retry(*self.raw.pop("retry")) if is_retry(self.raw) else None
+        if self.retry:
+            self.raw["update_id"] = self.retry.update_id
+
+    @cached_property
+    def facts(self) -> Facts:
+        return Facts("job")
+
+    @cached_property
+    def token(self) -> str:
+        """Telegram can use an id again, after a quiet week."""
+        own = f"{self.raw['update_id']}:{zlib.crc32(self.payload.encode())}"
+        return self.retry.token if self.retry else own
+
+    def name(self, run: Run) -> str:
+        """Of the handler or the job, for a record of its failure."""
+        raise NotImplementedError
+
+    def prepare(self, run: Run) -> None:
+        """Raise Unreadable if there is nothing to call."""
+
+    async def call(self, run: Run) -> Any:
+        raise NotImplementedError
+
+    async def report(self, run: Run, error: Exception) -> Any:
+        """Tell a fork's code of a final error. Return UNHANDLED if none of it took the error."""
+
+    async def dialog(self, run: Run) -> dict[str, Any] | None:
+        """The FSM state and data that it found."""
+
+    async def finds_the_same(self, dialog: dict[str, Any]) -> bool:
+        return True
+
+    def count(self, outcome: str) -> None:
+        raise NotImplementedError
+
+
+def is_retry(raw: dict[str, Any]) -> bool:
+    return "retry" in raw and raw["update_id"] < 0
+
+
+class UpdateErrand(Errand):
+    update: Update | None = None
+
+    def __init__(self, dp: Dispatcher, bot: Bot, metrics: Metrics, payload: str) -> None:
+        super().__init__(payload)
+        self.dp, self.bot, self.metrics = dp, bot, metrics
+
+    @cached_property
+    def facts(self) -> Facts:
+        return facts_of(self.raw)
+
+    def name(self, run: Run) -> str:
+        name = run.handler or (run.record.mark or "").removeprefix("The handler ")
+        return name or ("a filter or middleware" if self.update else "an unreadable update")
+
+    def prepare(self, run: Run) -> None:
+        try:
+            self.update = payloads.parse(self.raw, self.bot, self.payload)
+        finally:
+            run.describe(f"Update {self.raw['update_id']}", self.update)
+
+    async def call(self, run: Run) -> Any:
+        assert self.update
+        if isinstance(storage := self.dp.storage, ExpiringStorage) and (
+            ids := upgrade_in(self.raw)
+        ):
+            await storage._follow_upgrade(self.bot.id, *ids)
+        if (press := self.update.stopped_message_generation) and (streams := stops.get()):
+            await streams.note(press)
+        more = {"is_retry": True} if self.retry else {}
+        answer = await self.dp.feed_update(self.bot, self.update, bots=(self.bot,), **more)
+        if answer is UNHANDLED:
+            self.metrics.count_drop("no_handler")
+        return answer
+
+    async def report(self, run: Run, error: Exception) -> Any:
+        assert self.update
+        data = {
+            "dispatcher": self.dp,
+            **self.dp.workflow_data,
+            "bots": (self.bot,),
+            "bot": self.bot,
+        }
+        if not run.data:  # it ran in another process, so the outer middlewares must add `tr` anew
+            with run.among_middlewares():
+                await self.dp.update.wrap_outer_middleware(do_nothing, self.update, data)
+        data |= run.data | {"is_answered": run.has_answered}
+        event = ErrorEvent(update=self.update, exception=error)
+        return await self.dp.propagate_event("error", event, is_final=True, **data)
+
+    async def dialog(self, run: Run) -> dict[str, Any] | None:
+        if not self.update:
+            return None
+        at = UserContextMiddleware.resolve_event_context(self.update)
+        place = at.chat_id, at.user_id, at.thread_id, at.business_connection_id
+        if not (context := self.dp.fsm.resolve_context(self.bot, *place)):
+            return None
+
+        async def read_stored() -> dict[str, Any]:
+            return {"state": await context.get_state(), "data": await context.get_data()}
+
+        try:  # outside the run, which would see its own changes
+            found = await in_background(read_stored(), is_awaited=True)
+        except DatabaseAway:
+            raise
+        except Exception:  # a storage of the fork's own may be what has failed
+            return None
+        found["state"] = run.data.get("raw_state", found["state"])
+        if context.key in run.fsm_found:
+            found["data"] = json.loads(run.fsm_found[context.key] or "{}")
+        is_ours = isinstance(context.storage, ExpiringStorage)
+        return found | {"key": asdict(context.key), "is_ours": is_ours}
+
+    async def finds_the_same(self, dialog: dict[str, Any]) -> bool:
+        return bool(await self.dp.storage.get_state(StorageKey(**dialog["key"])) == dialog["state"])
+
+    def count(self, outcome: str) -> None:
+        self.metrics.count_update(outcome)
+
+
+async def do_nothing(_update: Any, **_data: Any) -> None:
+    pass

@@ -1,0 +1,115 @@
+"""How the transport follows an update through a dispatcher that a fork has wired as it likes.
+
+It registers a few middlewares of its own, around all of the fork's.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from aiogram import Dispatcher, Router
+from aiogram.dispatcher.event.bases import SkipHandler
+from aiogram.dispatcher.middlewares.manager import MiddlewareManager
+from aiogram.types import TelegramObject
+from sqlalchemy import Connection, Engine, event
+
+from aiogram_keel._delivery.running.run import current_run
+from aiogram_keel._project import error_middlewares
+from aiogram_keel._storage.database import DatabaseAway
+from aiogram_keel._storage.sql.checkpoint import Checkpoint
+
+Handler = Callable[[Any, dict[str, Any]], Awaitable[Any]]
+
+
+async def keep_data(handler: Handler, update: TelegramObject, data: dict[str, Any]) -> Any:
+    """Error handlers get what the middlewares passed on, as they do in plain aiogram."""
+    if (run := current_run()) and run.event is update:
+        run.note_data(data)
+    return await handler(update, data)
+
+
+async def hold_back_error(handler: Handler, event: Any, data: dict[str, Any]) -> Any:
+    """An error goes to the transport first. It rolls back, and reports only what is final."""
+    if (run := current_run()) and run.event is event.update and not data.pop("is_final", False):
+        raise event.exception
+    return await handler(event, data)
+
+
+async def note_expected(handler: Handler, event: Any, data: dict[str, Any]) -> Any:
+    """The others have had a retry's first failure, and must not apologise or refund again."""
+    run, is_expected = current_run(), bool(data["handler"].flags.get("expected"))
+    if not (run and run.event is event.update):
+        return await handler(event, data)
+    if run.is_retry and not is_expected:
+        raise SkipHandler
+    run.count_as_expected(is_expected)
+    try:
+        return await handler(event, data)
+    except SkipHandler:
+        run.count_as_expected(False)
+        raise
+
+
+class NoteHandler:
+    """Comes after a router's inner middlewares, and so sees the moment when a handler starts."""
+
+    def __init__(self) -> None:
+        self.not_last_for: set[Router] = set()  # routers below it, with middlewares still to come
+
+    async def __call__(self, handler: Handler, event: TelegramObject, data: dict[str, Any]) -> Any:
+        run = current_run()
+        if not run or run.has_started or data["event_router"] in self.not_last_for:
+            return await handler(event, data)
+        checkpoint = Checkpoint(run.db)
+        await checkpoint.set()  # before it has started, as that flushes a middleware's changes
+        run.start_handler("handler", name_of(data["handler"].callback), data["handler"].flags)
+        try:
+            return await handler(event, data)
+        except SkipHandler:
+            run.skip_handler()
+            raise
+        except (Exception, asyncio.CancelledError) as error:  # a middleware may have a time limit
+            run.note_error(error)
+            if not (isinstance(error, DatabaseAway) or run.is_abandoned):
+                await checkpoint.go_back()  # now, as a middleware may swallow the error
+            raise
+
+
+def name_of(callback: Any) -> str:
+    named = callback if hasattr(callback, "__name__") else type(callback)
+    return f"{named.__module__}.{named.__name__}"
+
+
+@event.listens_for(Engine, "commit")
+def note_foreign_commit(connection: Connection) -> None:
+    """A fork may have an engine of its own. The mark cannot go into that commit, so it follows."""
+    run = current_run()
+    if run and all(connection.dialect is not each.dialect for each in run.db.database.sync_engines):
+        run.note_commit()
+
+
+def surround(middlewares: MiddlewareManager, first: Any = None, last: Any = None) -> None:
+    """A module-level router may still have the hooks of an earlier dispatcher. They go."""
+    before = list(middlewares)
+    for middleware in before:
+        middlewares.unregister(middleware)
+    others = (each for each in before if getattr(each, "__module__", "") != __name__)
+    for middleware in (first, *others, last):
+        if middleware is not None:
+            middlewares.register(middleware)
+
+
+def install(dp: Dispatcher) -> None:
+    surround(dp.update.outer_middleware, keep_data)
+    surround(dp.errors.outer_middleware, hold_back_error)
+    surround(dp.errors.middleware, note_expected)
+    for middleware in error_middlewares:
+        dp.errors.middleware(middleware)
+    for name in dp.observers.keys() - {"update", "error"}:
+        hooks: dict[Router, NoteHandler] = {}
+        for router in (each for each in dp.chain_tail if name in each.observers):  # parents first
+            surround(middlewares := router.observers[name].middleware)
+            if router is dp or len(middlewares):
+                for parent in hooks.keys() & set(router.chain_head):
+                    hooks[parent].not_last_for.update(router.chain_tail)
+                middlewares.register(hooks.setdefault(router, NoteHandler()))

@@ -1,0 +1,258 @@
+"""One update, or one stored job, while its code runs. Its `record` says where it stands.
+
+A run is told what happens, and only its own methods change it. From that it knows two things that
+the delivery rules depend on: how much time its handler has spent on work of its own, and whether
+what the handler does now is a mark.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
+from typing import Any, TypeVar
+
+from aiogram.methods import TelegramMethod
+
+from aiogram_keel._delivery.api.methods import is_message
+from aiogram_keel._delivery.record import Mates, Record
+from aiogram_keel._errors import HandlerTimeout
+from aiogram_keel._storage.database import Transaction
+from aiogram_keel._storage.work import Work, current_work
+
+T = TypeVar("T")
+
+TICK = 0.05  # seconds between two looks at every run
+MESSAGES = 10  # sending this many leaves a mark
+
+
+class Run(Work):
+    db: Transaction
+
+    def __init__(self, record: Record, defaults: Mapping[str, bool], time_limit: float) -> None:
+        super().__init__("A filter or middleware", is_background=record.update_id < 0)
+        # What it is.
+        self.record, self.update_id = record, record.update_id
+        self.label = f"Update {self.update_id}"  # for the log
+        self.event: object = None  # the Update
+        self.is_retry = False  # of work that was kept
+        self.is_repeated = False  # an earlier run may have made some of its calls
+        self.is_abandoned = False  # the bot is stopping, and leaves it to the next process
+        # Whose code it has got to.
+        self.data: dict[str, Any] = {}  # what the middlewares have passed on
+        self.has_started = False  # a fork's code has got as far as the handler
+        self.handler = ""  # its name
+        self.flags: Mapping[str, Any] = {}  # the handler's
+        self.defaults = defaults  # for the flags that it does not have
+        self.is_reporting = False  # it is the error handlers' turn
+        # What that code has done.
+        self.drop_reason = ""
+        self.caught = ""  # the handler's error, in case a middleware catches it
+        self.is_expected = False  # an error handler has said that its error is no bug
+        self.messages = self.messages_elsewhere = 0
+        self.has_answered = False  # the press that it handles
+        self.has_repaid = False  # an error handler has made a call such as a refund
+        self.was_committed_for = False  # before a wait, unasked
+        # Its time.
+        self.time_limit, self.timings = time_limit, record.inbox.database.timings
+        self.worked = self.own_time = self.wakes_at = 0.0
+        self.timeout: HandlerTimeout | None = None
+        self.filter_thread: Future[Any] | None = None
+
+    @contextmanager
+    def started(self, is_retry: bool, mates: Mates) -> Iterator[None]:
+        """It is this process's to run. Any wait for another process was not its own time."""
+        self.is_retry, self.is_repeated, self.own_time = is_retry, is_retry, 0
+        with self.opened(self.record.inbox.database.transaction):
+            self.record.start(self.db, mates)
+            try:
+                yield
+            finally:
+                self.data, self.event, self.task = {}, None, None  # they refer to it
+
+    def describe(self, label: str, event: object = None, time_limit: float | None = None) -> None:
+        self.label, self.event, self.time_limit = label, event, time_limit or self.time_limit
+
+    async def call(self, code: Callable[[], Awaitable[T]]) -> T:
+        """A time-out or a stop is raised here, whatever a fork's code catches."""
+        assert self.task
+        self.worked, self.messages, self.timeout = 0, 0, None
+        self.has_started, self.collects_fsm, self.met_outage = self.is_reporting, True, False
+        try:
+            return await super().call(code)
+        finally:
+            if self.is_abandoned:
+                raise asyncio.CancelledError
+            if self.timeout:
+                while self.task.uncancel():
+                    pass
+                raise self.timeout
+
+    def abandon(self) -> None:
+        self.is_abandoned = True
+
+    # Whose code it has got to.
+
+    def note_data(self, data: dict[str, Any]) -> None:
+        self.data = data
+
+    def start_handler(self, kind: str, name: str, flags: Mapping[str, Any]) -> None:
+        self.name, self.handler, self.flags = f"The {kind} {name}", name, flags
+        self.has_started, self.caught = True, ""
+
+    def skip_handler(self) -> None:
+        self.has_started, self.handler, self.flags = False, "", {}
+
+    def start_reporting(self) -> None:
+        self.is_reporting, self.is_repeated = True, False
+
+    @contextmanager
+    def among_middlewares(self) -> Iterator[None]:
+        self.has_started = False
+        yield
+        self.has_started = True
+
+    # What that code has done.
+
+    def note_earlier_run(self) -> None:
+        self.is_repeated = True
+
+    def note_drop(self, reason: str) -> None:
+        self.drop_reason = self.drop_reason or reason
+
+    def note_error(self, error: BaseException) -> None:
+        self.caught = type(error).__name__
+
+    def count_as_expected(self, is_expected: bool = True) -> None:
+        self.is_expected = is_expected
+
+    def note_call(self, method: TelegramMethod[Any]) -> None:
+        self.has_answered |= method.__api_method__ == "answerCallbackQuery"
+        if self.has_started and is_message(method):
+            self.messages += 1
+            self.messages_elsewhere += str(getattr(method, "chat_id", "")) != self.record.chat
+
+    # Its FSM changes.
+
+    def share_fsm(self, is_shared: bool) -> bool:
+        """Let other replicas see them from now on. Return whether some are still to be stored."""
+        self.shares_fsm = is_shared
+        return bool(is_shared and self.is_working and self.db.fsm)
+
+    def stop_collecting(self) -> None:
+        """They go into the final commit. A task that its code has left behind stores its own."""
+        self.collects_fsm = False
+
+    # Its time.
+
+    @property
+    def is_on_its_own(self) -> bool:
+        """It waits neither for Telegram, nor for our storage, nor for a thread for a filter."""
+        thread = self.filter_thread
+        is_queued = thread and not (thread.running() or thread.done())
+        return not (self.waits.now or self.queries.now or is_queued)
+
+    @property
+    def uses_own_time(self) -> bool:
+        return self.is_on_its_own or self.messages_elsewhere >= MESSAGES  # a broadcast is not quick
+
+    @property
+    def is_in_order(self) -> bool:
+        return bool(self.flags.get("in_order", self.defaults["in_order"]))
+
+    @property
+    def is_slow(self) -> bool:
+        return self.own_time >= self.timings.slow and not self.is_in_order
+
+    def tick(self, elapsed: float) -> None:
+        if self.uses_own_time:
+            self.own_time += TICK  # not `elapsed`: a busy event loop is no fault of this handler
+        if self.is_working and not self.waits.now:
+            self.worked += elapsed
+            if self.worked > self.time_limit and self.task:
+                self.worked -= 1  # so it is cancelled again in a second, if it goes on
+                limit = f"HANDLER_TIMEOUT ({self.time_limit:g} s)"
+                self.timeout = HandlerTimeout(f"{self.name} worked for longer than {limit}")
+                self.task.cancel()
+        if self.is_working:
+            self.record.save_soon()
+
+    async def sleep(self, seconds: float, wakes_at: float = 0) -> None:
+        """`wakes_at` is the end of the whole wait. A stop does not sit out one that ends late."""
+        self.wakes_at = wakes_at or time.monotonic() + seconds
+        try:
+            await asyncio.sleep(seconds)
+        finally:
+            self.wakes_at = 0
+
+    def note_thread(self, thread: Future[Any]) -> None:
+        if not self.has_started:
+            self.filter_thread = thread
+
+    # Its marks.
+
+    @property
+    def can_be_marked(self) -> bool:
+        """What a middleware or a filter does before the handler starts is no mark."""
+        if not (self.has_started and self.is_working) or self.record.has_ended:
+            return False
+        # If all are repeatable by default, a first commit that was not asked for is still a mark.
+        default = self.defaults["repeatable"] and (self.has_committed or not self.was_committed_for)
+        return self.is_reporting or not self.flags.get("repeatable", default)
+
+    def leave_mark(self, has_spent: bool = False) -> None:
+        """A call such as a gift is a mark under any bot.py, and in a middleware too."""
+        self.has_repaid |= has_spent and self.is_reporting
+        is_spending = has_spent and self.is_working and not self.record.has_ended
+        if self.can_be_marked or (is_spending and not self.flags.get("repeatable")):
+            self.record.leave_mark(self.name, self.is_reporting)
+
+    async def before_write(self) -> None:
+        """The update must be in the inbox first, or its own lock would keep it out."""
+        await self.record.inbox.until_stored(self.update_id)
+
+    def committing(self, db: Any) -> AbstractAsyncContextManager[None]:
+        record = self.record
+        if not (self.can_be_marked or (record.mark and self.is_working)) or record.has_ended:
+            return nullcontext()
+        return record.marking(db, self.name, self.is_reporting)
+
+    async def mark_ahead(self) -> None:
+        if self.can_be_marked:
+            self.leave_mark()
+            await self.record.secure()
+
+    def note_commit(self) -> None:
+        self.leave_mark()
+        self.has_committed |= self.has_started and self.is_working
+
+    async def commit_early(self) -> None:
+        self.was_committed_for = True
+        await super().commit_early()
+
+    async def commit_what_stands_apart(self) -> None:
+        """Such as a REPEATABLE READ. It is marked first, so that a kill leaves it interrupted."""
+        db, line = self.db, self.db._line
+        if line and line.has_turn and line.may_stand_apart and db.session.is_active:
+            await db.session.flush()
+            if await line.has_written() and line.stands_apart:
+                self.record.leave_mark(self.name)
+                await self.record.secure()
+                deferred, db.deferred = db.deferred, []
+                await db.commit()
+                db.deferred = deferred
+
+
+def current_run() -> Run | None:
+    work = current_work()
+    return work if isinstance(work, Run) else None
+
+
+class Threads(ThreadPoolExecutor):
+    """The event loop's threads. aiogram runs each `F` filter in one, and that is no slow work."""
+
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        future = super().submit(fn, *args, **kwargs)
+        if run := current_run():
+            run.note_thread(future)
+        return future

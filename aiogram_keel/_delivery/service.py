@@ -1,0 +1,298 @@
+"""The running bot: opens each part in order, and closes them in reverse."""
+
+import asyncio
+import gc
+import logging
+import re
+import sys
+import time
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+from aiogram import Bot, Dispatcher
+from aiogram.exceptions import TelegramAPIError
+from aiogram.types import User
+
+from aiogram_keel import _sentry
+from aiogram_keel._delivery.calls.pacing import Pace
+from aiogram_keel._delivery.calls.retries import is_passing, retry_middleware
+from aiogram_keel._delivery.calls.session import create_bot
+from aiogram_keel._delivery.dispatcher import BotDispatcher
+from aiogram_keel._delivery.engine import Engine
+from aiogram_keel._delivery.http.ports import create_app, open_ports
+from aiogram_keel._delivery.http.routes import Routes
+from aiogram_keel._delivery.http.servers import Health
+from aiogram_keel._delivery.jobs.repeating import RepeatingJobs
+from aiogram_keel._delivery.jobs.scheduler import JobErrand, Scheduler
+from aiogram_keel._delivery.lanes import Lanes
+from aiogram_keel._delivery.polling import Poller
+from aiogram_keel._delivery.process.keeper import Keeper
+from aiogram_keel._delivery.process.lifetime import TIDYING, repeating, run_until_stopped
+from aiogram_keel._delivery.running.run import TICK
+from aiogram_keel._delivery.webhook import Webhook
+from aiogram_keel._errors import SetupError
+from aiogram_keel._logs import create_redactor, setup_logging
+from aiogram_keel._project import get_logger, project, resolve
+from aiogram_keel._settings.model import Settings
+from aiogram_keel._storage.database import DatabaseAway, Transaction
+from aiogram_keel._storage.fsm.stops import Stops, stops
+from aiogram_keel._storage.queues.inbox import Inbox
+from aiogram_keel._storage.services import Services
+from aiogram_keel._storage.soundness import CURE, disk_warning, find_damage
+from aiogram_keel._storage.sql.engines import sqlite_path
+from aiogram_keel._texts import translators
+from aiogram_keel._timings import Timings, set_timings
+
+logger = get_logger("transport.service")
+
+DispatcherFactory = Callable[[Any], Dispatcher]  # it takes the project's services
+
+BAD_TOKEN = "BOT_TOKEN was rejected by Telegram. Copy the current token from @BotFather."
+PRIVACY_MODE = (
+    "Privacy mode is on, so in groups the bot misses mentions and most bare commands. Turn it off "
+    "with /setprivacy at @BotFather and add the bot to the group again, or make it an admin there."
+)
+_CURES = {
+    "CertificateError": "Install that server's root certificate, or name it in SSL_CERT_FILE.",
+    "WRONG_VERSION_NUMBER": "That server has no TLS: begin TELEGRAM_API_URL with http://.",
+    "not from a Bot API": "Correct TELEGRAM_API_URL, or the proxy in front of that server.",
+    "ProxyError: .*(407|(?i:auth))": "Correct the user and the password in PROXY_URL.",
+}
+_SLOW_HOOK = (
+    "A start-up hook has run for 10 s, and no update is handled until it returns. "
+    "For a loop, use jobs.every or asyncio.create_task."
+)
+_SAVE_WITHIN = 1.5  # seconds, at a stop
+_inboxes: ContextVar[list[Inbox]] = ContextVar("inboxes")  # for a stop that hangs
+
+
+def run_bot(
+    create_dispatcher: DispatcherFactory, settings: Settings, *, timings: Timings | None = None
+) -> None:
+    async def main() -> None:
+        clock, open_services = resolve(project().clock)(settings), resolve(project().open_services)
+        async with open_services(settings, clock, timings=timings or project().timings) as services:
+            dp = create_dispatcher(services)
+            gc.freeze()  # or each full collection would walk all of aiogram's models
+            gc.set_threshold(20_000)
+            await serve(dp, services)
+
+    def on_deadline() -> int:
+        unsaved = sum(len(inbox.unsaved) for inbox in inboxes)
+        logger.log(logging.ERROR if unsaved else logging.INFO, "%s", _describe_stop(unsaved))
+        return int(bool(unsaved))
+
+    _inboxes.set(inboxes := list[Inbox]())
+    setup_logging(settings)
+    _warn_about(settings)
+    try:
+        run_until_stopped(main(), on_deadline, settings.stop_timeout + TIDYING)
+    except SetupError as error:
+        raise SetupError(*map(create_redactor(settings), error.args)) from None
+    except Exception:
+        logger.critical("The bot crashed", exc_info=True)  # through the log, which hides secrets
+        sys.exit(1)
+    if on_deadline():
+        sys.exit(1)
+
+
+def _describe_stop(unsaved: int) -> str:
+    if not unsaved:
+        return "Stopped"
+    return f"Stopped, but the database took no writes: {unsaved} finished updates will repeat"
+
+
+def _warn_about(settings: Settings) -> None:
+    if (path := sqlite_path(settings.database_url)) and (warning := disk_warning(path)):
+        logger.warning(warning)
+    low_memory = sys.modules.get("aiogram_keel._cli.low_memory")
+    why = getattr(low_memory, "stepped_aside", "the project is not handed over first")
+    if settings.low_memory and why:
+        logger.warning("LOW_MEMORY is off, as %s", why)
+
+
+async def serve(
+    dp: Dispatcher,
+    services: Services,
+    *,
+    default_port: int = 8080,
+    on_listening: Callable[[int | None], object] = lambda _port: None,
+) -> None:
+    """Run until cancelled, then finish what is running."""
+    settings, timings = services.settings, services.database.timings
+    bot = create_bot(settings)
+    set_timings(bot, timings)
+    _sentry.prepare(create_redactor(settings))
+    bot.session.middleware(retry_middleware)
+    bot.session.middleware(Pace(services.limiter, lambda: services.jobs.schedule.is_paced()))
+    stops.set(Stops(bot, services.fsm_storage))
+    data, schedule = partial(_arguments, dp, bot, settings), services.jobs.schedule
+    inbox = Inbox(services.database, bot.id)
+    _inboxes.get([]).append(inbox)
+    engine = Engine(dp, bot, inbox, services.metrics)
+    engine.time_limit, engine.stop_timeout = settings.handler_timeout, settings.stop_timeout
+    engine.job_errand = partial(JobErrand, schedule, services.metrics, data)
+    engine.kept = kept = services.failures.kept
+    lanes, routes, jobs = Lanes(engine), Routes(engine, data), RepeatingJobs(services, kept, data)
+    webhook = Webhook(engine, lanes, settings) if settings.webhook_url else None
+    source = webhook or Poller(engine, lanes)
+    health = Health(services.database, create_redactor(settings))
+    services.metrics.waiting.set_function(lambda: len(inbox.held))
+    services.metrics.kept.set_function(lambda: kept.count)
+    services.metrics.oldest.set_function(
+        lambda: time.time() - min(inbox.held.values()) if inbox.held else 0
+    )
+
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(bot.session)
+        app = create_app(health, webhook, routes)
+        on_listening(await open_ports(stack, services, app, default_port))
+        set_up_by = time.monotonic() + timings.set_up_within
+        me = await engine.outlast(partial(_identify_or_give_up, bot, set_up_by))
+        for _, reload in schedule.refreshers:
+            await engine.outlast(reload)
+        complaint = asyncio.get_running_loop().call_later(10, logger.warning, _SLOW_HOOK)
+        stack.callback(complaint.cancel)
+        _warn_of_taken_names(dp, services)
+        await dp.emit_startup(**data())
+        complaint.cancel()
+        _sentry.prepare(create_redactor(settings))  # a hook may have set it up
+        await engine.outlast(schedule.store_crons)
+        await engine.fsm._catch_up()
+        engine.open()
+        routes.is_open = True
+
+        stack.push_async_callback(lambda: dp.emit_shutdown(**data()))
+        stack.push_async_callback(_save_and_let_go, inbox, lanes)
+        await stack.enter_async_context(_housekeeping(services, engine, lanes))
+        stack.enter_context(Keeper(engine, settings.database_url).running())
+        stack.push_async_callback(lambda: asyncio.gather(engine.drain(), jobs.stop()))
+        stack.callback(setattr, health, "problem", lambda: "stopping")
+
+        await source.register(settings.drop_pending_updates)
+        health.problem = source.problem
+        jobs.start()
+        scheduling = asyncio.create_task(Scheduler(kept, lanes, source.is_serving, jobs.ask).run())
+        stack.push_async_callback(_let_finish, scheduling, schedule.changed, engine)
+        logger.info("Running as @%s, by %s", me.username, source.mode)
+        if not me.can_read_all_group_messages:
+            logger.warning(PRIVACY_MODE)
+        await _run_until_asked_to_stop(source, engine)
+
+
+def _warn_of_taken_names(dp: Dispatcher, services: Services) -> None:
+    kinds = {name: type(service) for name, service in vars(services).items()}
+    for name, value in dp.workflow_data.items():
+        if name in ("db", "session", "tr", "sender") or not isinstance(
+            value, kinds.get(name, object)
+        ):
+            logger.error('dp["%s"] has a name that the bot uses itself. Rename yours.', name)
+
+
+def _arguments(
+    dp: Dispatcher, bot: Bot, settings: Settings, db: Transaction | None = None
+) -> dict[str, Any]:
+    """What hooks, jobs and routes can take by name. They have no user to give the language."""
+    tr = translators(settings.parse_mode)[settings.default_language]
+    data = {"dispatcher": dp, "bots": (bot,), "tr": tr, **dp.workflow_data, "bot": bot}
+    return data | ({"db": db, "session": db.session} if db else {})
+
+
+async def _let_finish(scheduling: asyncio.Task[None], wake: asyncio.Event, engine: Engine) -> None:
+    """A query that is cancelled costs its connection, so the scheduler may end its round."""
+    engine.stopping = True
+    wake.set()
+    await asyncio.wait([scheduling], timeout=0.3)
+    scheduling.cancel()
+
+
+def _housekeeping(
+    services: Services, engine: Engine, lanes: Lanes
+) -> AbstractAsyncContextManager[None]:
+    inspected = False
+
+    async def tick() -> None:
+        lanes.tick()
+
+    async def look_for_damage() -> None:
+        """At the start, and then for as long as there is damage, which a restore can mend."""
+        nonlocal inspected
+        if not inspected or services.database.damage:
+            await find_damage(services.database)
+            if services.database.damage and not inspected:
+                logger.error("%s. %s", services.database.damage, CURE)
+            inspected = True
+
+    return repeating(
+        (0.05, engine.inbox.save),
+        (TICK, tick),
+        (engine.timings.renew_every, engine.inbox.keep_claims),
+        (engine.timings.renew_every, lanes.lease.renew),
+        *services.jobs.schedule.refreshers,
+        (2, engine.fsm._catch_up),
+        (10, look_for_damage),
+        (60, engine.inbox.forget_old),
+        (60, services.failures.kept.forget_old),
+        (600, engine.fsm.forget_old),
+    )
+
+
+async def _save_and_let_go(inbox: Inbox, lanes: Lanes) -> None:
+    with suppress(DatabaseAway, TimeoutError):
+        async with asyncio.timeout(_SAVE_WITHIN):
+            await inbox.save()
+            await inbox.let_go()
+            await lanes.lease.release()
+
+
+async def _run_until_asked_to_stop(source: Webhook | Poller, engine: Engine) -> None:
+    asked = engine.dp.stop_requested if isinstance(engine.dp, BotDispatcher) else asyncio.Event()
+    running, waiting = asyncio.create_task(source.run()), asyncio.create_task(asked.wait())
+    try:
+        await asyncio.wait([running, waiting], return_when=asyncio.FIRST_COMPLETED)
+        if running.done():
+            running.result()  # it returns only when the server has turned the bot away
+            raise SetupError(_explain_refusal(engine.refusal))
+    finally:
+        running.cancel()
+        waiting.cancel()
+        await asyncio.wait([running, waiting], timeout=0.5)
+
+
+async def identify(bot: Bot) -> User:
+    try:
+        return await bot.me()
+    except TelegramAPIError as error:
+        if is_passing(error):
+            raise
+        raise SetupError(_explain_refusal(error.message)) from None
+
+
+def _explain_refusal(words: str) -> str:
+    if "logged out" in words.lower():
+        return (
+            "The bot has logged out of this Bot API server. Set TELEGRAM_API_URL to the one that "
+            "it has moved to. Telegram's own takes it back ten minutes after a logOut."
+        )
+    if "api-id" in words:
+        return (
+            "The server at TELEGRAM_API_URL has a bad --api-id or --api-hash. "
+            "Take them from my.telegram.org, and restart that server."
+        )
+    if re.search("(?i)unauthorized|not found|token", words):
+        return BAD_TOKEN
+    return f"The Bot API server refuses getMe: {words}. Check TELEGRAM_API_URL and that server."
+
+
+async def _identify_or_give_up(bot: Bot, deadline: float) -> User:
+    """An outage is waited out. A fault in the set-up is not."""
+    try:
+        return await identify(bot)
+    except TelegramAPIError as error:
+        for sign, cure in _CURES.items():
+            if re.search(sign, error.message) and time.monotonic() > deadline:
+                raise SetupError(f"Telegram cannot be reached ({error.message}). {cure}") from None
+        raise

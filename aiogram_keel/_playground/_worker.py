@@ -1,0 +1,118 @@
+"""The bot in a process of its own, so that the playground can restart it alone.
+
+It imports the project only under `main`, as any of that may have a syntax error.
+"""
+
+import asyncio
+import importlib
+import json
+import os
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+Json = dict[str, Any]
+
+
+def main(order: Json) -> None:
+    """Do one job, and report to the parent in lines of JSON."""
+    sys.dont_write_bytecode = True  # a cache could miss two saves within one second
+    link = socket.create_connection(("127.0.0.1", order["port"]))
+
+    def tell(**message: Any) -> None:
+        link.sendall(json.dumps(message).encode() + b"\n")
+
+    tell(token=order["token"], pid=os.getpid())
+    try:
+        asyncio.run(run_bot(order, link, tell) if order["job"] == "bot" else replay(order, tell))
+    except BaseException as error:
+        tell(failure=describe(error))
+    finally:
+        sys.stdout.flush()
+        os._exit(0)
+
+
+def describe(error: BaseException) -> Json:
+    try:
+        from aiogram_keel._playground._naming import describe_failure
+    except Exception:  # the broken file is one that it needs
+        place = f"{getattr(error, 'filename', '')}:{getattr(error, 'lineno', '')}".strip(":")
+        return {"error": type(error).__name__, "message": str(error), "place": place, "line": ""}
+    return describe_failure(error)
+
+
+def load_factory(order: Json) -> Any:
+    create = getattr(importlib.import_module(order["module"]), order["function"])
+    from aiogram_keel._playground.conversation._routers import with_example
+
+    return with_example(create, order["example"])
+
+
+async def replay(order: Json, tell: Callable[..., None]) -> None:
+    create = load_factory(order)
+    from aiogram_keel._playground.page._replay import replay as play
+
+    tell(seen=await play(create, order["settings"], order["steps"]))
+
+
+async def run_bot(order: Json, link: socket.socket, tell: Callable[..., None]) -> None:
+    create = load_factory(order)
+    from aiogram_keel._errors import SetupError
+    from aiogram_keel._logs import setup_logging
+    from aiogram_keel._playground.conversation import World
+    from aiogram_keel._playground.conversation._settings import followed_settings
+    from aiogram_keel._playground.simulator import Simulator
+
+    telegram = Simulator()  # only for its address: the real one is the parent's
+    telegram.url = order["url"]
+    settings = followed_settings(order["env_file"] and Path(order["env_file"]))
+    world = World(create, telegram, Path(order["folder"]), **settings, log_level="WARNING")
+    world.clock.offset = timedelta(seconds=order["offset"])
+    setup_logging(world.settings)
+    try:
+        await world.start(wait=False)
+    except SetupError as error:
+        if "newer release" not in str(error):
+            raise
+        print("A migration was removed, so the playground starts with an empty database.")
+        for path in Path(order["folder"]).glob("bot.db*"):
+            path.unlink()
+        await world.start(wait=False)
+    world.services.metrics.listeners.append(
+        lambda update_id, outcome, _: tell(
+            id=update_id, outcome=outcome, report=world.report(update_id)
+        )
+    )
+    tell(commands=world._own_commands(), settings=settings)
+
+    async def tell_port() -> None:
+        tell(port=world.port)
+
+    world.dp.startup.register(tell_port)
+
+    async def follow_clock() -> None:
+        while line := await asyncio.to_thread(lines.readline):
+            with suppress(AssertionError):  # a job that goes on and on
+                await world.clock.move_to(datetime.now(UTC) + timedelta(seconds=float(line)))
+            tell(moved=True)
+
+    lines = link.makefile()
+    assert world.task
+    await asyncio.wait(
+        [world.task, asyncio.create_task(follow_clock())], return_when="FIRST_COMPLETED"
+    )
+    try:
+        if world.task.done():
+            world.task.result()
+        await world.stop()  # the parent has hung up
+    except Exception as error:
+        tell(failure=describe(error))
+    os._exit(0)  # the thread that reads the link would keep the loop from closing
+
+
+if __name__ == "__main__":
+    main(json.loads(sys.stdin.readline()))

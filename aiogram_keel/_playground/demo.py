@@ -1,0 +1,120 @@
+"""`bot.py demo`: the tour, then the page."""
+
+import asyncio
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib.util import find_spec
+from pathlib import Path
+
+from yarl import URL
+
+from aiogram_keel._delivery.http.servers import listen
+from aiogram_keel._delivery.process.lifetime import run_until_stopped
+from aiogram_keel._delivery.service import DispatcherFactory
+from aiogram_keel._errors import SetupError
+from aiogram_keel._logs import setup_logging
+from aiogram_keel._playground._reload import Launcher, ReloadingWorld
+from aiogram_keel._playground.conversation import World, built_in_only, open_world
+from aiogram_keel._playground.conversation._routers import with_example
+from aiogram_keel._playground.conversation._settings import followed_settings
+from aiogram_keel._playground.page import Page
+from aiogram_keel._playground.simulator import open_simulator
+from aiogram_keel._project import project, resolve
+from aiogram_keel._settings.model import Address, load
+
+
+@asynccontextmanager
+async def open_playground(
+    create_dispatcher: DispatcherFactory,
+    host: str,
+    port: int,
+    example: str | None = None,
+    **settings: str,
+) -> AsyncIterator[str]:
+    """Serve the page, with the bot in this process, and yield its address."""
+    async with (
+        open_world(with_example(create_dispatcher, example), **settings) as world,
+        _serve_page(world, host, port, example) as url,
+    ):
+        yield url
+
+
+@asynccontextmanager
+async def _serve_page(
+    world: World, host: str, port: int, example: str | None
+) -> AsyncIterator[str]:
+    page = Page(world, world.recorder, host)
+    page._example = example
+    async with listen(page.create_app(), host, port) as bound:
+        shown = "127.0.0.1" if host in ("0.0.0.0", "::") else host
+        yield str(URL.build(scheme="http", host=shown, port=bound, path="/"))
+
+
+def run_demo(
+    create_dispatcher: DispatcherFactory,
+    once: bool,
+    env_file: Path | None,
+    no_tour: bool = False,
+    example: str | None = None,
+) -> None:
+    address = None if once else load(Address, env_file)
+    settings = followed_settings(env_file) | {"log_level": "WARNING"}
+    source = Path(getattr(create_dispatcher, "__code__", run_demo.__code__).co_filename).resolve()
+    is_editable = source == project().script and "site-packages" not in source.parts
+    launcher = Launcher() if address and is_editable and find_spec("watchfiles") else None
+
+    async def play_tour(tour: str) -> None:
+        print("The real bot, talking to a simulated Telegram.")
+        async with open_world(built_in_only(create_dispatcher), **settings) as world:
+            setup_logging(world.settings)
+            misses = await resolve(tour)(world)
+        verdict = f"Steps of the tour with no fitting answer: {misses}. See !!! above."
+        if misses and once:
+            raise SetupError(verdict)
+        print(f"\n{verdict if misses else 'Every step got its answer.'}")
+
+    async def serve_reloading(address: Address, launcher: Launcher) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            async with open_simulator() as telegram:
+                world = ReloadingWorld(create_dispatcher, telegram, Path(folder), **settings)
+                order = {
+                    "module": source.stem,
+                    "function": create_dispatcher.__name__,
+                    "example": example,
+                }
+                world.prepare(
+                    launcher, order | {"folder": folder, "env_file": env_file and str(env_file)}
+                )
+                try:
+                    async with _serve_page(
+                        world, address.host, address.listen_port, example
+                    ) as url:
+                        world.set_status("reloading")
+                        watching = asyncio.create_task(world.reload_on_save())
+                        await world.start()
+                        _invite(url, "Save a file, and the bot reloads. ")
+                        await watching
+                finally:
+                    await world.stop()
+
+    async def serve_once_loaded(address: Address) -> None:
+        async with (
+            open_world(with_example(create_dispatcher, example), **settings) as world,
+            _serve_page(world, address.host, address.listen_port, example) as url,
+        ):
+            setup_logging(world.settings)
+            _invite(url, "")
+            await asyncio.Event().wait()
+
+    async def main() -> None:
+        if (tour := project().tour) and not (no_tour or example):
+            await play_tour(tour)
+        if address:
+            await (serve_reloading(address, launcher) if launcher else serve_once_loaded(address))
+
+    run_until_stopped(main())
+
+
+def _invite(url: str, hint: str) -> None:
+    print(f"Now try it yourself, at {url} ({hint}Ctrl-C stops it).")

@@ -1,0 +1,105 @@
+"""Makes a replay differ in all that will differ on another day: chance, and the real time.
+
+A saved test loosens only what was seen to vary, so nothing may stay the same by luck.
+"""
+
+import datetime
+import random
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType, SimpleNamespace
+from typing import Any
+
+from aiogram_keel._playground._naming import is_a_librarys
+
+MOST_REPLAYS = 12
+SHIFT = datetime.timedelta(days=400, hours=7, minutes=13, seconds=17)  # each field changes
+
+
+@contextmanager
+def replaced(changes: list[tuple[Any, str, Any]]) -> Iterator[None]:
+    before = [(owner, name, getattr(owner, name)) for owner, name, _ in changes]
+    try:
+        for owner, name, value in changes:
+            setattr(owner, name, value)
+        yield
+    finally:
+        for owner, name, value in before:
+            setattr(owner, name, value)
+
+
+class Chance:
+    """A fork's draws begin at the `first` choice, where -1 is the last, and go on from there."""
+
+    def __init__(self, first: int) -> None:
+        self.first, self.drawn = first, Counter[int]()
+
+    def steering(self, original: Callable[..., Any]) -> Callable[..., Any]:
+        def draw(*args: Any) -> Any:
+            frame: FrameType | None = sys._getframe(1)
+            while frame and frame.f_globals.get("__name__") in ("random", "secrets"):
+                frame = frame.f_back
+            if not (frame and not is_a_librarys(frame.f_code.co_filename)):
+                return original(*args)
+            limit = args[1] if args[1:] else 0  # or else it is a fraction
+            number = self.first + self.drawn[limit]
+            self.drawn[limit] += 1
+            fraction = (number * 0.381966) % 1 if number >= 0 else 0.999999  # spread evenly
+            if not limit:
+                return fraction
+            return number % limit if limit <= MOST_REPLAYS else limit * int(fraction * 1e6) // 10**6
+
+        return draw
+
+    def steered(self) -> Any:
+        kinds: list[Any] = [random.Random, random.SystemRandom]
+        changes = [(kind, "_randbelow", self.steering(kind._randbelow)) for kind in kinds]
+        fraction = self.steering(random.random)
+        owners = [random, getattr(random.choice, "__self__", random)]
+        return replaced(changes + [(owner, "random", fraction) for owner in owners])
+
+
+def at_another_time() -> Any:
+    """A fork's own modules read a later time. The machinery's leases and limits do not."""
+
+    class LikeTheReal(type):
+        def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+            return cls.__bases__[0](*args, **kwargs)
+
+        def __instancecheck__(cls, value: object) -> bool:
+            return isinstance(value, cls.__bases__[0])
+
+    def later(real: Any, *names: str) -> Any:
+        def shifted(name: str) -> Any:
+            return staticmethod(
+                lambda *args, **kwargs: getattr(real, name)(*args, **kwargs) + SHIFT
+            )
+
+        return LikeTheReal(real.__name__, (real,), {name: shifted(name) for name in names})
+
+    def now() -> float:
+        return time.time() + SHIFT.total_seconds()
+
+    dates = {"datetime": later(datetime.datetime, "now", "utcnow", "today")}
+    dates["date"] = later(datetime.date, "today")
+    times = {
+        "time": now,
+        "strftime": lambda f, at=None: time.strftime(f, at or time.localtime(now())),
+    }
+    stand_ins = {id(getattr(datetime, name)): value for name, value in dates.items()}
+    stand_ins |= {id(getattr(time, name)): value for name, value in times.items()}
+    stand_ins[id(datetime)] = SimpleNamespace(**vars(datetime) | dates)
+    stand_ins[id(time)] = SimpleNamespace(**vars(time) | times)
+    files = (
+        (each, getattr(each, "__dict__", {}).get("__file__")) for each in list(sys.modules.values())
+    )
+    modules = [
+        module for module, file in files if isinstance(file, str) and not is_a_librarys(file)
+    ]
+    found = ((each, *item) for each in modules for item in vars(each).items())
+    return replaced(
+        [(each, name, stand_ins[id(v)]) for each, name, v in found if id(v) in stand_ins]
+    )

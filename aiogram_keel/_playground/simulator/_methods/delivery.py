@@ -1,0 +1,30 @@
+"""The methods by which a bot gets its updates and files."""
+
+from aiogram_keel._playground.simulator._methods import method
+from aiogram_keel._playground.simulator._model import Telegram
+from aiogram_keel._playground.simulator._refusals import Json
+
+
+@method
+async def get_updates(tg: Telegram, params: Json) -> list[Json]:
+    return await tg.queue.get_updates(params)
+
+
+@method
+async def set_webhook(tg: Telegram, params: Json) -> bool:
+    return await tg.queue.set_webhook(params)
+
+
+@method
+async def delete_webhook(tg: Telegram, params: Json) -> bool:
+    return await tg.queue.delete_webhook(params)
+
+
+@method
+async def get_webhook_info(tg: Telegram, params: Json) -> Json:
+    return await tg.queue.get_webhook_info(params)
+
+
+@method
+async def get_file(tg: Telegram, params: Json) -> Json:
+    return await tg.files.get_file(params)

@@ -1,0 +1,4 @@
+from aiogram_keel._cli.main import *
+from aiogram_keel._project import project
+
+__version__ = project().version

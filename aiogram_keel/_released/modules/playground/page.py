@@ -1,0 +1,1 @@
+from aiogram_keel._playground.page import *

@@ -1,0 +1,4 @@
+from aiogram_keel._playground.scenes import *
+from aiogram_keel._texts import translators
+
+SILENCE, ANYTHING, tr = Tour.SILENCE, Tour.ANYTHING, translators()["en"]

@@ -1,0 +1,2 @@
+from aiogram_keel._storage.fsm.changes import FSM_SECONDS, ExpiringStorage
+from aiogram_keel._storage.limits import MAX_KEYS, Limiter

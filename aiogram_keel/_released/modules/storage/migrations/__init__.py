@@ -1,0 +1,4 @@
+from aiogram_keel._storage.migrations import *
+from aiogram_keel._released import forward
+
+forward(__name__, "aiogram_keel._storage.migrations")

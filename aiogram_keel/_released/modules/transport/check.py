@@ -1,0 +1,1 @@
+from aiogram_keel._cli.check import *

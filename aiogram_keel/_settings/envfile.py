@@ -1,0 +1,89 @@
+"""Finds the raw values of settings in the environment and in .env, however it was saved."""
+
+import codecs
+import difflib
+import io
+import os
+import re
+import sys
+from collections.abc import Collection
+from pathlib import Path
+
+from dotenv.parser import parse_stream
+
+from aiogram_keel._errors import SetupError
+
+# What copying, and `docker run --env-file`, leave around a value.
+_BLANKS = " \t\r\n\u00a0\u200b\ufeff"
+WRAPPING = _BLANKS + "\"'“”‘’«»"
+
+
+def read_values(names: Collection[str], env_file: Path | None) -> dict[str, str]:
+    """Return the non-empty values of `names`. The environment wins over the file."""
+    path = located(env_file or Path(".env"))
+    # A virtual environment is sometimes called .env too.
+    saved = read_file(path) if env_file or path.is_file() else {}
+    for key in saved:
+        if key not in names and (near := difflib.get_close_matches(key.upper(), names, 1, 0.7)):
+            _warn(f"{key} in {path} is ignored. Did you mean {near[0]}?")
+    values = {name: _expand(clean(os.environ.get(name)), name, {}) for name in names}
+    return {name: found for name in names if (found := values[name] or saved.get(name))}
+
+
+def located(path: Path) -> Path:
+    """In the image, a relative path in the settings starts at /, where the volumes are."""
+    return os.environ.get("SETTINGS_ROOT", "") / path
+
+
+def read_file(path: Path) -> dict[str, str | None]:
+    try:
+        text = decode(path.read_bytes())
+    except OSError as error:
+        raise SetupError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    values: dict[str, str | None] = {}
+    problems = []
+    for key, value, line, failed in parse_stream(io.StringIO(text)):
+        if failed or (key and not re.fullmatch(r"[\w.-]+", key)):
+            # The line is not quoted: it may hold a secret. The parser counts from the blank lines.
+            number = line.line + line.string.removesuffix(line.string.lstrip()).count("\n")
+            problems.append(f"{path}, line {number}: write it as NAME=value, with quotes closed.")
+        elif key:
+            quote = line.string.partition("=")[2].lstrip()[:1]
+            value = (value or "").strip(_BLANKS) if quote in ("'", '"') else clean(value)
+            values[key] = value if quote == "'" else _expand(value, key, values)
+    if problems:
+        raise SetupError(*problems)
+    return values
+
+
+def decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16", "replace")
+    else:  # Dropping NULs also reads the UTF-16 that PowerShell's >> appends to a UTF-8 file.
+        text = content.replace(codecs.BOM_UTF16_LE, b"").decode("utf-8", "replace")
+    return re.sub("[\0\x1a\u200b\ufeff]", "", text)
+
+
+def clean(value: str | None) -> str:
+    """Take off quotes and a comment. A # between quotes is part of the value."""
+    if quoted := re.fullmatch(r"""\s*(["'])(.*?)\1\s*(#.*)?""", value or "", re.DOTALL):
+        return quoted[2].strip(_BLANKS)
+    return re.sub(r"\s#.*", "", value or "").strip(WRAPPING)
+
+
+def _expand(value: str, key: str, earlier: dict[str, str | None]) -> str:
+    """Fill in ${NAME} and ${NAME:-default}, from the environment or from an earlier line."""
+
+    def fill(match: re.Match[str]) -> str:
+        name, default = match.groups()
+        found = clean(os.environ.get(name)) or earlier.get(name) or default
+        if found is None and name not in earlier and name not in os.environ:
+            _warn(f"{key} uses ${{{name}}}, which is not set, so it stays as written.")
+            return match[0]
+        return found or ""
+
+    return re.sub(r"\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}", fill, value)
+
+
+def _warn(text: str) -> None:
+    print(f"Warning: {text}", file=sys.stderr)

@@ -1,0 +1,66 @@
+"""Tells this bot's tables and Alembic history from those that the database had before it."""
+
+from sqlalchemy import Connection, inspect, text
+
+from aiogram_keel._errors import SetupError
+from aiogram_keel._storage.migrations.declared import first_tables, has_own_alembic, own_metadata
+from aiogram_keel._storage.tables import metadata
+
+USUAL, APART = "alembic_version", "bot_alembic_version"
+INBOX_COLUMNS = {"bot_id", "update_id", "checksum", "claimed_until"}
+
+
+def version_table(connection: Connection) -> str:
+    """Alembic's usual table is left to anyone else who uses the database, or is about to."""
+    found = inspect(connection)
+    names = set(found.get_table_names())
+    if APART in names:
+        return APART
+    if {USUAL, "updates"} <= names:
+        is_ours = {column["name"] for column in found.get_columns("updates")} >= INBOX_COLUMNS
+        return USUAL if is_ours else APART
+    return APART if names or has_own_alembic() else USUAL
+
+
+def require_free_names(connection: Connection) -> None:
+    """Before the first migration."""
+    found = inspect(connection)
+    ours = first_tables().union(metadata.tables)
+    fold = str.lower if connection.dialect.name == "sqlite" else str
+    names = [*found.get_table_names(), *found.get_view_names()]
+    names += [] if fold is str.lower else found.get_materialized_view_names()
+    if taken := sorted(name for name in names if fold(name) in ours):
+        raise SetupError(
+            f"DATABASE_URL already has a table that the bot needs for itself: {', '.join(taken)}. "
+            "Nothing was changed. Rename yours, in the database and in your code."
+        )
+
+
+def require_rights(connection: Connection, must_migrate: bool) -> None:
+    """On PostgreSQL. A SQLite file's rights are the file system's."""
+    if connection.dialect.name == "sqlite":
+        return
+    if connection.scalar(text("SHOW transaction_read_only")) == "on":
+        raise ReadOnly("the database is read-only, as a standby is")
+    may_create = text("SELECT has_schema_privilege(current_schema(), 'CREATE')")
+    if must_migrate and not connection.scalar(may_create):
+        raise SetupError(
+            "DATABASE_URL's role cannot create the bot's tables. "
+            "As the database's owner, run: GRANT CREATE ON SCHEMA public TO that role."
+        )
+    lacks = text("""
+        SELECT min(name) FROM unnest(CAST(:names AS text[])) AS name,
+            unnest(ARRAY['SELECT', 'INSERT', 'UPDATE', 'DELETE']) AS needed
+        WHERE NOT has_table_privilege(to_regclass(name), needed)
+            OR NOT has_sequence_privilege(to_regclass(name || '_id_seq'), 'USAGE, UPDATE')
+    """)
+    names = [*metadata.tables, *first_tables().intersection(own_metadata().tables)]
+    if table := connection.scalar(lacks, {"names": names}):
+        raise SetupError(
+            f"DATABASE_URL's role cannot write to the table {table}. As its owner, run: "
+            "GRANT ALL ON ALL TABLES IN SCHEMA public TO that role, and the same for SEQUENCES."
+        )
+
+
+class ReadOnly(OSError):
+    """It counts as an outage, since a failover can end it."""

@@ -1,0 +1,213 @@
+"""The table of jobs that are not due yet. A job that falls due is moved to the inbox.
+
+That move is one commit, so each due time runs once. From there the job is handled as an update
+is, under the same rules. Its id in the inbox is negative, which none of Telegram's is.
+"""
+
+import asyncio
+import json
+import pkgutil
+import random
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from cronsim import CronSim, CronSimError
+from sqlalchemy import case, delete, insert, select, update
+
+from aiogram_keel._clock import Clock
+from aiogram_keel._errors import SetupError
+from aiogram_keel._project import get_logger
+from aiogram_keel._storage.database import Database, Transaction, _callers_transaction
+from aiogram_keel._storage.tables import failures, jobs, updates
+
+logger = get_logger("storage.schedule")
+
+Job = Callable[..., Awaitable[Any]]
+Row = dict[str, Any]
+BATCH = 100
+PAGE = 5000  # keys in one statement
+LATE_BY = 1  # seconds after which a repeating job is looked at again, if it is still running
+CANCELLED = '"key": "cancelled"'  # takes the place of its key, in the payload of a job
+
+
+def name_of(job: Job) -> str:
+    return f"{getattr(job, '__module__', '')}:{getattr(job, '__qualname__', type(job).__name__)}"
+
+
+def find_job(name: str) -> Job | None:
+    try:
+        job: Job = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError):
+        return None
+    return job
+
+
+def new_id() -> int:
+    """For a job or a request. It fits a JavaScript number, for the playground's page."""
+    return -random.SystemRandom().randrange(1, 2**53)
+
+
+@dataclass
+class Round:
+    """Where a job of `jobs.every` stands in this process."""
+
+    due_at: float | None = None  # None while it runs, here or elsewhere
+    wake: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Schedule:
+    def __init__(self, database: Database, clock: Clock, bot_id: int) -> None:
+        self.database, self.clock, self.bot_id = database, clock, bot_id
+        self.ours = jobs.c.bot_id == bot_id
+        is_unfinished = (updates.c.update_id < 0) & updates.c.payload.is_not(None)
+        self.in_inbox = (updates.c.bot_id == bot_id) & is_unfinished
+        self.crons: dict[str, tuple[str, Job]] = {}  # by key: the expression and the function
+        self.rounds: dict[str, Round] = {}
+        self.stored_crons: set[str] = set()
+        self.unknown: set[str] = set()  # the names in the table that this code cannot run
+        self.changed = asyncio.Event()
+        self.refreshers: list[tuple[float, Callable[[], Awaitable[object]]]] = []
+        # Whether messages keep under Telegram's cap. A test's Telegram has none unless it asks.
+        self.is_paced: Callable[[], bool] = lambda: True
+
+    def now(self) -> float:
+        return self.clock.now().timestamp()
+
+    # Times that repeat.
+
+    def add_cron(self, expression: str, job: Job) -> None:
+        try:
+            self.next_time(expression)
+        except CronSimError as error:
+            raise SetupError(
+                f"jobs.cron({expression!r}, {name_of(job)}) cannot be used: {error}. "
+                'Write minute, hour, day, month and weekday, as in "0 9 * * mon-fri".'
+            ) from None
+        key = f"cron:{name_of(job)} {expression} {self.clock.timezone}"
+        if self.crons.setdefault(key, (expression, job))[1] != job:
+            raise SetupError(
+                f"jobs.cron({expression!r}, ...) has two different jobs called {name_of(job)}. "
+                "Make each a module-level function."
+            )
+
+    def next_time(self, expression: str) -> float:
+        """In the hour that autumn repeats, the first match can lie in the past."""
+        now = self.clock.now()
+        for moment in CronSim(expression, now):
+            if moment.timestamp() > now.timestamp():
+                return moment.timestamp()
+        raise CronSimError("that time never comes")
+
+    async def store_crons(self) -> None:
+        """A new one waits for its first time. A changed expression replaces the old one."""
+        if self.stored_crons == (keys := set(self.crons)):
+            return
+        rows = [
+            {"bot_id": self.bot_id, "key": key, "name": key, "due_at": self.next_time(expression)}
+            for key, (expression, _) in sorted(self.crons.items())
+        ]
+        async with self.database.transaction(urgent=True) as db:
+            await db.execute(self.database.insert(jobs).on_conflict_do_nothing(), rows)
+            for function in {key.partition(" ")[0] for key in keys}:
+                same = jobs.c.key.startswith(f"{function} ", autoescape=True)
+                await db.execute(delete(jobs).where(self.ours, same, jobs.c.key.not_in(keys)))
+        self.stored_crons = keys
+
+    # Jobs that run once.
+
+    async def change(self, key: str, row: Row | None, replaces: bool = True) -> None:
+        """Store or delete a job with the caller's commit. That takes no lock until then."""
+        if db := _callers_transaction():
+            db.defer(self.store_changes, (key, row, replaces))
+        else:
+            async with self.database.transaction() as db:
+                db.defer(self.store_changes, (key, row, replaces))
+
+    async def store_changes(
+        self, db: Transaction, changes: list[tuple[str, Row | None, bool]]
+    ) -> None:
+        latest = {key: row for key, row, replaces in changes if replaces}
+        keys = sorted(latest)
+        for start in range(0, len(keys), PAGE):
+            await db.execute(
+                delete(jobs).where(self.ours, jobs.c.key.in_(keys[start : start + PAGE]))
+            )
+        if cancelled := {key for key, row in latest.items() if not row}:
+            for start in range(0, len(gone := sorted(cancelled)), PAGE):
+                has_failed = failures.c.job_key.in_(gone[start : start + PAGE])
+                note = update(failures).where(failures.c.bot_id == self.bot_id, has_failed)
+                await db.execute(note.values(job_key="cancelled"))
+            # If it has begun, it goes on. It must not be tried again, though.
+            begun = select(updates.c.update_id, updates.c.payload).where(self.in_inbox)
+            for run in await db.execute(begun):
+                if (key := json.loads(run.payload).get("job", {}).get("key")) in cancelled:
+                    text = run.payload.replace(f'"key": {json.dumps(key)}', CANCELLED, 1)
+                    change = update(updates).where(
+                        self.in_inbox, updates.c.update_id == run.update_id
+                    )
+                    await db.execute(change.values(payload=text))
+        latest = {key: row for key, row, replaces in changes if not replaces} | latest
+        usual = {"bot_id": self.bot_id, "tries": 0}
+        if rows := [usual | row | {"key": key} for key, row in sorted(latest.items()) if row]:
+            await db.execute(self.database.insert(jobs).on_conflict_do_nothing(), rows)
+            self.changed.set()
+
+    async def run_by(self, db: Transaction, moment: float, job: Job) -> None:
+        """One run, no later than this. The row stays locked until the caller's commit."""
+        name = name_of(job)
+        row = {"bot_id": self.bot_id, "key": f"soon:{name}", "name": name, "due_at": moment}
+        sooner = {"due_at": case((jobs.c.due_at < moment, jobs.c.due_at), else_=moment)}
+        add = self.database.insert(jobs).values(row)
+        await db.execute(add.on_conflict_do_update(index_elements=["bot_id", "key"], set_=sooner))
+        self.changed.set()
+
+    # Falling due.
+
+    async def is_running(self, db: Transaction, key: str) -> bool:
+        """Whether a run of this cron job is in the inbox. None can begin until `db` commits."""
+        if not key.startswith("cron:"):
+            return False
+        function = key.partition(" ")[0] + " "
+        same = jobs.c.key.startswith(function, autoescape=True)
+        await db.execute(select(jobs.c.key).where(self.ours, same).with_for_update())
+        named = updates.c.payload.contains(f'"key": {json.dumps(function)[:-1]}', autoescape=True)
+        return bool((await db.execute(select(1).where(self.in_inbox, named).limit(1))).first())
+
+    def find(self, name: str) -> Job | None:
+        return self.crons[name][1] if name in self.crons else find_job(name)
+
+    async def earliest(self, limit: int = 1) -> list[Any]:
+        """It reads only the start of an index, however many jobs are waiting."""
+        query = select(jobs).where(self.ours, jobs.c.name.not_in(self.unknown))
+        async with self.database.reading(urgent=True) as connection:
+            rows = list(await connection.execute(query.order_by(jobs.c.due_at).limit(limit)))
+        if lost := {row.name for row in rows if not self.find(row.name)}:
+            for name in lost - self.unknown:  # another reader may have just seen it too
+                logger.warning("The job %s is kept, but not run: this code does not have it", name)
+            self.unknown |= lost
+            return await self.earliest(limit)
+        return rows
+
+    async def move_due_to_inbox(self) -> dict[int, str]:
+        """Return the id and payload of each job that this process has moved, earliest first."""
+        moved, now = {}, self.now()
+        usual = {"bot_id": self.bot_id, "received_at": time.time(), "finished": False}
+        due = [row for row in await self.earliest(BATCH) if row.due_at <= now]
+        async with self.database.transaction(urgent=True) as db:
+            for row in sorted(due, key=lambda each: (each.due_at, each.key)):
+                as_read = self.ours & (jobs.c.key == row.key) & (jobs.c.due_at == row.due_at)
+                take: Any = delete(jobs)
+                if await self.is_running(db, row.key):  # the times that it misses make one late run
+                    await db.execute(update(jobs).where(as_read).values(due_at=now + LATE_BY))
+                    continue
+                if row.key in self.crons:
+                    take = update(jobs).values(due_at=self.next_time(self.crons[row.key][0]))
+                if taken := (await db.execute(take.where(as_read).returning(jobs))).first():
+                    fields = ("key", "name", "arguments", "tries")
+                    job, job_id = {name: getattr(taken, name) for name in fields}, new_id()
+                    moved[job_id] = json.dumps({"update_id": job_id, "job": job})
+                    values = usual | {"update_id": job_id, "payload": moved[job_id]}
+                    await db.execute(insert(updates), values)
+        return moved

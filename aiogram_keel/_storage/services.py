@@ -1,0 +1,59 @@
+"""What handlers can take by name, opened and closed together. A project can add its own."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from aiogram.fsm.storage.base import BaseStorage
+
+from aiogram_keel._clock import Clock
+from aiogram_keel._metrics import Metrics
+from aiogram_keel._settings.model import Settings
+from aiogram_keel._storage.database import Database
+from aiogram_keel._storage.failures import Failures
+from aiogram_keel._storage.fsm.changes import Lifetime
+from aiogram_keel._storage.fsm.stores import DatabaseStorage, SharedStorage
+from aiogram_keel._storage.jobs import Jobs
+from aiogram_keel._storage.limits import Limiter, SharedLimiter
+from aiogram_keel._storage.migrations import migrate
+from aiogram_keel._storage.queues.kept import Kept
+from aiogram_keel._storage.queues.schedule import Schedule
+from aiogram_keel._timings import USUAL, Timings
+
+
+@dataclass
+class Services:
+    settings: Settings
+    clock: Clock
+    metrics: Metrics
+    database: Database
+    limiter: Limiter
+    fsm_storage: BaseStorage
+    jobs: Jobs
+    failures: Failures
+
+
+@asynccontextmanager
+async def open_services(
+    settings: Settings, clock: Clock, *, timings: Timings = USUAL
+) -> AsyncIterator[Services]:
+    await migrate(settings.database_url, timings=timings)
+    async with AsyncExitStack() as stack:
+        database = Database(
+            settings.database_url, foreign_keys=settings.foreign_keys, timings=timings
+        )
+        stack.push_async_callback(database.close)
+        limiter, lifetime = Limiter(clock), Lifetime(settings.fsm_days, clock)
+        fsm_storage: BaseStorage = DatabaseStorage(database, lifetime)
+        if settings.redis_url:
+            from aiogram_keel._storage.redis_link import RedisLink  # an extra
+
+            link = RedisLink(settings.redis_url, settings.bot_id)
+            stack.push_async_callback(link.redis.aclose)
+            limiter, fsm_storage = SharedLimiter(clock, link), SharedStorage(link, lifetime)
+            with link._unless_away():
+                await link._probe()
+        jobs = Jobs()
+        jobs.schedule = Schedule(database, clock, settings.bot_id)
+        failures = Failures(Kept(jobs.schedule, settings), fsm_storage)
+        yield Services(settings, clock, Metrics(), database, limiter, fsm_storage, jobs, failures)

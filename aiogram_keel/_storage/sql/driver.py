@@ -1,0 +1,178 @@
+"""An engine whose connections are lines. To SQLAlchemy, they look like the driver's own."""
+
+from collections.abc import Iterator
+from functools import lru_cache, partial, partialmethod
+from itertools import islice
+from typing import Any
+
+from sqlalchemy import Engine, NullPool, event
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+from sqlalchemy.util import await_only
+from sqlalchemy.util.concurrency import in_greenlet
+
+from aiogram_keel._storage.sql.engines import POOL_NAME
+from aiogram_keel._storage.sql.line import LOCKS, Line
+from aiogram_keel._storage.sql.pools import Pools
+from aiogram_keel._storage.sql.postgres_line import PostgresLine
+from aiogram_keel._storage.sql.sqlite_line import SqliteLine
+from aiogram_keel._storage.tasks import in_background
+
+NO_CONNECTION = "This transaction holds no connection now. Call `await session.connection()` first."
+
+
+class Fetched:
+    """All that a cursor has given. Its connection may serve someone else before this is read."""
+
+    def __init__(self, cursor: Any) -> None:
+        self.description, self.rowcount = cursor.description, cursor.rowcount
+        self.lastrowid = getattr(cursor, "lastrowid", None)
+        self.rows = iter(cursor.fetchall() if cursor.description else ())
+        cursor.close()
+
+    def fetchone(self) -> Any:
+        return next(self.rows, None)
+
+    def fetchmany(self, size: int | None = None) -> list[Any]:
+        return list(islice(self.rows, size or 1))
+
+    def fetchall(self) -> list[Any]:
+        return list(self.rows)
+
+
+class Cursor:
+    """The real cursor is made once the statement is known, as that chooses the connection."""
+
+    def __init__(self, line: Line, server_side: bool) -> None:
+        self.line, self.server_side = line, server_side
+        self.result: Any = None
+        self.locks_rows = False
+
+    def execute(self, sql: str, parameters: Any = None, many: bool = False) -> None:
+        def statement(connection: Any) -> Any:
+            cursor = connection.cursor(server_side=self.server_side)
+            (cursor.executemany if many else cursor.execute)(sql, parameters)
+            return cursor if self.server_side else Fetched(cursor)
+
+        stream = self if self.server_side else None
+        self.result = await_only(self.line.execute(statement, sql, self.locks_rows, stream))
+
+    def executemany(self, sql: str, parameters: Any) -> None:
+        self.execute(sql, parameters, many=True)
+
+    def close(self) -> None:
+        if self in self.line.streams:
+            try:
+                self.result.close()
+            finally:
+                await_only(self.line.end_stream(self))
+
+    def fetch(self, name: str, *args: Any) -> Any:
+        step = partial(getattr(self.result, name), *args)
+        return await_only(self.line.fetch(step)) if self.server_side else step()
+
+    fetchone = partialmethod(fetch, "fetchone")
+    fetchmany = partialmethod(fetch, "fetchmany")
+    fetchall = partialmethod(fetch, "fetchall")
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.fetchone, None)
+
+    async def _async_soft_close(self) -> None:
+        """SQLAlchemy calls this on every asynchronous driver's cursor."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.result, name)
+
+
+class Connection:
+    line: Line
+
+    def __init__(self, line: Line) -> None:
+        vars(self)["line"] = line
+
+    def cursor(self, server_side: bool = False) -> Cursor:
+        return Cursor(self.line, server_side)
+
+    def commit(self) -> None:
+        await_only(self.line.commit())
+
+    def rollback(self) -> None:
+        await_only(self.line.rollback())
+
+    def close(self, is_broken: bool = False) -> None:
+        if in_greenlet():
+            await_only(self.line.close(is_broken))
+        else:  # the garbage collector has found a session that nobody closed
+            self.line.loop.call_soon_threadsafe(lambda: in_background(self.line.close()))
+
+    def terminate(self) -> None:
+        self.close(is_broken=True)
+
+    def real(self, name: str) -> Any:
+        line = self.line
+        if not in_greenlet():
+            line.is_pinned = bool(line.real)
+        elif not (line.real and name == "_connection"):  # the dialect reads that after an error
+            await_only(line.pin())
+        if not (line.real and line.real.sync_connection):
+            raise RuntimeError(NO_CONNECTION)
+        return line.real.sync_connection.connection.dbapi_connection
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.real(name), name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        setattr(self.real(name), name, value)
+
+
+@lru_cache(500)
+def locks_rows(compiled: Any) -> bool:
+    """SQLite has no FOR UPDATE, so its text has none. The write lock does the same."""
+    statement = getattr(compiled, "statement", None)
+    return getattr(statement, "is_select", False) and bool(LOCKS.search(str(statement)))
+
+
+def note_row_lock(_c: object, cursor: Cursor, _s: str, _p: object, context: Any, _m: bool) -> None:
+    cursor.locks_rows = locks_rows(getattr(context, "compiled", None))
+
+
+def run_on_lines(engine: Engine, lines: NullPool) -> Engine:
+    """So does each copy of it that has other options."""
+    copy = engine.execution_options
+    vars(engine)["raw_connection"] = lines.connect
+    vars(engine)["execution_options"] = lambda **options: run_on_lines(copy(**options), lines)
+    return engine
+
+
+class LineConnection(AsyncConnection):
+    async def get_raw_connection(self) -> Any:
+        raw: Any = await super().get_raw_connection()
+        await raw.dbapi_connection.line.pin()
+        return raw
+
+
+class LineEngine(AsyncEngine):
+    def connect(self) -> AsyncConnection:
+        return LineConnection(self)
+
+
+def create_line_engine(pools: Pools, urgent: bool) -> AsyncEngine:
+    real = (pools.own_writers if urgent else pools.handlers).sync_engine
+    kind = SqliteLine if real.name == "sqlite" else PostgresLine
+
+    def connect() -> Any:
+        line = kind(pools, urgent)
+        try:
+            await_only(line.open())
+        except BaseException:
+            await_only(line.close())
+            raise
+        return Connection(line)
+
+    # A fork's listeners on the pool, as for "connect", belong on the connections that write.
+    shown = pools.own_writers.pool if kind is SqliteLine and not urgent else real.pool
+    engine = Engine(shown, real.dialect, real.url, hide_parameters=True)
+    run_on_lines(engine, NullPool(connect, dialect=real.dialect, logging_name=POOL_NAME))
+    if kind is SqliteLine and not urgent:
+        event.listen(engine, "before_cursor_execute", note_row_lock)
+    return LineEngine(engine)

@@ -1,0 +1,97 @@
+"""The real connections. The bot has its own, and never waits behind handlers for one."""
+
+import asyncio
+import socket
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlalchemy import event, exc
+from sqlalchemy.ext.asyncio import AsyncEngine
+from sqlalchemy.util import await_only
+
+from aiogram_keel._storage.sql.engines import TIMEOUT, create_engine, sqlite_path
+from aiogram_keel._storage.sql.turns import HOGGED_AFTER, Turns
+from aiogram_keel._timings import Timings
+
+WRITERS = 15  # on PostgreSQL, as many as in a default pool of SQLAlchemy's
+SPARE = 3  # more, so that writers keep no reader waiting
+OWN = 3  # for the bot's reads, and as many for its writes
+PING_AFTER, PING_WITHIN = 5, 3  # seconds
+
+
+@dataclass
+class Pools:
+    own_readers: AsyncEngine
+    own_writers: AsyncEngine  # on SQLite, the one connection that writes, for handlers too
+    handlers: AsyncEngine  # on SQLite, they cannot write
+    turns: Turns  # to write
+    connections: Turns  # of `handlers`
+    lock_jams: dict[object, str] = field(default_factory=dict)  # of PostgreSQL's locks
+
+    @property
+    def engines(self) -> tuple[AsyncEngine, ...]:
+        return self.own_readers, self.own_writers, self.handlers
+
+    @property
+    def jam(self) -> str | None:
+        return self.turns.jam or self.connections.jam or next(iter(self.lock_jams.values()), None)
+
+
+def create_pools(url: str, foreign_keys: bool, timings: Timings) -> Pools:
+    is_sqlite = bool(sqlite_path(url))
+    limit = timings.own_query_timeout or TIMEOUT  # a fork's queries have none
+    readers = create_engine(url, OWN, limit)
+    writers = create_engine(url, 1 if is_sqlite else OWN, limit)
+    handlers = create_engine(url, WRITERS + SPARE, query_timeout=None, grows=True)
+    if is_sqlite:
+        set_pragma(handlers, "query_only = ON")
+        set_pragma(writers, f"busy_timeout = {HOGGED_AFTER * 1000:.0f}")  # and then it asks again
+        if foreign_keys:
+            set_pragma(writers, "foreign_keys = ON")
+        turns = Turns("SQLite's write lock", 1, timings, exclusive=True)
+    else:
+        event.listen(handlers.sync_engine, "connect", prepare_for_long_queries)
+        event.listen(handlers.sync_engine, "checkin", note_return)
+        event.listen(handlers.sync_engine, "checkout", check_connection)
+        turns = Turns("a connection that writes", WRITERS, timings)
+    return Pools(readers, writers, handlers, turns, Turns("a connection", WRITERS + SPARE, timings))
+
+
+def set_pragma(engine: AsyncEngine, pragma: str) -> None:
+    @event.listens_for(engine.sync_engine, "connect")
+    def on_connect(connection: Any, _record: object) -> None:
+        connection.cursor().execute(f"PRAGMA {pragma}")
+
+
+def prepare_for_long_queries(connection: Any, record: Any) -> None:
+    """A query has no time limit, so the system must notice a server that is gone."""
+    driver = connection.driver_connection
+    link = getattr(driver, "_transport", None)  # asyncpg offers no keep-alive of its own
+    sock = link and link.get_extra_info("socket")
+    if sock and sock.family in (socket.AF_INET, socket.AF_INET6):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        options = {"KEEPIDLE": 10, "KEEPINTVL": 5, "KEEPCNT": 3, "USER_TIMEOUT": 25_000}
+        for name, value in options.items():
+            if hasattr(socket, f"TCP_{name}"):
+                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, f"TCP_{name}"), value)
+    cursor = connection.cursor()
+    cursor.execute("SELECT pg_backend_pid()")
+    is_direct = cursor.fetchone()[0] == driver.get_server_pid()  # a pooler makes one up
+    connection.rollback()
+    record.info["pid"] = driver.get_server_pid() if is_direct else 0
+
+
+def note_return(_connection: object, record: Any) -> None:
+    record.info["returned_at"] = time.monotonic()
+
+
+def check_connection(connection: Any, record: Any, _proxy: object) -> None:
+    """One that has died in the pool, as in a restart of the server, must cost no handler a run."""
+    driver, now = connection.driver_connection, time.monotonic()
+    try:
+        if driver.is_closed() or now - record.info.pop("returned_at", now) > PING_AFTER:
+            await_only(asyncio.wait_for(driver.execute("SELECT 1"), PING_WITHIN))
+    except Exception as error:
+        driver.terminate()
+        raise exc.InvalidatePoolError from error

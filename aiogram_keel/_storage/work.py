@@ -1,0 +1,142 @@
+"""Tells storage on whose behalf it is working: an update's, a job's or an HTTP request's.
+
+A handler can reach the database from anywhere, even from a task of its own. So whoever runs the
+handler sets a `Work` in the context, and every transaction that begins there reports to it.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from aiogram_keel._storage.database import Transaction
+
+T = TypeVar("T")
+
+
+class Gauge:
+    """Counts the blocks that are inside `with gauge:` now, and those that have ever entered."""
+
+    __slots__ = ("now", "total")
+
+    def __init__(self) -> None:
+        self.now = self.total = 0
+
+    def __enter__(self) -> None:
+        self.now += 1
+        self.total += 1
+
+    def __exit__(self, *_: object) -> None:
+        self.now -= 1
+
+
+class Work:
+    """The hooks do nothing here. The transport's `Run` fills them in for updates and jobs."""
+
+    db: Any = None  # the Transaction that its code gets as `db`
+    task: asyncio.Task[Any] | None = None
+    is_working = False  # a fork's code is running: a middleware, a filter or a handler
+    met_outage = has_committed = False
+    collects_fsm = False  # changes of FSM state wait in `db.fsm` for the final commit
+    shares_fsm = False  # another process may be changing the same FSM state
+
+    def __init__(
+        self, name: str, is_open: bool = True, is_route: bool = False, is_background: bool = False
+    ) -> None:
+        self.name = name
+        self.is_route = is_route  # its client will try again, so it is all or nothing
+        self.is_background = is_background  # a job or a retry, which leaves room for people
+        self.is_open = is_open  # a task that it started can outlive it
+        self.waits = Gauge()  # for Telegram, or for the turn to write
+        self.queries = Gauge()  # to the database or Redis
+        self.fsm_found: dict[Any, str | None] = {}  # the data of each dialog, as first read
+        self.lines: set[Any] = set()  # those of its transactions that hold locks
+
+    @contextmanager
+    def opened(self, create_transaction: Callable[[], Any]) -> Iterator[None]:
+        """In this block, this task and those that it starts belong to this work."""
+        current.set(self)
+        self.db, self.task = create_transaction(), asyncio.current_task()
+        try:
+            yield
+        finally:
+            self.db.close()
+            self.is_open = False
+
+    async def perform(
+        self,
+        code: Callable[[], Awaitable[T]],
+        is_stopped: Callable[[], bool],
+        commit: Callable[[T], Awaitable[None]] | None = None,
+    ) -> T:
+        """The one way to run a fork's code: committed if it returns, and rolled back if it raises.
+
+        An update or a stored job has a `commit` of its own, which also stores that it has ended.
+        Unless the caller has stopped it, a CancelledError is a bug like any other. The task cannot
+        tell: that code may cancel it, and a TaskGroup that has failed leaves it `cancelling`.
+        """
+        try:
+            result = await self.call(code)
+            await (commit(result) if commit else self.db.commit())
+            return result
+        except BaseException as error:
+            await self.db.release()
+            if isinstance(error, asyncio.CancelledError) and not is_stopped():
+                raise RuntimeError(f"{self.name} raised CancelledError") from error
+            raise
+
+    async def call(self, code: Callable[[], Awaitable[T]]) -> T:
+        """It also waits for any `begin()` block that a task of that code is in the middle of."""
+        self.is_working = True
+        try:
+            result = await code()
+            while self.db.blocks and any(
+                task and not (task.done() or task is self.task) for task in self.db.blocks.values()
+            ):
+                await asyncio.sleep(0.01)
+            return result
+        finally:
+            self.is_working = False
+
+    @property
+    def is_patient(self) -> bool:
+        """Whether the machinery is asking, as for the final commit. That waits without limit."""
+        return self.is_open and not self.is_working and asyncio.current_task() is self.task
+
+    async def before_write(self) -> None:
+        """A transaction is about to take its turn to write."""
+
+    def committing(self, db: Any) -> AbstractAsyncContextManager[None]:
+        """Surrounds each commit that stores something. It can add writes with `db.defer`."""
+        return nullcontext()
+
+    async def mark_ahead(self) -> None:
+        """A commit is about to be made that cannot carry a mark."""
+
+    def note_commit(self) -> None:
+        """Something was committed, perhaps by a way that `committing` does not see."""
+        self.has_committed |= self.is_working
+
+    def note_outage(self) -> None:
+        self.met_outage = True
+
+    async def commit_early(self) -> None:
+        """For a fork's code that must wait for long, and would hold its locks meanwhile."""
+        await self.db._commit_early()
+
+
+NOBODY = Work("A transaction", is_open=False)
+current: ContextVar[Work] = ContextVar("work", default=NOBODY)
+may_wait = ContextVar("may_wait", default=True)  # False: a 429 or an outage is raised at once
+
+
+def current_work() -> Work:
+    work = current.get()
+    return work if work.is_open else NOBODY
+
+
+def current_transaction() -> "Transaction | None":
+    """The `db` of the update, job or request on whose behalf this code is running."""
+    return current_work().db

@@ -1,0 +1,1 @@
+"""What a handler can use: jobs, routes, answers, dependencies and alerts."""

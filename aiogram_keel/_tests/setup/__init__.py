@@ -1,0 +1,1 @@
+"""Starting, the command line, connections and storage."""

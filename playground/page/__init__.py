@@ -1,7 +1,0 @@
-"""The playground's page: its server, what it shows, and the button that saves a test."""
-
-from playground.page._actions import Action, Move
-from playground.page._server import Page
-from playground.page._view import describe
-
-__all__ = ["Action", "Move", "Page", "describe"]

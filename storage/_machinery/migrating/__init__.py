@@ -1,1 +1,0 @@
-"""Finds the declared tables, writes their migrations, and checks a database before the first."""

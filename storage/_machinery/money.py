@@ -1,5 +1,0 @@
-"""News that money has moved. No ban or limit drops it, and after any failure it is kept."""
-
-MONEY_IN_A_MESSAGE = {"successful_payment", "refunded_payment", "gift", "unique_gift"}
-MONEY_IN_A_MESSAGE |= {"gift_upgrade_sent", "suggested_post_paid", "suggested_post_refunded"}
-MONEY_UPDATES = {"purchased_paid_media", "subscription"}

@@ -1,3 +1,0 @@
-from storage._machinery.batcher import Batcher
-
-__all__ = ["Batcher"]

@@ -1,3 +1,0 @@
-from storage._machinery.redis_link import RedisLink
-
-__all__ = ["RedisLink"]
