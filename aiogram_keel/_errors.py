@@ -1,4 +1,4 @@
-"""Errors that an operator reads, and those that a fork's error handlers can get."""
+"""Errors that an operator reads, and those that an owner's error handlers can get."""
 
 
 class SetupError(Exception):

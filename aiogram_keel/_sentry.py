@@ -1,4 +1,4 @@
-"""If a fork has set up sentry-sdk, failed work goes there with its update's id and no secret."""
+"""If an owner has set up sentry-sdk, failed work goes there with its update's id and no secret."""
 
 import sys
 from collections.abc import Callable
@@ -21,11 +21,11 @@ def prepare(redact: Callable[[str], str]) -> None:
 
 
 class Hiding:
-    def __init__(self, forks_own: Callable[[Any, Any], Any] | None) -> None:
-        self.forks_own = forks_own
+    def __init__(self, owners: Callable[[Any, Any], Any] | None) -> None:
+        self.owners = owners
 
     def __call__(self, item: Any, hint: object) -> Any:
-        return hidden(self.forks_own(item, hint) if self.forks_own else item, depth=16)
+        return hidden(self.owners(item, hint) if self.owners else item, depth=16)
 
 
 def report(error: BaseException) -> None:

@@ -25,7 +25,7 @@ from aiogram_keel._timings import timings_of
 LAST_WORDS = 5  # seconds in which a stream that was cancelled may still send what it has
 GAP = Part("[…]", [])
 quiet_until: TTLCache[int | str, float] = TTLCache(100_000, 3600)  # by chat, for all its streams
-turns = WeakValueDictionary[int | str, asyncio.Lock]()
+locks = WeakValueDictionary[int | str, asyncio.Lock]()
 
 
 class Sent(list[Message]):
@@ -128,11 +128,11 @@ class Answer:
         may_wait.set(False)  # in this task alone: progress that has waited is out of date
         chat, timings = self.chat_id, self.timings
         pause = timings.private_pause if self.is_private else timings.group_pause
-        turn, count, parts, rest = turns.setdefault(chat, asyncio.Lock()), 0, list[Part](), 0.0
+        lock, count, parts, rest = locks.setdefault(chat, asyncio.Lock()), 0, list[Part](), 0.0
         thinks_at = time.monotonic() + pause
         while True:
             await asyncio.sleep(max(pause / 10, rest))
-            async with turn:
+            async with lock:
                 await asyncio.sleep(quiet_until.get(chat, 0) - time.monotonic())
                 began = time.process_time()
                 count, parts = stream.count, stream.parts() if stream.count != count else parts

@@ -91,7 +91,7 @@ async def check_redis(settings: Settings) -> Findings:
     link = RedisLink(settings.redis_url, settings.bot_id)
     try:
         async with asyncio.timeout(5), link.redis:
-            await link._probe()  # noqa: SLF001
+            await link.probe()
     except SetupError:
         raise
     except Exception as error:

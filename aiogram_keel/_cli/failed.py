@@ -139,10 +139,12 @@ class Command:
             self.say("To retry those all the same, add --force.")
         return await self.follow({tokens.get(each, "") for each in asked}) if asked else None
 
-    async def is_any_answering(self) -> list[Any]:
-        is_retry = (updates.c.update_id < 0) & updates.c.payload.contains('"retry": [')
+    async def is_any_answering(self, tokens: set[str]) -> bool:
+        """Its record is gone, but its answer can still fail."""
+        query = select(updates.c.payload).where(updates.c.update_id < 0, updates.c.finished)
         async with self.database.transaction() as db:
-            return list(await db.execute(select(updates.c.update_id).where(is_retry).limit(1)))
+            payloads = (await db.execute(query.where(updates.c.payload.is_not(None)))).scalars()
+        return any(json.loads(each).get("retry", [""])[0] in tokens for each in payloads)
 
     async def follow(self, asked: set[str]) -> None:
         """By their tokens, as one whose answer fails after its commit is kept under a new id."""
@@ -150,9 +152,9 @@ class Command:
         while True:
             await asyncio.sleep(0.2)
             left = [row for row in await self.find(Choice()) if row.token in asked]
-            waiting = [row for row in left if row.asked or row.running_as]
+            waiting = any(row.asked or row.running_as for row in left)
             is_taken = sum(bool(row.asked) for row in left) < len(asked)
-            waiting = waiting or await self.is_any_answering()
+            waiting = waiting or await self.is_any_answering(asked)
             if not waiting or time.monotonic() - began > (
                 ENDED_WITHIN if is_taken else TAKEN_WITHIN
             ):

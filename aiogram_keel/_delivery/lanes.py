@@ -1,6 +1,6 @@
 """Decides when each update starts: chats side by side, and each chat in order until one is slow.
 
-An update comes in at `Lanes.enter_polled` or `enter_posted`, and `handle` sends it on its journey.
+An update comes in at `Lanes.enter_polled` or `enter_posted`, and `handle` gives it to a runner.
 A lane is one chat's updates. `Entry.holds_up` is the rule for their order, and
 `Lane.next_that_has_waited` keeps the waits behind several people's slow handlers from adding up.
 """
@@ -18,10 +18,10 @@ from typing import Any
 
 from aiogram_keel._delivery.api import payloads
 from aiogram_keel._delivery.api.facts import upgrade_in
-from aiogram_keel._delivery.engine import Engine
-from aiogram_keel._delivery.journey import NEW, Journey
+from aiogram_keel._delivery.runner import NEW, Runner
 from aiogram_keel._delivery.running.albums import Album, album_of
 from aiogram_keel._delivery.running.run import TICK, Run
+from aiogram_keel._delivery.runtime import Runtime
 from aiogram_keel._project import get_logger
 from aiogram_keel._storage.queues.lease import Lease
 from aiogram_keel._storage.tasks import in_background
@@ -143,8 +143,8 @@ def who_of(raw: dict[str, Any]) -> object:
 
 
 class Lanes:
-    def __init__(self, engine: Engine) -> None:
-        self.engine, self.inbox = engine, engine.inbox
+    def __init__(self, runtime: Runtime) -> None:
+        self.runtime, self.inbox = runtime, runtime.inbox
         # Only the process that holds this lease polls, and runs updates without a claim.
         self.lease = Lease(self.inbox.database, f"{self.inbox.bot_id}:inbox", "polling")
         self.entries: dict[int, Entry] = {}
@@ -182,7 +182,7 @@ class Lanes:
             may_be_known=may_be_known,
             crashes=crashes,
             who=who_of(raw),
-            timings=self.engine.timings,
+            timings=self.runtime.timings,
         )
         self.entries[entry.update_id] = entry
         lane = self.lanes.get(chat) or self.lanes.setdefault(chat, Lane())
@@ -214,7 +214,7 @@ class Lanes:
 
     def tick(self) -> None:
         """Time alone can let an update start: a handler turns slow, or a query loses patience."""
-        self.engine.tick()
+        self.runtime.tick()
         for chat in {entry.chat for entry in self.active}:
             lane = self.lanes.get(chat)
             if lane and (lane.others or lane.queries or any(map(has_lingered, lane.running))):
@@ -223,7 +223,7 @@ class Lanes:
         self.fill_slots()
 
     def fill_slots(self) -> None:
-        while self.ready and len(self.active) < MAX_RUNNING and not self.engine.stopping:
+        while self.ready and len(self.active) < MAX_RUNNING and not self.runtime.stopping:
             if len(self.slots) >= CONCURRENCY:
                 oldest, since = next(iter(self.slots.items()))
                 if time.monotonic() < since + SLOT_SECONDS:
@@ -237,33 +237,33 @@ class Lanes:
                 self.start(entry)
 
     def start(self, entry: Entry) -> None:
-        run = entry.run = self.engine.create_run(entry.update_id, entry.chat)
+        run = entry.run = self.runtime.create_run(entry.update_id, entry.chat)
         entry.started_at = time.monotonic()
         if entry.album_id:
-            mates = (e for e in self.lanes[entry.chat].running if e.album_id == entry.album_id)
-            album = entry.album = next((e.album for e in mates if e.album), None) or Album()
+            siblings = (e for e in self.lanes[entry.chat].running if e.album_id == entry.album_id)
+            album = entry.album = next((e.album for e in siblings if e.album), None) or Album()
             album.enter(run)
             in_background(album.watch(run, partial(self.review, entry.chat)))
         self.active.add(entry)
-        self.engine.spawn(self.handle(entry, run), run).add_done_callback(partial(self.end, entry))
+        self.runtime.spawn(self.handle(entry, run), run).add_done_callback(partial(self.end, entry))
 
     async def handle(self, entry: Entry, run: Run) -> None:
-        engine, standing = self.engine, NEW
+        runtime, row = self.runtime, NEW
         if not (payload := entry.payload):
             with run.queries:
-                payload = await engine.despite_outage(self.inbox.payload_of, entry.update_id)
+                payload = await runtime.despite_outage(self.inbox.payload_of, entry.update_id)
         if not payload:
-            return run.record.let_go()
+            return run.tracker.let_go()
         # In an outage it waits for its claim, or it would act and then fail to store the result.
         if entry.may_be_known or self.inbox.database.write_failed_at:
-            standing = await engine.take(run, payload)  # stores and claims it, and reads its row
-        if entry.crashes > standing.crashes:
-            standing = standing._replace(crashes=entry.crashes)
-        journey = Journey(engine, run, payload, entry.offer_answer)
-        if (ids := upgrade_in(journey.errand.raw)) and (old := str(ids[0])) != entry.chat:
+            row = await runtime.take(run, payload)  # stores and claims it, and reads its row
+        if entry.crashes > row.crashes:
+            row = row._replace(crashes=entry.crashes)
+        runner = Runner(runtime, run, payload, entry.offer_answer)
+        if (ids := upgrade_in(runner.target.raw)) and (old := str(ids[0])) != entry.chat:
             with run.waits:  # a supergroup goes on from where its group has ended
                 await self.until_quiet(old, entry)
-        return await journey.make(standing, entry.album)
+        return await runner.process(row, entry.album)
 
     async def until_quiet(self, chat: str, later: Entry) -> None:
         """Under a webhook, that chat's backlog comes one update at a time."""
@@ -285,7 +285,7 @@ class Lanes:
             logger.error("An update will be tried again in a minute", exc_info=error)
             entry.may_be_known = True  # it stays in the inbox, and its chat waits for it
             self.inbox.claimed.discard(entry.update_id)  # or it would wait for its own claim
-            pause = self.engine.timings.after_own_fault
+            pause = self.runtime.timings.after_own_fault
             asyncio.get_running_loop().call_later(pause, self.start_again, entry)
             return
         lane = self.lanes[entry.chat]
@@ -300,14 +300,14 @@ class Lanes:
         self.review(entry.chat)
 
     def start_again(self, entry: Entry) -> None:
-        if self.entries.get(entry.update_id) is entry and not self.engine.stopping:
+        if self.entries.get(entry.update_id) is entry and not self.runtime.stopping:
             self.start(entry)
 
     async def clear(self) -> None:
         """Leave everything to another process."""
         runs = {entry.run for entry in self.active}
-        tasks = [task for task, run in self.engine.running.items() if run and run in runs]
+        tasks = [task for task, run in self.runtime.running.items() if run and run in runs]
         for update_id in self.entries:
             self.inbox.drop(update_id)
         self.entries, self.lanes, self.in_memory = {}, {}, 0
-        await self.engine.abandon(tasks)
+        await self.runtime.abandon(tasks)

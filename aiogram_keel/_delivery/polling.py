@@ -14,8 +14,8 @@ from aiogram.methods import GetUpdates
 
 from aiogram_keel._delivery.api import payloads
 from aiogram_keel._delivery.calls.retries import pause_after
-from aiogram_keel._delivery.engine import Engine
 from aiogram_keel._delivery.lanes import Lanes
+from aiogram_keel._delivery.runtime import Runtime
 from aiogram_keel._errors import one_line
 from aiogram_keel._project import get_logger
 from aiogram_keel._storage.database import DatabaseAway
@@ -40,15 +40,15 @@ class GetRawUpdates(GetUpdates):
 class Poller:
     mode = "polling"
 
-    def __init__(self, engine: Engine, lanes: Lanes) -> None:
-        self._engine, self._lanes, self.bot = engine, lanes, engine.bot
-        self.allowed_updates = self._engine.update_types()
+    def __init__(self, runtime: Runtime, lanes: Lanes) -> None:
+        self._runtime, self._lanes, self.bot = runtime, lanes, runtime.bot
+        self.allowed_updates = self._runtime.update_types()
         self.offset: int | None = None
         self.trouble: str | None = None
         self.troubled_since: float | None = None
         self.conflict_until = 0.0
         self._full_logged_at = -math.inf
-        self._inbox, self._turns = self._engine.inbox, self._engine.inbox.database.turns
+        self._inbox, self._turns = self._runtime.inbox, self._runtime.inbox.database.permits
         self._unconfirmed: set[int] = set()
         self._newest_known = math.inf  # an update with a higher id is certainly new
         self._leaving: asyncio.Task[None] | None = None
@@ -56,21 +56,21 @@ class Poller:
     def problem(self) -> str | None:
         if self._is_full():
             return f"inbox full: {self._lanes.waiting:,} updates wait, so no more are fetched"
-        patience = self._engine.timings.unhealthy_after or UNHEALTHY_AFTER
+        patience = self._runtime.timings.unhealthy_after or UNHEALTHY_AFTER
         lasting = self.troubled_since and time.monotonic() - self.troubled_since >= patience
         return self.trouble if lasting else None
 
     def _is_full(self) -> bool:
-        return self._lanes.waiting >= (self._engine.timings.max_waiting or MAX_WAITING)
+        return self._lanes.waiting >= (self._runtime.timings.max_waiting or MAX_WAITING)
 
     def is_serving(self) -> bool:
         return self._lanes.lease.held
 
     async def register(self, drop_pending: bool) -> None:
-        if not await self._engine.outlast(self.take_over):
+        if not await self._runtime.outlast(self.take_over):
             logger.info("Another process has the inbox, so this one stands by")
             return
-        await self._engine.outlast(lambda: self._remove_webhook(drop_pending))
+        await self._runtime.outlast(lambda: self._remove_webhook(drop_pending))
 
     async def take_over(self) -> bool:
         """Take the lease if it is free, and with it what the last holder left unfinished."""
@@ -96,19 +96,19 @@ class Poller:
 
     async def _stand_by(self) -> None:
         self.offset = self.troubled_since = None
-        while not await self._engine.outlast(self.take_over):
+        while not await self._runtime.outlast(self.take_over):
             await asyncio.sleep(_STAND_BY_SECONDS)
         logger.info("Took over polling")
         await self._remove_webhook(drop_pending=False)
 
     async def run(self) -> None:
         failures = 0
-        while not self._engine.revoked.is_set():
+        while not self._runtime.revoked.is_set():
             if self._is_full():
                 if time.monotonic() - self._full_logged_at > 60:
                     self._full_logged_at = time.monotonic()
                     logger.error("Polling is paused; %s", self.problem())
-                    await self._engine.telegram_answers()
+                    await self._runtime.telegram_answers()
                 await asyncio.sleep(0.05)
                 continue
             # A short poll shows a recovery at once, but only a long one meets a rival poller.
@@ -118,10 +118,10 @@ class Poller:
                     await self._stand_by()
                 await self.fetch(1 if failures and not in_conflict else POLL_SECONDS)
             except (TelegramAPIError, DatabaseAway) as error:
-                if self._engine.is_turned_away(error):
+                if self._runtime.is_turned_away(error):
                     return
                 self.note(error)
-                await asyncio.sleep(pause_after(error, failures, self._engine.timings))
+                await asyncio.sleep(pause_after(error, failures, self._runtime.timings))
                 failures += 1
             else:
                 failures, self.trouble = 0, None
@@ -162,7 +162,7 @@ class Poller:
                 self._lanes.enter_polled(raw, may_be_known=update_id <= self._newest_known)
         self._unconfirmed.update(batch)
         await asyncio.sleep(_HEAD_START)
-        if await self._turns.unless_hogged(saving := in_background(self._inbox.save())):
+        if await self._turns.unless_blocked(saving := in_background(self._inbox.save())):
             saving.result()
         elif self._first_unsafe(batch):
             await asyncio.wait([saving], timeout=_SAME_OFFSET_PAUSE)
@@ -181,4 +181,4 @@ class Poller:
     async def _has_the_lease(self) -> bool:
         """It cannot be renewed while a handler holds SQLite's lock, but nor can it be taken."""
         lease = self._lanes.lease
-        return lease.held if self._turns.is_hogged else await lease.is_still_ours()
+        return lease.held if self._turns.is_blocked else await lease.is_still_ours()

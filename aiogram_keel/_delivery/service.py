@@ -21,17 +21,17 @@ from aiogram_keel._delivery.calls.pacing import Pace
 from aiogram_keel._delivery.calls.retries import is_passing, retry_middleware
 from aiogram_keel._delivery.calls.session import create_bot
 from aiogram_keel._delivery.dispatcher import BotDispatcher
-from aiogram_keel._delivery.engine import Engine
 from aiogram_keel._delivery.http.ports import create_app, open_ports
 from aiogram_keel._delivery.http.routes import Routes
 from aiogram_keel._delivery.http.servers import Health
 from aiogram_keel._delivery.jobs.repeating import RepeatingJobs
-from aiogram_keel._delivery.jobs.scheduler import JobErrand, Scheduler
+from aiogram_keel._delivery.jobs.scheduler import JobTarget, Scheduler
 from aiogram_keel._delivery.lanes import Lanes
 from aiogram_keel._delivery.polling import Poller
 from aiogram_keel._delivery.process.keeper import Keeper
 from aiogram_keel._delivery.process.lifetime import TIDYING, repeating, run_until_stopped
 from aiogram_keel._delivery.running.run import TICK
+from aiogram_keel._delivery.runtime import Runtime
 from aiogram_keel._delivery.webhook import Webhook
 from aiogram_keel._errors import SetupError
 from aiogram_keel._logs import create_redactor, setup_logging
@@ -132,13 +132,13 @@ async def serve(
     data, schedule = partial(_arguments, dp, bot, settings), services.jobs.schedule
     inbox = Inbox(services.database, bot.id)
     _inboxes.get([]).append(inbox)
-    engine = Engine(dp, bot, inbox, services.metrics)
-    engine.time_limit, engine.stop_timeout = settings.handler_timeout, settings.stop_timeout
-    engine.job_errand = partial(JobErrand, schedule, services.metrics, data)
-    engine.kept = kept = services.failures.kept
-    lanes, routes, jobs = Lanes(engine), Routes(engine, data), RepeatingJobs(services, kept, data)
-    webhook = Webhook(engine, lanes, settings) if settings.webhook_url else None
-    source = webhook or Poller(engine, lanes)
+    runtime = Runtime(dp, bot, inbox, services.metrics)
+    runtime.time_limit, runtime.stop_timeout = settings.handler_timeout, settings.stop_timeout
+    runtime.job_target = partial(JobTarget, schedule, services.metrics, data)
+    runtime.kept = kept = services.failures.kept
+    lanes, routes, jobs = Lanes(runtime), Routes(runtime, data), RepeatingJobs(services, kept, data)
+    webhook = Webhook(runtime, lanes, settings) if settings.webhook_url else None
+    source = webhook or Poller(runtime, lanes)
     health = Health(services.database, create_redactor(settings))
     services.metrics.waiting.set_function(lambda: len(inbox.held))
     services.metrics.kept.set_function(lambda: kept.count)
@@ -151,36 +151,36 @@ async def serve(
         app = create_app(health, webhook, routes)
         on_listening(await open_ports(stack, services, app, default_port))
         set_up_by = time.monotonic() + timings.set_up_within
-        me = await engine.outlast(partial(_identify_or_give_up, bot, set_up_by))
+        me = await runtime.outlast(partial(_identify_or_give_up, bot, set_up_by))
         for _, reload in schedule.refreshers:
-            await engine.outlast(reload)
+            await runtime.outlast(reload)
         complaint = asyncio.get_running_loop().call_later(10, logger.warning, _SLOW_HOOK)
         stack.callback(complaint.cancel)
         _warn_of_taken_names(dp, services)
         await dp.emit_startup(**data())
         complaint.cancel()
         _sentry.prepare(create_redactor(settings))  # a hook may have set it up
-        await engine.outlast(schedule.store_crons)
-        await engine.fsm._catch_up()
-        engine.open()
+        await runtime.outlast(schedule.store_crons)
+        await runtime.fsm.catch_up()
+        runtime.open()
         routes.is_open = True
 
         stack.push_async_callback(lambda: dp.emit_shutdown(**data()))
         stack.push_async_callback(_save_and_let_go, inbox, lanes)
-        await stack.enter_async_context(_housekeeping(services, engine, lanes))
-        stack.enter_context(Keeper(engine, settings.database_url).running())
-        stack.push_async_callback(lambda: asyncio.gather(engine.drain(), jobs.stop()))
+        await stack.enter_async_context(_housekeeping(services, runtime, lanes))
+        stack.enter_context(Keeper(runtime, settings.database_url).running())
+        stack.push_async_callback(lambda: asyncio.gather(runtime.drain(), jobs.stop()))
         stack.callback(setattr, health, "problem", lambda: "stopping")
 
         await source.register(settings.drop_pending_updates)
         health.problem = source.problem
         jobs.start()
         scheduling = asyncio.create_task(Scheduler(kept, lanes, source.is_serving, jobs.ask).run())
-        stack.push_async_callback(_let_finish, scheduling, schedule.changed, engine)
+        stack.push_async_callback(_let_finish, scheduling, schedule.changed, runtime)
         logger.info("Running as @%s, by %s", me.username, source.mode)
         if not me.can_read_all_group_messages:
             logger.warning(PRIVACY_MODE)
-        await _run_until_asked_to_stop(source, engine)
+        await _run_until_asked_to_stop(source, runtime)
 
 
 def _warn_of_taken_names(dp: Dispatcher, services: Services) -> None:
@@ -201,16 +201,18 @@ def _arguments(
     return data | ({"db": db, "session": db.session} if db else {})
 
 
-async def _let_finish(scheduling: asyncio.Task[None], wake: asyncio.Event, engine: Engine) -> None:
+async def _let_finish(
+    scheduling: asyncio.Task[None], wake: asyncio.Event, runtime: Runtime
+) -> None:
     """A query that is cancelled costs its connection, so the scheduler may end its round."""
-    engine.stopping = True
+    runtime.stopping = True
     wake.set()
     await asyncio.wait([scheduling], timeout=0.3)
     scheduling.cancel()
 
 
 def _housekeeping(
-    services: Services, engine: Engine, lanes: Lanes
+    services: Services, runtime: Runtime, lanes: Lanes
 ) -> AbstractAsyncContextManager[None]:
     inspected = False
 
@@ -227,16 +229,16 @@ def _housekeeping(
             inspected = True
 
     return repeating(
-        (0.05, engine.inbox.save),
+        (0.05, runtime.inbox.save),
         (TICK, tick),
-        (engine.timings.renew_every, engine.inbox.keep_claims),
-        (engine.timings.renew_every, lanes.lease.renew),
+        (runtime.timings.renew_every, runtime.inbox.keep_claims),
+        (runtime.timings.renew_every, lanes.lease.renew),
         *services.jobs.schedule.refreshers,
-        (2, engine.fsm._catch_up),
+        (2, runtime.fsm.catch_up),
         (10, look_for_damage),
-        (60, engine.inbox.forget_old),
+        (60, runtime.inbox.forget_old),
         (60, services.failures.kept.forget_old),
-        (600, engine.fsm.forget_old),
+        (600, runtime.fsm.forget_old),
     )
 
 
@@ -248,14 +250,14 @@ async def _save_and_let_go(inbox: Inbox, lanes: Lanes) -> None:
             await lanes.lease.release()
 
 
-async def _run_until_asked_to_stop(source: Webhook | Poller, engine: Engine) -> None:
-    asked = engine.dp.stop_requested if isinstance(engine.dp, BotDispatcher) else asyncio.Event()
+async def _run_until_asked_to_stop(source: Webhook | Poller, runtime: Runtime) -> None:
+    asked = runtime.dp.stop_requested if isinstance(runtime.dp, BotDispatcher) else asyncio.Event()
     running, waiting = asyncio.create_task(source.run()), asyncio.create_task(asked.wait())
     try:
         await asyncio.wait([running, waiting], return_when=asyncio.FIRST_COMPLETED)
         if running.done():
             running.result()  # it returns only when the server has turned the bot away
-            raise SetupError(_explain_refusal(engine.refusal))
+            raise SetupError(_explain_refusal(runtime.refusal))
     finally:
         running.cancel()
         waiting.cancel()

@@ -20,9 +20,9 @@ from yarl import URL
 
 from aiogram_keel._delivery.api import payloads
 from aiogram_keel._delivery.api.requests import encode
-from aiogram_keel._delivery.engine import Engine
 from aiogram_keel._delivery.lanes import MAX_RUNNING, Entry, Lanes
-from aiogram_keel._delivery.record import State
+from aiogram_keel._delivery.runtime import Runtime
+from aiogram_keel._delivery.tracker import State
 from aiogram_keel._errors import SetupError
 from aiogram_keel._project import get_logger
 from aiogram_keel._settings.model import Settings
@@ -43,12 +43,12 @@ _RETRY_AFTER = {"Retry-After": "2"}
 class Webhook:
     mode = "webhook"
 
-    def __init__(self, engine: Engine, lanes: Lanes, settings: Settings) -> None:
-        self._engine, self._lanes, self.bot = engine, lanes, engine.bot
+    def __init__(self, runtime: Runtime, lanes: Lanes, settings: Settings) -> None:
+        self._runtime, self._lanes, self.bot = runtime, lanes, runtime.bot
         self.url, self.secret = str(settings.webhook_url), settings.secret_token
         self.path = URL(self.url).path.rstrip("/")
         self.open = False
-        self._inbox, self._replies = self._engine.inbox, settings.webhook_reply
+        self._inbox, self._replies = self._runtime.inbox, settings.webhook_reply
         self._patient = 0
         self._foreign_url: str | None = None
 
@@ -59,20 +59,20 @@ class Webhook:
         return self.open
 
     async def register(self, drop_pending: bool) -> None:
-        if await self._engine.outlast(self._lanes.lease.rival) == "polling":
+        if await self._runtime.outlast(self._lanes.lease.rival) == "polling":
             logger.info("A process that shares this database is polling, so this one stands by")
             return
-        await self._engine.outlast(self._lanes.enter_left_over)
+        await self._runtime.outlast(self._lanes.enter_left_over)
         self.open = True
         call = SetWebhook(
             url=self.url,
             secret_token=self.secret,
             max_connections=_CONNECTIONS,
-            allowed_updates=self._engine.update_types(),
+            allowed_updates=self._runtime.update_types(),
             drop_pending_updates=drop_pending,
         )
         try:
-            await self._engine.outlast(lambda: self.bot(call))
+            await self._runtime.outlast(lambda: self.bot(call))
         except TelegramBadRequest as error:
             raise SetupError(
                 f"WEBHOOK_URL was rejected ({error.message}). Use one that Telegram can reach."
@@ -80,11 +80,11 @@ class Webhook:
 
     async def run(self) -> None:
         checked_at = time.monotonic()
-        while not self._engine.revoked.is_set():
-            check_every = self._engine.timings.token_check_seconds or TOKEN_CHECK_SECONDS
+        while not self._runtime.revoked.is_set():
+            check_every = self._runtime.timings.token_check_seconds or TOKEN_CHECK_SECONDS
             with suppress(TimeoutError):
                 pause = min(_LOOK_EVERY if self.open else 0.2, check_every)
-                await asyncio.wait_for(self._engine.revoked.wait(), pause)
+                await asyncio.wait_for(self._runtime.revoked.wait(), pause)
             with suppress(DatabaseAway, TelegramAPIError):
                 is_wanted = not self.open or await self._inbox.has_orphans()
                 if is_wanted and await self._lanes.lease.rival() != "polling":
@@ -102,7 +102,7 @@ class Webhook:
 
     async def _check_registration(self) -> None:
         """A revoked token or a removed webhook just ends the deliveries, so ask now and then."""
-        if not (await self._engine.telegram_answers() and self.open):
+        if not (await self._runtime.telegram_answers() and self.open):
             return
         url = (await self.bot.get_webhook_info()).url
         if url == self.url:
@@ -121,17 +121,17 @@ class Webhook:
         raw = await self.read(request)
         if payloads.id_of(raw) is None:
             logger.warning("Skipped an update with no usable update_id")
-            self._engine.metrics.count_update("skipped")
-            self._engine.metrics.count_drop("unreadable")
+            self._runtime.metrics.count_update("skipped")
+            self._runtime.metrics.count_drop("unreadable")
             return web.json_response({})
         return await self.respond(raw)
 
     async def respond(self, raw: dict[str, Any]) -> web.Response:
         crowded, reply = self._patient >= _CROWD, dict[str, Any]()
-        patience = _PATIENCE_IN_A_CROWD if crowded else self._engine.timings.webhook_patience
+        patience = _PATIENCE_IN_A_CROWD if crowded else self._runtime.timings.webhook_patience
         if entry := self._lanes.entries.get(raw["update_id"]):
             patience = 0 if crowded else patience
-        elif not self.open or self._engine.stopping or len(self._lanes.active) >= MAX_RUNNING:
+        elif not self.open or self._runtime.stopping or len(self._lanes.active) >= MAX_RUNNING:
             raise web.HTTPServiceUnavailable(text="starting, stopping or full")
         else:
             entry = self._lanes.enter_posted(raw)
@@ -153,7 +153,7 @@ class Webhook:
         while not entry.finished.done():
             if self._has_stepped_aside(entry):
                 return True
-            if time.monotonic() >= deadline or (self._engine.stopping and not entry.run):
+            if time.monotonic() >= deadline or (self._runtime.stopping and not entry.run):
                 return False
             await asyncio.wait([entry.finished], timeout=0.002 if entry.album_id else 0.05)
         return entry.finished.result()
@@ -161,12 +161,12 @@ class Webhook:
     def _has_stepped_aside(self, entry: Entry) -> bool:
         """It is stored, and would let the next update of its kind go ahead."""
         run = entry.run
-        if not (run and run.record.state > State.WAITING and self._inbox.is_stored(run.update_id)):
+        if not (run and run.tracker.state > State.WAITING and self._inbox.is_stored(run.update_id)):
             return False
         if entry.holds_up(entry) and not self._lanes.lanes[entry.chat].lets_others_past(entry):
             return False
         # The next update may go to another replica, which must see this one's FSM changes.
-        return not run.share_fsm(not (self._inbox.database.turns.exclusive or entry.album))
+        return not run.share_fsm(not (self._inbox.database.permits.exclusive or entry.album))
 
     def _put_in(self, reply: dict[str, Any], answer: TelegramMethod[Any]) -> bool:
         params, files = encode(answer, self.bot)
@@ -205,5 +205,5 @@ async def _read_to_the_limit(request: web.Request) -> bytes:
         return body
     if found := re.search(rb'"update_id"\s*:\s*(\d{1,18})\s*[,}]', body):
         start = body[:2000].decode(errors="replace")
-        return json.dumps({"update_id": int(found[1]), payloads._TOO_LARGE: start}).encode()
+        return json.dumps({"update_id": int(found[1]), payloads.TOO_LARGE: start}).encode()
     raise web.HTTPRequestEntityTooLarge(MAX_BODY, size)

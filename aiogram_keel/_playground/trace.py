@@ -25,7 +25,7 @@ from aiogram_keel._playground._latest import Latest
 from aiogram_keel._playground._naming import brief, describe_failure, filter_name, place_of
 from aiogram_keel._playground.simulator._server import CAUSE
 from aiogram_keel._storage.work import current as whose
-from aiogram_keel._storage.work import current_work, may_wait
+from aiogram_keel._storage.work import current_unit, may_wait
 
 _MAX_STEPS = 300  # under one step: a broadcast makes calls without end
 UNTRACED = ("aiogram_keel._delivery.", "aiogram_keel._released")
@@ -248,7 +248,7 @@ def _as_json(result: Any) -> Any:
 
 
 def _fsm_changes(state_before: str | None) -> dict[str, Any]:
-    db, changes = current_work().db, dict[str, Any]()
+    db, changes = current_unit(), dict[str, Any]()
     for (_storage, key), value in db.fsm.items() if db else ():
         label = key.rpartition(":default:")[2]  # "state" or "data", unless a library made the key
         if key.endswith(":state"):

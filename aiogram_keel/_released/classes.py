@@ -24,10 +24,11 @@ class Forward:
 
     def __init_subclass__(cls, to: Any = None, methods: str = "", attributes: str = "") -> None:
         if to:
-            for name in set(methods.split()) - vars(cls).keys():
-                setattr(cls, name, forwarding(getattr(to, name)))
-            names = f"{methods} {attributes}".split()
-            cls.__kind = type(to.__name__, (Behind, to), {name: looked_up(name) for name in names})
+            for old, new in renames(methods).items():
+                if old not in vars(cls):
+                    setattr(cls, old, forwarding(getattr(to, new)))
+            names = {new: looked_up(old) for old, new in renames(f"{methods} {attributes}").items()}
+            cls.__kind = type(to.__name__, (Behind, to), names)
 
     def __new__(cls, *_args: Any, **_kwargs: Any) -> Self:
         self = super().__new__(cls)
@@ -36,6 +37,11 @@ class Forward:
 
     def __init__(self, *args: Any) -> None:
         unwrapped(self).__init__(*map(unwrapped, args))
+
+
+def renames(words: str) -> dict[str, str]:
+    """Each word is a name, or "old=new"."""
+    return {word.split("=")[0]: word.split("=")[-1] for word in words.split()}
 
 
 class Behind:
@@ -68,7 +74,7 @@ def unwrapping(name: str) -> Any:
 class Unwrapping:
     """For Poller and Webhook, whose released attributes a program may assign at any time."""
 
-    _engine, _lanes = unwrapping("processor"), unwrapping("lanes")
+    _runtime, _lanes = unwrapping("processor"), unwrapping("lanes")
 
 
 def looked_up(name: str) -> property:

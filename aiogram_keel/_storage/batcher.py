@@ -14,7 +14,7 @@ class Batcher:
     def __init__(self, work: Callable[[list[Any]], Awaitable[Any]]) -> None:
         self.work = work
         self.waiting: list[tuple[Any, asyncio.Future[Any]]] = []
-        self.turn = asyncio.Lock()
+        self.lock = asyncio.Lock()
         self.last_size = 0
 
     async def submit(self, item: object) -> Any:
@@ -30,7 +30,7 @@ class Batcher:
         return await self.work([item])  # another item may be at fault
 
     async def run_waiting(self) -> None:
-        async with self.turn:
+        async with self.lock:
             size = int(self.last_size < 4)
             while size < len(self.waiting) < _FULL:  # in a burst, a larger batch saves CPU
                 size = len(self.waiting)

@@ -12,7 +12,7 @@ from sqlalchemy import ColumnElement, and_, delete, func, or_, select, true, upd
 from aiogram_keel._storage.database import Transaction
 from aiogram_keel._storage.fsm.stores import SharedStorage
 from aiogram_keel._storage.queues.kept import ASKED, FORCED, Kept
-from aiogram_keel._storage.queues.schedule import Job
+from aiogram_keel._storage.queues.schedule import CANCELLED, Job
 from aiogram_keel._storage.tables import failure_causes as causes
 from aiogram_keel._storage.tables import failures
 
@@ -120,7 +120,7 @@ class Failures:
             return None
         if row.marked:
             return "it has left a mark, so a part of it would be done twice"
-        if row.job_key == "cancelled":
+        if row.job_key == CANCELLED:
             return "jobs.cancel has been called for it"
         dialog, storage = details.get("fsm"), self._fsm_storage
         if not (dialog and dialog["is_ours"] and storage) or details.get("answer"):

@@ -36,7 +36,7 @@ class RedisLink:
     ) -> T:
         """Use Redis if it answers. After a failure, leave it alone for two seconds."""
         if not self.failed_at or time.monotonic() - self.failed_at > 2:
-            with self._unless_away():
+            with self.unless_away():
                 async with asyncio.timeout(1):
                     result = await shared(*args)
                 if self.failed_at:
@@ -46,7 +46,7 @@ class RedisLink:
         return await local(*args)
 
     @contextmanager
-    def _unless_away(self) -> Iterator[None]:
+    def unless_away(self) -> Iterator[None]:
         """The block ends early if Redis fails."""
         try:
             with current_work().queries:
@@ -56,13 +56,13 @@ class RedisLink:
                 logger.warning("Redis is away, so limits and FSM state are local: %r", error)
             self.failed_at = time.monotonic()
 
-    async def _soon(self, call: Any) -> Any:
+    async def soon(self, call: Any) -> Any:
         return await asyncio.wait_for(call, 2)
 
-    async def _probe(self) -> None:
+    async def probe(self) -> None:
         """A write that changes nothing. Waiting will not cure a refusal of it."""
         try:
-            await self._soon(
+            await self.soon(
                 self.redis.eval("redis.call('SET', KEYS[1], 1, 'XX')", 1, f"{self.prefix}:probe")
             )
         except (AuthenticationError, ResponseError) as error:

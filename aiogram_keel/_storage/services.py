@@ -51,8 +51,8 @@ async def open_services(
             link = RedisLink(settings.redis_url, settings.bot_id)
             stack.push_async_callback(link.redis.aclose)
             limiter, fsm_storage = SharedLimiter(clock, link), SharedStorage(link, lifetime)
-            with link._unless_away():
-                await link._probe()
+            with link.unless_away():
+                await link.probe()
         jobs = Jobs()
         jobs.schedule = Schedule(database, clock, settings.bot_id)
         failures = Failures(Kept(jobs.schedule, settings), fsm_storage)

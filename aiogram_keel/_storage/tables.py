@@ -15,9 +15,11 @@ updates = Table(
     Column("claimed_until", Double, nullable=False, server_default="0"),
     Column("failures", Integer, nullable=False, server_default="0"),
     Column("finished", Boolean, nullable=False),
-    Column("remains", Text),  # what is left to do after a commit, such as a returned answer
+    Column("remains", Text),  # its Progress: a mark, or what is left to do after a commit
     Column("crashes", Integer, nullable=False, server_default="0"),
     Column("run_id", BigInteger, nullable=False, server_default="0"),  # who wrote `remains`
+    Column("job_key", Text),  # until `jobs.cancel` makes it "cancelled"
+    Column("cron", Text),  # as in bot_jobs
 )
 Index(
     "updates_unfinished",
@@ -53,6 +55,7 @@ jobs = Table(
     Column("arguments", Text, nullable=False, server_default="{}"),
     Column("due_at", Double, nullable=False),
     Column("tries", Integer, nullable=False, server_default="0"),
+    Column("cron", Text),  # a cron job's function. Its runs never overlap, whatever its expression
     Index("bot_jobs_by_time", "bot_id", "due_at"),
 )
 

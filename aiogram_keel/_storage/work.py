@@ -8,12 +8,20 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 if TYPE_CHECKING:
     from aiogram_keel._storage.database import Transaction
+    from aiogram_keel._storage.sql.lazy import LazyConnection
+    from aiogram_keel._storage.unit import UnitOfWork
 
 T = TypeVar("T")
+
+
+class Commit(Protocol):
+    """One that is about to be made, and can take more writes."""
+
+    def defer(self, write: Any, item: object) -> None: ...
 
 
 class Gauge:
@@ -35,11 +43,12 @@ class Gauge:
 class Work:
     """The hooks do nothing here. The transport's `Run` fills them in for updates and jobs."""
 
-    db: Any = None  # the Transaction that its code gets as `db`
+    db: "Transaction"  # what its code gets, once it is opened
+    unit: "UnitOfWork"  # the same, for the library
     task: asyncio.Task[Any] | None = None
-    is_working = False  # a fork's code is running: a middleware, a filter or a handler
+    is_working = False  # an owner's code is running: a middleware, a filter or a handler
     met_outage = has_committed = False
-    collects_fsm = False  # changes of FSM state wait in `db.fsm` for the final commit
+    collects_fsm = False  # changes of FSM state wait in `unit.fsm` for the final commit
     shares_fsm = False  # another process may be changing the same FSM state
 
     def __init__(
@@ -49,16 +58,17 @@ class Work:
         self.is_route = is_route  # its client will try again, so it is all or nothing
         self.is_background = is_background  # a job or a retry, which leaves room for people
         self.is_open = is_open  # a task that it started can outlive it
-        self.waits = Gauge()  # for Telegram, or for the turn to write
+        self.waits = Gauge()  # for Telegram, or for the permit to write
         self.queries = Gauge()  # to the database or Redis
         self.fsm_found: dict[Any, str | None] = {}  # the data of each dialog, as first read
-        self.lines: set[Any] = set()  # those of its transactions that hold locks
+        self.locking: set[LazyConnection] = set()  # its connections that hold locks
 
     @contextmanager
-    def opened(self, create_transaction: Callable[[], Any]) -> Iterator[None]:
+    def opened(self, unit: "UnitOfWork") -> Iterator[None]:
         """In this block, this task and those that it starts belong to this work."""
         current.set(self)
-        self.db, self.task = create_transaction(), asyncio.current_task()
+        self.unit, self.db, self.task = unit, unit.expose(unit), asyncio.current_task()
+        unit.work, unit.is_main = self, True
         try:
             yield
         finally:
@@ -92,8 +102,9 @@ class Work:
         self.is_working = True
         try:
             result = await code()
-            while self.db.blocks and any(
-                task and not (task.done() or task is self.task) for task in self.db.blocks.values()
+            while self.unit.blocks and any(
+                task and not (task.done() or task is self.task)
+                for task in self.unit.blocks.values()
             ):
                 await asyncio.sleep(0.01)
             return result
@@ -106,25 +117,25 @@ class Work:
         return self.is_open and not self.is_working and asyncio.current_task() is self.task
 
     async def before_write(self) -> None:
-        """A transaction is about to take its turn to write."""
+        """A transaction is about to take its permit to write."""
 
-    def committing(self, db: Any) -> AbstractAsyncContextManager[None]:
-        """Surrounds each commit that stores something. It can add writes with `db.defer`."""
+    def committing(self, commit: Commit) -> AbstractAsyncContextManager[None]:
+        """Surrounds each commit that stores something. It can add writes with `commit.defer`."""
         return nullcontext()
 
     async def mark_ahead(self) -> None:
         """A commit is about to be made that cannot carry a mark."""
 
-    def note_commit(self) -> None:
+    def on_commit(self) -> None:
         """Something was committed, perhaps by a way that `committing` does not see."""
         self.has_committed |= self.is_working
 
-    def note_outage(self) -> None:
+    def on_outage(self) -> None:
         self.met_outage = True
 
     async def commit_early(self) -> None:
-        """For a fork's code that must wait for long, and would hold its locks meanwhile."""
-        await self.db._commit_early()
+        """For an owner's code that must wait for long, and would hold its locks meanwhile."""
+        await self.unit.commit_early()
 
 
 NOBODY = Work("A transaction", is_open=False)
@@ -137,6 +148,10 @@ def current_work() -> Work:
     return work if work.is_open else NOBODY
 
 
+def current_unit() -> "UnitOfWork | None":
+    return work.unit if (work := current.get()).is_open else None
+
+
 def current_transaction() -> "Transaction | None":
     """The `db` of the update, job or request on whose behalf this code is running."""
-    return current_work().db
+    return work.db if (work := current.get()).is_open else None

@@ -52,7 +52,7 @@ def id_in(thing: Any) -> int | None:
 
 
 def place_of(error: BaseException | None, handler: str) -> str:
-    """The innermost line of a fork's own code. A time-out has that in the error before it."""
+    """The innermost line of an owner's own code. A time-out has that in the error before it."""
     if place := getattr(error, "misspelt_at", None):
         return shortened(*place)
     package = handler.partition(".")[0] + "."

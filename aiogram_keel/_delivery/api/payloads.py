@@ -13,7 +13,7 @@ from aiogram_keel._delivery.api.rich import as_plain_text
 
 MAX_DEPTH = 48  # real updates stay near ten
 _MAX_VALUES = 20_000  # real updates have a few thousand at most; each can cost aiogram 3 KB
-_TOO_LARGE = "too_large"  # the key under which the start of such a body is kept
+TOO_LARGE = "too_large"  # the key under which the start of such a body is kept
 _QUOTED = ("reply_to_message", "external_reply", "quote", "reply_to_story")
 # A NUL or half a surrogate pair cannot be stored. An escaped backslash or a whole pair is fine.
 _UNSTORABLE = re.compile(r"\\(?i:\\|ud[89ab]..\\ud[c-f]..|(u0000|ud[89a-f]..))")
@@ -114,7 +114,7 @@ def lane_of(raw: dict[str, Any]) -> str:
 
 def parse(raw: dict[str, Any], bot: Bot, text: str = "") -> Update:
     """Given the update's JSON too, it need not walk an update that is too small for the limits."""
-    if _TOO_LARGE in raw:
+    if TOO_LARGE in raw:
         raise Unreadable("it is over 1 MB")
     is_small = 0 < len(text) < _MAX_VALUES and text.count("{") + text.count("[") < MAX_DEPTH
     if not is_small and (excess := excess_of(raw)):

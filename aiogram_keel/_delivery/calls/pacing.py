@@ -34,14 +34,14 @@ class Pace:
             many = given.get("media") or given.get("message_ids")
             seconds = (len(many) if isinstance(many, list) else 1) / A_SECOND
             if current.get().is_background:
-                await self.take_turn(method, seconds)
+                await self.wait_in_queue(method, seconds)
             else:  # a flood of replies must not stop the jobs for good
                 now = time.monotonic()
                 self.next_at = min(max(self.next_at, now) + seconds, now + 1)
         return await make_request(bot, method)
 
-    async def take_turn(self, method: TelegramMethod[Any], seconds: float) -> None:
-        if current.get().lines:  # its locks must not wait behind the whole queue
+    async def wait_in_queue(self, method: TelegramMethod[Any], seconds: float) -> None:
+        if current.get().locking:  # its locks must not wait behind the whole queue
             return await self.wait_in_front(seconds)
         with waiting.stored_at_a_stop(current_run(), method):
             async with self.queue:

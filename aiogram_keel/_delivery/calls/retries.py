@@ -39,7 +39,7 @@ from aiogram_keel._delivery.calls.trouble import (
     NoAnswer,
     NoConnection,
     Trouble,
-    note_success,
+    on_success,
 )
 from aiogram_keel._delivery.running.run import current_run
 from aiogram_keel._errors import one_line
@@ -121,7 +121,7 @@ async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> An
                 raise
             failure, since = error, since or time.monotonic()
         else:
-            note_success(bot, method)
+            on_success(bot, method)
             return result
         await waiting.wait(pause, failure, since, trouble.timings, asked)
 

@@ -36,7 +36,7 @@ class BadGateway(TelegramServerError):
     """A 502 or 503: the call has most likely not reached the Bot API server."""
 
 
-def note_success(bot: Bot, method: TelegramMethod[Any]) -> None:
+def on_success(bot: Bot, method: TelegramMethod[Any]) -> None:
     """The Bot API server answers some questions from memory, so they show nothing."""
     name = method.__api_method__
     if not name.startswith(("get", "set")) and name != "sendChatAction":
@@ -73,7 +73,7 @@ class Trouble:
 
     async def can_show_action(self) -> bool:
         run = current_run()
-        chat_id = self.chat_id or (run and run.record.chat)
+        chat_id = self.chat_id or (run and run.tracker.chat)
         if not chat_id:
             return False
         action = SendChatAction(chat_id=chat_id, action="typing")

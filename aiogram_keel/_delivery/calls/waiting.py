@@ -12,7 +12,7 @@ from aiogram_keel._delivery.api.methods import is_once_only
 from aiogram_keel._delivery.running.run import MESSAGES, Run, current_run
 from aiogram_keel._errors import one_line
 from aiogram_keel._project import get_logger
-from aiogram_keel._storage.sql.line import Line, latest
+from aiogram_keel._storage.sql.lazy import LazyConnection, latest
 from aiogram_keel._storage.work import Work, current_work
 from aiogram_keel._timings import Timings
 
@@ -23,26 +23,26 @@ LONGEST_IN_A_ROUTE = 5  # seconds that a route's call waits with uncommitted wri
 
 async def before_call(run: Run, method: TelegramMethod[Any]) -> None:
     """A mark is stored before anyone can see what it stands for."""
-    run.note_call(method)
-    if run.messages >= MESSAGES and run.can_be_marked and not run.record.mark:
+    run.on_call(method)
+    if run.messages >= MESSAGES and run.can_be_marked and not run.tracker.mark:
         run.leave_mark()
-        if run.db.database.turns.exclusive and run.db.locked_for and await may_commit_early(run):
+        if run.db.database.permits.exclusive and run.db.locked_for and await may_commit_early(run):
             await commit_early(run, "has sent ten messages")
-    if run.record.mark:
-        await run.record.save()
+    if run.tracker.mark:
+        await run.tracker.save()
 
 
 async def before_try(run: Run, method: TelegramMethod[Any]) -> None:
     """From now on, no other process may make this call, or run the code that makes it."""
     if is_once_only(method):
         run.leave_mark(has_spent=True)
-        await run.record.note_try(method)
+        await run.tracker.on_try(method)
 
 
 async def after_call(run: Run, method: TelegramMethod[Any]) -> None:
     """The call is no longer waiting, unless the bot is stopping in the middle of it."""
-    if not run.is_abandoned and run.record.forget_call(method):
-        await run.record.save()
+    if not run.is_abandoned and run.tracker.forget_call(method):
+        await run.tracker.save()
 
 
 async def wait(
@@ -57,7 +57,7 @@ async def wait(
     is_worth_storing = run and method and not method.__api_method__.startswith("get")
     if work.is_working and await may_commit_early(work):
         if run and method and is_worth_storing:
-            run.record.add_call(method)
+            run.tracker.add_call(method)
         await commit_early(work, "must wait for Telegram")
     give_up_at = since + (LONGEST_IN_A_ROUTE if work.is_route else timings.longest_lock)
     if until > give_up_at and is_holding(work) and asyncio.current_task() is work.task:
@@ -66,7 +66,7 @@ async def wait(
     logger.warning("%s again in %g s: %s", name, round(seconds, 3), one_line(why))
     while True:
         if run and method and is_worth_storing:
-            await run.record.note_waiting(method, is_stored=not is_unsettled(work))
+            await run.tracker.on_waiting(method, is_stored=not is_unsettled(work))
         holding = is_holding(work)
         if holding and (time.monotonic() > give_up_at or await is_in_the_way(work, timings)):
             raise why
@@ -83,41 +83,40 @@ def stored_at_a_stop(run: Run | None, method: TelegramMethod[Any]) -> Iterator[N
         yield
     except asyncio.CancelledError:
         if run and run.is_abandoned and not is_unsettled(run):
-            run.record.add_call(method)
+            run.tracker.add_call(method)
         raise
 
 
-def lines_of(work: Work) -> set[Line]:
+def locking_connections(work: Work) -> set[LazyConnection]:
     """The transactions that hold locks while this call waits."""
     if work.is_patient:
         return set()
     own = latest.get(asyncio.current_task())
-    return {*(work.lines if work.is_working else ()), *([own] if own else ())}
+    return {*(work.locking if work.is_working else ()), *([own] if own else ())}
 
 
 def is_holding(work: Work) -> bool:
-    return bool(lines_of(work) or (work.is_route and work.db.has_changes))
+    return bool(locking_connections(work) or (work.is_route and work.db.has_changes))
 
 
 def is_unsettled(work: Work) -> bool:
     """Whether a stop would roll back something that the call may be announcing."""
-    return work.is_working and bool(work.lines or work.db.has_changes or work.db.blocks)
+    return work.is_working and bool(work.locking or work.db.has_changes or work.unit.blocks)
 
 
 async def is_in_the_way(work: Work, timings: Timings) -> bool:
-    waits = [await line.keeps_others_waiting() for line in lines_of(work)]
+    waits = [await lazy.keeps_others_waiting() for lazy in locking_connections(work)]
     return max(waits, default=0) >= timings.others_patience
 
 
 async def may_commit_early(work: Work) -> bool:
     """Only the transaction that the machinery has opened, and only from the handler's own task."""
-    db = work.db
-    await db._find_out()
-    if work.is_route or asyncio.current_task() is not work.task or work.lines - {db._line}:
+    unit = work.unit
+    await unit.find_out()
+    if work.is_route or asyncio.current_task() is not work.task or work.locking - {unit.lazy}:
         return False
-    return bool(
-        db.has_changes and db.can_commit and (not db._line or await db._line.may_commit_early())
-    )
+    may_commit = unit.has_changes and unit.can_commit
+    return may_commit and (not unit.lazy or await unit.lazy.may_commit_early())
 
 
 async def commit_early(work: Work, why: str) -> None:

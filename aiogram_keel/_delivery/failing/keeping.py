@@ -2,14 +2,24 @@
 
 import hashlib
 import json
+import time
 import traceback
 from typing import Any
 
 from aiogram.exceptions import TelegramBadRequest, TelegramForbiddenError
+from aiogram.methods import TelegramMethod
 
 from aiogram_keel._delivery.api.facts import Facts, place_of
-from aiogram_keel._delivery.api.methods import ALREADY_DONE
+from aiogram_keel._delivery.api.methods import ALREADY_DONE, is_once_only
+from aiogram_keel._delivery.api.payloads import Unreadable
+from aiogram_keel._delivery.api.requests import freeze
+from aiogram_keel._delivery.failing.outcomes import KeptCrashing
+from aiogram_keel._delivery.running.albums import album_of
+from aiogram_keel._delivery.running.run import Run
+from aiogram_keel._delivery.running.targets import Target
+from aiogram_keel._delivery.tracker import State
 from aiogram_keel._storage.queues.kept import Kept, Row
+from aiogram_keel._storage.queues.schedule import CANCELLED
 
 LONGEST_TEXT = 20_000  # characters of a traceback
 
@@ -52,3 +62,42 @@ def record_of(
         "tried_at": 0,
         **more,
     }
+
+
+async def records_for(
+    kept: Kept, run: Run, album: list[Target], error: Exception, answer: TelegramMethod[Any] | None
+) -> list[Row]:
+    """`album` begins with what has failed. After a final commit, `answer` is all that is left."""
+    target, tracker = album[0], run.tracker
+    if tracker.has_ended and answer:
+        is_refused = isinstance(error, TelegramBadRequest | TelegramForbiddenError)
+        is_marked = is_once_only(answer) and not is_refused
+    else:
+        may_have = run.has_committed or isinstance(error, KeptCrashing)  # for all anyone knows
+        has_committed = may_have and not run.flags.get("repeatable")
+        answer, is_marked = None, tracker.state > State.RUNNING or has_committed
+    targets = [target] if answer or isinstance(error, Unreadable) else album
+    details: Row = {
+        "fsm": await target.dialog(run),
+        "had_a_handler": bool(run.handler or is_marked),
+    }
+    if targets[1:]:  # a retry would repeat what those have stored
+        details["with_album"] = True
+        is_marked |= bool(tracker.siblings.finished or tracker.album_left)
+    if answer:
+        try:
+            details["answer"] = await freeze(answer, tracker.bot)
+        except Exception:  # its file is gone, so only the handler could make it again
+            is_marked = True
+    name = target.retry.name if target.retry and answer and not run.handler else target.name(run)
+    failure, records = describe(kept, error, name, **details), []
+    for each in targets:
+        item = album_of(each.raw)
+        row = record_of(kept, failure, each.token, each.raw, each.facts, marked=is_marked)
+        row["album"] = item and f"{each.facts.chat_id}:{item}"
+        row["job_key"] = CANCELLED if await each.is_cancelled(run) else row["job_key"]
+        if each.retry:
+            what = "its stored answer, which no fix of the handler changes," if answer else "it"
+            row |= {"note": f"{what} has failed again", "tried_at": time.time()}
+        records.append(row)
+    return records

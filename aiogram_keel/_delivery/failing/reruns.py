@@ -3,13 +3,13 @@
 import math
 from functools import partial
 
-from aiogram_keel._delivery.engine import Engine
 from aiogram_keel._delivery.failing.outcomes import GivenUp
 from aiogram_keel._delivery.running.run import Run
+from aiogram_keel._delivery.runtime import Runtime
 from aiogram_keel._project import get_logger
 from aiogram_keel._storage.database import DatabaseAway, LostRace
 from aiogram_keel._storage.outages import follows_a_lost_connection
-from aiogram_keel._storage.queues.inbox import Standing
+from aiogram_keel._storage.queues.inbox import InboxRow
 
 logger = get_logger("transport.reruns")
 
@@ -17,43 +17,43 @@ MAX_FAILURES = 6  # of an update's own queries, while the database is there
 
 
 class Reruns:
-    def __init__(self, engine: Engine, run: Run) -> None:
-        self.engine, self.inbox, self.run = engine, engine.inbox, run
-        self.timings = engine.timings
+    def __init__(self, runtime: Runtime, run: Run) -> None:
+        self.runtime, self.inbox, self.run = runtime, runtime.inbox, run
+        self.timings = runtime.timings
         self.races = self.outages = 0
 
-    async def after(self, error: Exception) -> Standing | None:
-        """Return the standing to go on from, or None if the error is final."""
-        record = self.run.record
-        standing = Standing(finished=record.has_ended)
+    async def after(self, error: Exception) -> InboxRow | None:
+        """Return the row to go on from, or None if the error is final."""
+        tracker = self.run.tracker
+        row = InboxRow(finished=tracker.has_ended)
         if self.run.met_outage and follows_a_lost_connection(error):
             error = DatabaseAway(error)
         if isinstance(error, DatabaseAway):
             stored = await self.wait_for_database(error)
-            standing = standing if record.has_ended else stored
-            if not standing.finished:
+            row = row if tracker.has_ended else stored
+            if not row.finished:
                 await self.wait_for_a_next_run(error)
-            return standing
-        if isinstance(error, LostRace) and not record.mark and self.races < MAX_FAILURES:
+            return row
+        if isinstance(error, LostRace) and not tracker.mark and self.races < MAX_FAILURES:
             self.races += 1
-            return standing
+            return row
         return None
 
-    async def wait_for_database(self, error: DatabaseAway) -> Standing:
+    async def wait_for_database(self, error: DatabaseAway) -> InboxRow:
         """If the database answers at once, the update's own query is to blame, and that counts."""
         logger.warning("%s will run again; %s", self.run.label, error)
-        note_failure = partial(self.inbox.note_failure, self.run.update_id)
+        count_failure = partial(self.inbox.count_failure, self.run.update_id)
         with self.run.waits:
             try:
-                standing = await note_failure(error.may_be_the_query)
+                row = await count_failure(error.may_be_the_query)
             except DatabaseAway:
-                return await self.engine.despite_outage(note_failure, False)
+                return await self.runtime.despite_outage(count_failure, False)
             if not error.may_be_the_query:  # such as a full disk, which still takes small writes
                 self.inbox.database.note_failed_write()
-            if standing.failures >= MAX_FAILURES and not standing.finished:
-                raise GivenUp(f"after {standing.failures} runs; {error}")
-            await self.run.sleep(self.timings.first_delay * 2 ** max(standing.failures - 1, 0))
-        return standing
+            if row.failures >= MAX_FAILURES and not row.finished:
+                raise GivenUp(f"after {row.failures} runs; {error}")
+            await self.run.sleep(self.timings.first_delay * 2 ** max(row.failures - 1, 0))
+        return row
 
     async def wait_for_a_next_run(self, error: DatabaseAway) -> None:
         """A full disk or pooler can fail each run, and still take the bot's own small writes."""

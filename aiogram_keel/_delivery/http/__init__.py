@@ -1,1 +1,1 @@
-"""The ports that the process listens on, and a fork's routes."""
+"""The ports that the process listens on, and an owner's routes."""

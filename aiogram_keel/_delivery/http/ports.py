@@ -30,10 +30,10 @@ def create_app(health: Health, webhook: Webhook | None, routes: Routes) -> web.A
     options = {"read_bufsize": MAX_BODY}
     app = web.Application(middlewares=[choose], client_max_size=MAX_BODY, handler_args=options)
     with warnings.catch_warnings(action="ignore"):  # of string keys, which aiogram's examples use
-        app["bot"], app["dispatcher"] = routes.engine.bot, routes.engine.dp
+        app["bot"], app["dispatcher"] = routes.runtime.bot, routes.runtime.dp
     taken = {"/healthz": "the health check"}
     taken |= {webhook.path: "the path of WEBHOOK_URL"} if webhook else {}
-    routes.add_to(app, getattr(routes.engine.dp, "routes", ()), taken)
+    routes.add_to(app, getattr(routes.runtime.dp, "routes", ()), taken)
     return app
 
 

@@ -1,4 +1,4 @@
-"""Serves a fork's aiohttp routes beside /healthz and the webhook, each in a transaction."""
+"""Serves an owner's aiohttp routes beside /healthz and the webhook, each in a transaction."""
 
 import asyncio
 import inspect
@@ -13,13 +13,13 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from aiogram_keel._delivery.api.facts import name_misspelt_argument
-from aiogram_keel._delivery.engine import Engine
+from aiogram_keel._delivery.runtime import Runtime
 from aiogram_keel._delivery.webhook import MAX_BODY
 from aiogram_keel._errors import SetupError
 from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway
+from aiogram_keel._storage.database import DatabaseAway, unit_of
 from aiogram_keel._storage.queues.schedule import new_id
-from aiogram_keel._storage.sql.turns import Jammed
+from aiogram_keel._storage.sql.permits import Jammed
 from aiogram_keel._storage.work import Work
 
 logger = get_logger("transport.routes")
@@ -29,8 +29,8 @@ RETRY_AFTER = {"Retry-After": "2"}
 
 
 class Routes:
-    def __init__(self, engine: Engine, data: Callable[..., dict[str, Any]]) -> None:
-        self.engine, self.data = engine, data
+    def __init__(self, runtime: Runtime, data: Callable[..., dict[str, Any]]) -> None:
+        self.runtime, self.data = runtime, data
         self.is_open = False  # until start-up has ended
 
     def add_to(
@@ -51,7 +51,7 @@ class Routes:
         if request.match_info.http_exception:
             return await handler(request)
         await self.receive_body(request)
-        if not self.is_open or self.engine.stopping:
+        if not self.is_open or self.runtime.stopping:
             raise web.HTTPServiceUnavailable(text="starting or stopping", headers=RETRY_AFTER)
         return await handler(request)
 
@@ -80,7 +80,7 @@ class Routes:
         call = CallableObject(call_view if inspect.isclass(route) else route).call
 
         async def handle(request: web.Request) -> web.StreamResponse:
-            task = self.engine.spawn(self.respond(request, call))  # so that a stop waits for it
+            task = self.runtime.spawn(self.respond(request, call))  # so that a stop waits for it
             await asyncio.wait([task])
             if task.cancelled():
                 raise web.HTTPServiceUnavailable(text="stopping", headers=RETRY_AFTER)
@@ -91,13 +91,13 @@ class Routes:
     async def respond(self, request: web.Request, call: Callable[..., Any]) -> web.StreamResponse:
         resource = request.match_info.route.resource
         name = f"{request.method} {resource and resource.canonical}"  # no part is a visitor's
-        work, metrics = Work(f"The route {name}", is_route=True), self.engine.metrics
-        database = self.engine.inbox.database
+        work, metrics = Work(f"The route {name}", is_route=True), self.runtime.metrics
+        unit = unit_of(self.runtime.inbox.database.transaction())
         end = partial(metrics.announce, request_id := new_id())
         try:
-            with metrics.trace(request_id, "route", name), work.opened(database.transaction):
+            with metrics.trace(request_id, "route", name), work.opened(unit):
                 response: web.StreamResponse = await work.perform(
-                    partial(self.call, request, call, work.db), lambda: self.engine.stopping
+                    partial(self.call, request, call, work.db), lambda: self.runtime.stopping
                 )
         except web.HTTPException:
             end("done")

@@ -13,7 +13,7 @@ from aiogram_keel._delivery.api.facts import Facts, name_misspelt_argument
 from aiogram_keel._delivery.failing.keeping import describe, is_worth_keeping, record_of
 from aiogram_keel._delivery.process.lifetime import attempt, repeating
 from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway
+from aiogram_keel._storage.database import DatabaseAway, unit_of
 from aiogram_keel._storage.queues.kept import ROUND, Kept
 from aiogram_keel._storage.queues.lease import Lease
 from aiogram_keel._storage.queues.schedule import Job, Round, name_of, new_id
@@ -41,8 +41,8 @@ class RepeatingJobs:
 
     async def stop(self) -> None:
         self.ending.set()
-        for turn in self.schedule.rounds.values():
-            turn.wake.set()
+        for timer in self.schedule.rounds.values():
+            timer.wake.set()
         if self.tasks:
             for task in (
                 await asyncio.wait(self.tasks, timeout=self.services.settings.stop_timeout)
@@ -55,7 +55,7 @@ class RepeatingJobs:
         name, is_failing = name_of(job).replace(":", "."), False
         lease = Lease(self.services.database, f"{self.services.settings.bot_id}:{name}")
         timings = self.services.database.timings
-        now, turn = self.schedule.now, self.schedule.rounds.setdefault(name, Round())
+        now, timer = self.schedule.now, self.schedule.rounds.setdefault(name, Round())
         keeper = asyncio.current_task()
 
         def is_stopped() -> bool:
@@ -63,38 +63,39 @@ class RepeatingJobs:
 
         async def play_if_ours() -> None:
             if not (await lease.is_still_ours() if lease.held else await lease.take()):
-                turn.due_at = None
+                timer.due_at = None
                 self.asked.discard(name)
-            elif now() >= (turn.due_at or 0) or name in self.asked:
+            elif now() >= (timer.due_at or 0) or name in self.asked:
                 this_round = asyncio.create_task(self.play(job, name, is_stopped))
-                lease.on_lost, turn.due_at = this_round.cancel, None
+                lease.on_lost, timer.due_at = this_round.cancel, None
                 try:
                     await this_round
                 except asyncio.CancelledError:
                     if lease.held:
                         raise
-                turn.due_at = now() + seconds
+                timer.due_at = now() + seconds
             else:  # the clock may have been put back
-                turn.due_at = min(turn.due_at or 0, now() + seconds)
+                timer.due_at = min(timer.due_at or 0, now() + seconds)
 
         play_if_ours.__name__ = f"The job {name}"
         try:
             async with repeating((timings.renew_every, lease.renew)):
                 while not self.ending.is_set():
-                    turn.wake.clear()
+                    timer.wake.clear()
                     is_failing = await attempt(play_if_ours, quietly=is_failing)
-                    left = turn.due_at - now() if turn.due_at else timings.renew_every
+                    left = timer.due_at - now() if timer.due_at else timings.renew_every
                     with suppress(TimeoutError):
                         async with asyncio.timeout(min(seconds if is_failing else left, 1)):
-                            await turn.wake.wait()
+                            await timer.wake.wait()
         finally:
             await attempt(lease.release)
 
     async def play(self, job: Job, name: str, is_stopped: Callable[[], bool]) -> None:
         work, handler = Work(f"The job {name}", is_background=True), HandlerObject(job)
-        metrics, database, work_id = self.services.metrics, self.services.database, new_id()
+        metrics, work_id = self.services.metrics, new_id()
+        unit = unit_of(self.services.database.transaction())
         try:
-            with metrics.trace(work_id, "round", name), work.opened(database.transaction):
+            with metrics.trace(work_id, "round", name), work.opened(unit):
                 if name in self.asked:
                     work.db.defer(self.kept.settle_rounds, name)
                 await work.perform(lambda: handler.call(**self.data(work.db)), is_stopped)

@@ -16,9 +16,9 @@ from aiogram.exceptions import TelegramAPIError
 from aiogram_keel._delivery.api import payloads
 from aiogram_keel._delivery.calls.retries import is_passing
 from aiogram_keel._delivery.lanes import Lanes
-from aiogram_keel._delivery.record import State
-from aiogram_keel._delivery.running.errands import Errand
 from aiogram_keel._delivery.running.run import Run
+from aiogram_keel._delivery.running.targets import Target
+from aiogram_keel._delivery.tracker import State
 from aiogram_keel._errors import Interrupted, one_line
 from aiogram_keel._metrics import Metrics
 from aiogram_keel._project import get_logger
@@ -46,7 +46,7 @@ class Scheduler:
 
     async def run(self) -> None:
         is_in_doubt = False
-        while not self.lanes.engine.stopping:
+        while not self.lanes.runtime.stopping:
             self.schedule.changed.clear()
             pause: float = LOOK_EVERY
             try:
@@ -61,7 +61,7 @@ class Scheduler:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.schedule.changed.wait(), pause)
                 # It is told of a new job just before that job's commit.
-                await asyncio.sleep(0 if self.lanes.engine.stopping else 0.02)
+                await asyncio.sleep(0 if self.lanes.runtime.stopping else 0.02)
 
     async def start_due(self) -> float:
         """Return the seconds until it is worth looking again."""
@@ -92,8 +92,8 @@ class Scheduler:
                 self.lanes.enter(payload, payloads.loads(payload), may_be_known=True)
 
 
-class JobErrand(Errand):
-    """What a journey runs for a job."""
+class JobTarget(Target):
+    """What a runner calls for a job."""
 
     def __init__(
         self,
@@ -122,8 +122,10 @@ class JobErrand(Errand):
 
     async def call(self, run: Run) -> Any:
         if not (job := self.find()):  # renamed since it fell due
-            run.note_drop("this code does not have the job")
-            return await self.put_back(0, self.job["tries"])
+            run.on_drop("this code does not have the job")
+            return (
+                None if await self.is_cancelled(run) else await self.put_back(0, self.job["tries"])
+            )
         run.start_handler("job", self.function, {"repeatable": False} | job.flags)
         with self.metrics.trace(run.update_id, "job", self.function):
             return await job.call(**self.data(run.db) | json.loads(self.job["arguments"]))
@@ -132,17 +134,21 @@ class JobErrand(Errand):
         run.count_as_expected(bool((job := self.find()) and job.flags.get("expected")))
         if isinstance(error, Interrupted):  # that is logged already
             return
-        tries, record = self.job["tries"], run.record
+        tries, tracker = self.job["tries"], run.tracker
         pauses = run.timings.job_pauses
-        is_cancelled = CANCELLED in (await record.inbox.payload_of(run.update_id) or "")
+        is_cancelled = await self.is_cancelled(run)
         is_refused = isinstance(error, TelegramAPIError) and not is_passing(error)
-        is_final = record.state > State.RUNNING or is_cancelled or is_refused
+        is_final = tracker.state > State.RUNNING or is_cancelled or is_refused
         may_retry = self.is_once and not is_final and tries < len(pauses)
         what = f"will be tried again in {pauses[tries]} s" if may_retry else "is not tried again"
         logger.error("%s failed, and %s", run.label, what, exc_info=error)
         if may_retry:
             run.count_as_expected()  # only its last failure is kept
             await self.put_back(pauses[tries], tries + 1)
+
+    async def is_cancelled(self, run: Run) -> bool:
+        row = await run.tracker.inbox.read(run.update_id)
+        return bool(row and row.job_key == CANCELLED)
 
     async def put_back(self, seconds: float, tries: int) -> None:
         if self.is_once:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from aiogram_keel._delivery.api.facts import LIBRARIES
-from aiogram_keel._delivery.engine import Engine
+from aiogram_keel._delivery.runtime import Runtime
 from aiogram_keel._errors import one_line
 from aiogram_keel._project import get_logger
 from aiogram_keel._storage.queues.inbox import renewal
@@ -25,8 +25,8 @@ NAMED_AFTER = 2  # seconds
 
 
 class Keeper:
-    def __init__(self, engine: Engine, url: str) -> None:
-        self.engine, self.url = engine, url
+    def __init__(self, runtime: Runtime, url: str) -> None:
+        self.runtime, self.url = runtime, url
         self.loop, self.thread_id = asyncio.get_running_loop(), threading.get_ident()
         self.ending = threading.Event()
 
@@ -40,9 +40,9 @@ class Keeper:
 
     def watch(self) -> None:
         last_tick, looks, since = 0.0, 0, 0.0
-        while not self.ending.wait(step := self.engine.timings.renew_every / 3):
-            if last_tick != self.engine.ticked_at:
-                last_tick, looks, since = self.engine.ticked_at, 0, time.monotonic()
+        while not self.ending.wait(step := self.runtime.timings.renew_every / 3):
+            if last_tick != self.runtime.ticked_at:
+                last_tick, looks, since = self.runtime.ticked_at, 0, time.monotonic()
                 continue
             looks += 1  # counted, not timed: a process that was frozen has blocked nothing
             if (looks - 1) * step < NAMED_AFTER - step <= looks * step:
@@ -51,23 +51,23 @@ class Keeper:
                     "Use an async client, or asyncio.to_thread.",
                     self.culprit(),
                 )
-            if looks % 2 == 0 and time.monotonic() - since < self.engine.timings.stuck_after:
+            if looks % 2 == 0 and time.monotonic() - since < self.runtime.timings.stuck_after:
                 try:
                     asyncio.run(self.renew())
                 except Exception as error:  # such as SQLite's lock, which the loop may hold
                     logger.warning("Claims and leases were not renewed: %s", one_line(error))
 
     def culprit(self) -> str:
-        run = self.engine.running.get(asyncio.current_task(self.loop))  # type: ignore[arg-type]
-        stack = traceback.extract_stack(sys._current_frames().get(self.thread_id))
+        run = self.runtime.running.get(asyncio.current_task(self.loop))  # type: ignore[arg-type]
+        stack = traceback.extract_stack(sys._current_frames().get(self.thread_id))  # noqa: SLF001
         at = next(
             (each for each in stack[::-1] if not each.filename.startswith(LIBRARIES)), stack[-1]
         )
         return f"{run.name if run else 'Code'}, in {at.name} at {at.filename}:{at.lineno},"
 
     async def renew(self) -> None:
-        inbox = self.engine.inbox
-        engine = create_engine(self.url, 1, self.engine.timings.own_query_timeout or TIMEOUT)
+        inbox = self.runtime.inbox
+        engine = create_engine(self.url, 1, self.runtime.timings.own_query_timeout or TIMEOUT)
         renewals = [lease.renewal for lease in list(inbox.database.leases)]
         if ids := list(inbox.claimed | inbox.claiming):
             renewals.insert(0, lambda: renewal(inbox, ids))

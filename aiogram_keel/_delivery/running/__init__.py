@@ -1,1 +1,1 @@
-"""A fork's code while it runs: which of it is called, for how long, and beside what."""
+"""An owner's code while it runs: which of it is called, for how long, and beside what."""

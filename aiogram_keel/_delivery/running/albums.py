@@ -1,4 +1,4 @@
-"""Lets the items of an album run side by side, if a fork's code is waiting for the rest of them.
+"""Lets the items of an album run side by side, if an owner's code is waiting for the rest of them.
 
 Each item is an update. The usual way to collect them is a middleware that sleeps on the first, at
 times for only 10 ms, while the others arrive. Items that are simply handled keep their order.
@@ -9,8 +9,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from aiogram_keel._delivery.record import Mates
 from aiogram_keel._delivery.running.run import Run
+from aiogram_keel._delivery.tracker import Siblings
 
 LOOKS = 3  # an item is waiting if it is found on its own this often in a row, a millisecond apart
 LAST_SLEEP = 0.25  # seconds that a failure waits for the items that are asleep in a middleware
@@ -21,7 +21,7 @@ class Album:
         self.overlaps = False
         self.busy: dict[int, Run] = {}  # the items whose handlers have not ended
         self.failed: set[int] = set()
-        self.mates = Mates()  # those that wait for the rest
+        self.siblings = Siblings()  # those that wait for the rest
         self.is_served = False  # a handler has taken one of them
         self.all_ended = asyncio.Event()
 
@@ -36,19 +36,19 @@ class Album:
 
     async def wait_for_the_rest(self, run: Run, collected: str | None) -> None:
         """An item may live on only in the middleware's list, so a restart must bring it back."""
-        mates, update_id = self.mates, run.update_id
-        mates.ids.add(update_id)
+        siblings, update_id = self.siblings, run.update_id
+        siblings.ids.add(update_id)
         if collected:
-            mates.collected[update_id] = collected
+            siblings.collected[update_id] = collected
             if not run.drop_reason:
-                mates.taken.add(update_id)
-            if run.record.has_ended:
-                mates.finished.add(update_id)
+                siblings.taken.add(update_id)
+            if run.tracker.has_ended:
+                siblings.finished.add(update_id)
         self.leave(update_id)
         await self.all_ended.wait()
-        for each in (mates.ids, mates.taken, mates.finished):
+        for each in (siblings.ids, siblings.taken, siblings.finished):
             each.discard(update_id)
-        mates.collected.pop(update_id, None)
+        siblings.collected.pop(update_id, None)
 
     async def until_collected(self, failed: Run) -> None:
         """The items that a failed one had taken may still be on their way out of a middleware."""

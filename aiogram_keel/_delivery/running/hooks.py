@@ -1,6 +1,6 @@
-"""How the transport follows an update through a dispatcher that a fork has wired as it likes.
+"""How the transport follows an update through a dispatcher that an owner has wired as it likes.
 
-It registers a few middlewares of its own, around all of the fork's.
+It registers a few middlewares of its own, around all of the owner's.
 """
 
 import asyncio
@@ -24,7 +24,7 @@ Handler = Callable[[Any, dict[str, Any]], Awaitable[Any]]
 async def keep_data(handler: Handler, update: TelegramObject, data: dict[str, Any]) -> Any:
     """Error handlers get what the middlewares passed on, as they do in plain aiogram."""
     if (run := current_run()) and run.event is update:
-        run.note_data(data)
+        run.on_data(data)
     return await handler(update, data)
 
 
@@ -35,7 +35,7 @@ async def hold_back_error(handler: Handler, event: Any, data: dict[str, Any]) ->
     return await handler(event, data)
 
 
-async def note_expected(handler: Handler, event: Any, data: dict[str, Any]) -> Any:
+async def on_expected(handler: Handler, event: Any, data: dict[str, Any]) -> Any:
     """The others have had a retry's first failure, and must not apologise or refund again."""
     run, is_expected = current_run(), bool(data["handler"].flags.get("expected"))
     if not (run and run.event is event.update):
@@ -60,7 +60,7 @@ class NoteHandler:
         run = current_run()
         if not run or run.has_started or data["event_router"] in self.not_last_for:
             return await handler(event, data)
-        checkpoint = Checkpoint(run.db)
+        checkpoint = Checkpoint(run.unit)
         await checkpoint.set()  # before it has started, as that flushes a middleware's changes
         run.start_handler("handler", name_of(data["handler"].callback), data["handler"].flags)
         try:
@@ -69,7 +69,7 @@ class NoteHandler:
             run.skip_handler()
             raise
         except (Exception, asyncio.CancelledError) as error:  # a middleware may have a time limit
-            run.note_error(error)
+            run.on_error(error)
             if not (isinstance(error, DatabaseAway) or run.is_abandoned):
                 await checkpoint.go_back()  # now, as a middleware may swallow the error
             raise
@@ -81,11 +81,11 @@ def name_of(callback: Any) -> str:
 
 
 @event.listens_for(Engine, "commit")
-def note_foreign_commit(connection: Connection) -> None:
+def on_foreign_commit(connection: Connection) -> None:
     """A fork may have an engine of its own. The mark cannot go into that commit, so it follows."""
     run = current_run()
     if run and all(connection.dialect is not each.dialect for each in run.db.database.sync_engines):
-        run.note_commit()
+        run.on_commit()
 
 
 def surround(middlewares: MiddlewareManager, first: Any = None, last: Any = None) -> None:
@@ -102,7 +102,7 @@ def surround(middlewares: MiddlewareManager, first: Any = None, last: Any = None
 def install(dp: Dispatcher) -> None:
     surround(dp.update.outer_middleware, keep_data)
     surround(dp.errors.outer_middleware, hold_back_error)
-    surround(dp.errors.middleware, note_expected)
+    surround(dp.errors.middleware, on_expected)
     for middleware in error_middlewares:
         dp.errors.middleware(middleware)
     for name in dp.observers.keys() - {"update", "error"}:

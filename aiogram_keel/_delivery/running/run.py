@@ -1,4 +1,4 @@
-"""One update, or one stored job, while its code runs. Its `record` says where it stands.
+"""One update, or one stored job, while its code runs. Its `tracker` says where it stands.
 
 A run is told what happens, and only its own methods change it. From that it knows two things that
 the delivery rules depend on: how much time its handler has spent on work of its own, and whether
@@ -15,10 +15,10 @@ from typing import Any, TypeVar
 from aiogram.methods import TelegramMethod
 
 from aiogram_keel._delivery.api.methods import is_message
-from aiogram_keel._delivery.record import Mates, Record
+from aiogram_keel._delivery.tracker import Siblings, Tracker
 from aiogram_keel._errors import HandlerTimeout
-from aiogram_keel._storage.database import Transaction
-from aiogram_keel._storage.work import Work, current_work
+from aiogram_keel._storage.database import unit_of
+from aiogram_keel._storage.work import Commit, Work, current_work
 
 T = TypeVar("T")
 
@@ -27,12 +27,10 @@ MESSAGES = 10  # sending this many leaves a mark
 
 
 class Run(Work):
-    db: Transaction
-
-    def __init__(self, record: Record, defaults: Mapping[str, bool], time_limit: float) -> None:
-        super().__init__("A filter or middleware", is_background=record.update_id < 0)
+    def __init__(self, tracker: Tracker, defaults: Mapping[str, bool], time_limit: float) -> None:
+        super().__init__("A filter or middleware", is_background=tracker.update_id < 0)
         # What it is.
-        self.record, self.update_id = record, record.update_id
+        self.tracker, self.update_id = tracker, tracker.update_id
         self.label = f"Update {self.update_id}"  # for the log
         self.event: object = None  # the Update
         self.is_retry = False  # of work that was kept
@@ -40,7 +38,7 @@ class Run(Work):
         self.is_abandoned = False  # the bot is stopping, and leaves it to the next process
         # Whose code it has got to.
         self.data: dict[str, Any] = {}  # what the middlewares have passed on
-        self.has_started = False  # a fork's code has got as far as the handler
+        self.has_started = False  # an owner's code has got as far as the handler
         self.handler = ""  # its name
         self.flags: Mapping[str, Any] = {}  # the handler's
         self.defaults = defaults  # for the flags that it does not have
@@ -54,17 +52,17 @@ class Run(Work):
         self.has_repaid = False  # an error handler has made a call such as a refund
         self.was_committed_for = False  # before a wait, unasked
         # Its time.
-        self.time_limit, self.timings = time_limit, record.inbox.database.timings
+        self.time_limit, self.timings = time_limit, tracker.inbox.database.timings
         self.worked = self.own_time = self.wakes_at = 0.0
         self.timeout: HandlerTimeout | None = None
         self.filter_thread: Future[Any] | None = None
 
     @contextmanager
-    def started(self, is_retry: bool, mates: Mates) -> Iterator[None]:
+    def started(self, is_retry: bool, siblings: Siblings) -> Iterator[None]:
         """It is this process's to run. Any wait for another process was not its own time."""
         self.is_retry, self.is_repeated, self.own_time = is_retry, is_retry, 0
-        with self.opened(self.record.inbox.database.transaction):
-            self.record.start(self.db, mates)
+        with self.opened(unit_of(self.tracker.inbox.database.transaction())):
+            self.tracker.start(self.db, siblings)
             try:
                 yield
             finally:
@@ -74,7 +72,7 @@ class Run(Work):
         self.label, self.event, self.time_limit = label, event, time_limit or self.time_limit
 
     async def call(self, code: Callable[[], Awaitable[T]]) -> T:
-        """A time-out or a stop is raised here, whatever a fork's code catches."""
+        """A time-out or a stop is raised here, whatever an owner's code catches."""
         assert self.task
         self.worked, self.messages, self.timeout = 0, 0, None
         self.has_started, self.collects_fsm, self.met_outage = self.is_reporting, True, False
@@ -93,7 +91,7 @@ class Run(Work):
 
     # Whose code it has got to.
 
-    def note_data(self, data: dict[str, Any]) -> None:
+    def on_data(self, data: dict[str, Any]) -> None:
         self.data = data
 
     def start_handler(self, kind: str, name: str, flags: Mapping[str, Any]) -> None:
@@ -114,30 +112,30 @@ class Run(Work):
 
     # What that code has done.
 
-    def note_earlier_run(self) -> None:
+    def on_earlier_run(self) -> None:
         self.is_repeated = True
 
-    def note_drop(self, reason: str) -> None:
+    def on_drop(self, reason: str) -> None:
         self.drop_reason = self.drop_reason or reason
 
-    def note_error(self, error: BaseException) -> None:
+    def on_error(self, error: BaseException) -> None:
         self.caught = type(error).__name__
 
     def count_as_expected(self, is_expected: bool = True) -> None:
         self.is_expected = is_expected
 
-    def note_call(self, method: TelegramMethod[Any]) -> None:
+    def on_call(self, method: TelegramMethod[Any]) -> None:
         self.has_answered |= method.__api_method__ == "answerCallbackQuery"
         if self.has_started and is_message(method):
             self.messages += 1
-            self.messages_elsewhere += str(getattr(method, "chat_id", "")) != self.record.chat
+            self.messages_elsewhere += str(getattr(method, "chat_id", "")) != self.tracker.chat
 
     # Its FSM changes.
 
     def share_fsm(self, is_shared: bool) -> bool:
         """Let other replicas see them from now on. Return whether some are still to be stored."""
         self.shares_fsm = is_shared
-        return bool(is_shared and self.is_working and self.db.fsm)
+        return bool(is_shared and self.is_working and self.unit.fsm)
 
     def stop_collecting(self) -> None:
         """They go into the final commit. A task that its code has left behind stores its own."""
@@ -175,7 +173,7 @@ class Run(Work):
                 self.timeout = HandlerTimeout(f"{self.name} worked for longer than {limit}")
                 self.task.cancel()
         if self.is_working:
-            self.record.save_soon()
+            self.tracker.save_soon()
 
     async def sleep(self, seconds: float, wakes_at: float = 0) -> None:
         """`wakes_at` is the end of the whole wait. A stop does not sit out one that ends late."""
@@ -185,7 +183,7 @@ class Run(Work):
         finally:
             self.wakes_at = 0
 
-    def note_thread(self, thread: Future[Any]) -> None:
+    def on_thread(self, thread: Future[Any]) -> None:
         if not self.has_started:
             self.filter_thread = thread
 
@@ -194,7 +192,7 @@ class Run(Work):
     @property
     def can_be_marked(self) -> bool:
         """What a middleware or a filter does before the handler starts is no mark."""
-        if not (self.has_started and self.is_working) or self.record.has_ended:
+        if not (self.has_started and self.is_working) or self.tracker.has_ended:
             return False
         # If all are repeatable by default, a first commit that was not asked for is still a mark.
         default = self.defaults["repeatable"] and (self.has_committed or not self.was_committed_for)
@@ -203,26 +201,26 @@ class Run(Work):
     def leave_mark(self, has_spent: bool = False) -> None:
         """A call such as a gift is a mark under any bot.py, and in a middleware too."""
         self.has_repaid |= has_spent and self.is_reporting
-        is_spending = has_spent and self.is_working and not self.record.has_ended
+        is_spending = has_spent and self.is_working and not self.tracker.has_ended
         if self.can_be_marked or (is_spending and not self.flags.get("repeatable")):
-            self.record.leave_mark(self.name, self.is_reporting)
+            self.tracker.leave_mark(self.name, self.is_reporting)
 
     async def before_write(self) -> None:
         """The update must be in the inbox first, or its own lock would keep it out."""
-        await self.record.inbox.until_stored(self.update_id)
+        await self.tracker.inbox.until_stored(self.update_id)
 
-    def committing(self, db: Any) -> AbstractAsyncContextManager[None]:
-        record = self.record
-        if not (self.can_be_marked or (record.mark and self.is_working)) or record.has_ended:
+    def committing(self, commit: Commit) -> AbstractAsyncContextManager[None]:
+        tracker = self.tracker
+        if not (self.can_be_marked or (tracker.mark and self.is_working)) or tracker.has_ended:
             return nullcontext()
-        return record.marking(db, self.name, self.is_reporting)
+        return tracker.marking(commit, self.name, self.is_reporting)
 
     async def mark_ahead(self) -> None:
         if self.can_be_marked:
             self.leave_mark()
-            await self.record.secure()
+            await self.tracker.secure()
 
-    def note_commit(self) -> None:
+    def on_commit(self) -> None:
         self.leave_mark()
         self.has_committed |= self.has_started and self.is_working
 
@@ -232,15 +230,15 @@ class Run(Work):
 
     async def commit_what_stands_apart(self) -> None:
         """Such as a REPEATABLE READ. It is marked first, so that a kill leaves it interrupted."""
-        db, line = self.db, self.db._line
-        if line and line.has_turn and line.may_stand_apart and db.session.is_active:
-            await db.session.flush()
-            if await line.has_written() and line.stands_apart:
-                self.record.leave_mark(self.name)
-                await self.record.secure()
-                deferred, db.deferred = db.deferred, []
-                await db.commit()
-                db.deferred = deferred
+        unit, lazy = self.unit, self.unit.lazy
+        if lazy and lazy.has_permit and lazy.may_stand_apart and unit.session.is_active:
+            await unit.session.flush()
+            if await lazy.has_written() and lazy.stands_apart:
+                self.tracker.leave_mark(self.name)
+                await self.tracker.secure()
+                deferred, unit.deferred = unit.deferred, []
+                await unit.commit()
+                unit.deferred = deferred
 
 
 def current_run() -> Run | None:
@@ -254,5 +252,5 @@ class Threads(ThreadPoolExecutor):
     def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
         future = super().submit(fn, *args, **kwargs)
         if run := current_run():
-            run.note_thread(future)
+            run.on_thread(future)
         return future

@@ -27,7 +27,7 @@ class Faults:
         if error and outcome != "skipped" and not isinstance(error, Interrupted):
             self.note(error)
 
-    def note_slow_turn(self, complaint: str) -> None:
+    def note_slow_write(self, complaint: str) -> None:
         self.note(HeldTheLock(complaint))
 
     def note(self, error: BaseException) -> None:

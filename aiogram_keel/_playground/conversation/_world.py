@@ -131,7 +131,7 @@ class World:
             self._note_end,
             self.faults.note_end,
         ]
-        self.services.database.turns.listeners.append(self.faults.note_slow_turn)
+        self.services.database.permits.listeners.append(self.faults.note_slow_write)
         self.services.jobs.schedule.is_paced = lambda: self.telegram.flood_limits
         self.clock.on_jump, self.clock.walk_to = (
             self.services.jobs.schedule.changed.set,

@@ -1,6 +1,6 @@
 """FSM state, in the database or on Redis. An update's changes are stored when the update ends.
 
-Until then they wait in `db.fsm`, so that a second run after a crash starts from the same state.
+Until then they wait in `unit.fsm`, so that a second run after a crash starts from the same state.
 Updates that run beside it see them all the same, such as a /stop or a press on a Cancel button.
 """
 
@@ -20,9 +20,10 @@ from cachetools import LRUCache
 
 from aiogram_keel._clock import Clock
 from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import Transaction
-from aiogram_keel._storage.sql.line import own_transaction
-from aiogram_keel._storage.work import current_work
+from aiogram_keel._storage.database import Transaction, unit_of
+from aiogram_keel._storage.sql.lazy import own_unit
+from aiogram_keel._storage.unit import UnitOfWork
+from aiogram_keel._storage.work import current_unit
 
 logger = get_logger("storage.changes")
 
@@ -82,8 +83,8 @@ class ExpiringStorage(BaseStorage):
         self._inexact: LRUCache[str, Value] = LRUCache(MAX_KEYS)
         self._moving = asyncio.Lock()
         self._warned = False
-        self._writers: set[Transaction] = set()  # of the updates that have changes to store
-        self._seen = WeakKeyDictionary[Transaction, dict[str, Value | None]]()
+        self._writers: set[UnitOfWork] = set()  # of the updates that have changes to store
+        self._seen = WeakKeyDictionary[UnitOfWork, dict[str, Value | None]]()
 
     async def get_state(self, key: StorageKey) -> str | None:
         return (await self._get(key, "state")).text
@@ -119,39 +120,39 @@ class ExpiringStorage(BaseStorage):
         return Value(json.dumps(storable) if data else None, data if unlike else None)
 
     async def _get(self, key: StorageKey, part: Literal["state", "data"]) -> Value:
-        name, db = self._keys.build(key, part), current_work().db
+        name, unit = self._keys.build(key, part), current_unit()
         # Data is read once for an update, so that a get and then a set have no pause between them.
-        is_cached = db and part == "data" and db.work.collects_fsm and not db.work.shares_fsm
-        seen = self._seen.setdefault(db, {}) if is_cached else {}
-        if value := (db and self._latest(name)) or seen.setdefault(name, None):
+        is_cached = unit and part == "data" and unit.work.collects_fsm and not unit.work.shares_fsm
+        seen = self._seen.setdefault(unit, {}) if unit and is_cached else {}
+        if value := (unit and self._latest(name)) or seen.setdefault(name, None):
             return value
         text = await self._read(name)
         kept = self._inexact.get(name) if text else None
         stored = seen[name] or Value(text, kept.exact if kept and kept.text == text else None)
         seen[name] = stored
-        if db and part == "data":
-            db.work.fsm_found.setdefault(key, stored.text)
-        return (db and self._latest(name)) or stored
+        if unit and part == "data":
+            unit.work.fsm_found.setdefault(key, stored.text)
+        return (unit and self._latest(name)) or stored
 
     async def _set(self, key: StorageKey, part: Literal["state", "data"], value: Value) -> None:
-        name, db = self._keys.build(key, part), current_work().db
-        if not (db and db.work.collects_fsm):
+        name, unit = self._keys.build(key, part), current_unit()
+        if not (unit and unit.work.collects_fsm):
             # An older value that is being committed right now must not land after this one.
-            while not own_transaction() and self._is_being_stored(name):
+            while not own_unit() and self._is_being_stored(name):
                 await asyncio.sleep(0.005)
             self._overrule(name, value)
             await self._write({name: value.text})
-            self._note_stored(name, value)
+            self._on_stored(name, value)
         elif value.text or (await self._get(key, part)).text:  # clearing nothing costs nothing
-            db.fsm[self, name] = value
-            self._writers.add(db)
+            unit.fsm[self, name] = value
+            self._writers.add(unit)
 
-    def _unstored(self, name: str) -> list[tuple[Transaction, Value]]:
-        self._writers = {db for db in self._writers if db.fsm and db.work.is_open}
-        return [(db, db.fsm[self, name]) for db in self._writers if (self, name) in db.fsm]
+    def _unstored(self, name: str) -> list[tuple[UnitOfWork, Value]]:
+        self._writers = {unit for unit in self._writers if unit.fsm and unit.work.is_open}
+        return [(unit, unit.fsm[self, name]) for unit in self._writers if (self, name) in unit.fsm]
 
     def _is_being_stored(self, name: str) -> bool:
-        return any(not db.work.collects_fsm for db, _ in self._unstored(name))
+        return any(not unit.work.collects_fsm for unit, _ in self._unstored(name))
 
     def _latest(self, name: str) -> Value | None:
         unstored = self._unstored(name) if self._writers else None
@@ -159,11 +160,11 @@ class ExpiringStorage(BaseStorage):
 
     def _overrule(self, name: str, value: Value) -> None:
         """An update that ends later must not put back what it set before this."""
-        for db, other in self._unstored(name):
-            if other.number < value.number and db.work.collects_fsm:
-                del db.fsm[self, name]
+        for unit, other in self._unstored(name):
+            if other.number < value.number and unit.work.collects_fsm:
+                del unit.fsm[self, name]
 
-    def _note_stored(self, name: str, value: Value) -> None:
+    def _on_stored(self, name: str, value: Value) -> None:
         for seen in self._seen.values():
             if name in seen:
                 seen[name] = value
@@ -173,7 +174,7 @@ class ExpiringStorage(BaseStorage):
             self._inexact.pop(name, None)
 
     def _changes(self, db: Transaction) -> dict[str, Value]:
-        return {name: v for (owner, name), v in db.fsm.items() if owner is self}
+        return {name: v for (owner, name), v in unit_of(db).fsm.items() if owner is self}
 
     def texts_of(self, db: Transaction) -> Texts:
         """The changes that an update has made and not yet stored."""
@@ -191,9 +192,9 @@ class ExpiringStorage(BaseStorage):
         if texts:
             await self._write(texts)
         for name, value in changes.items():
-            self._note_stored(name, value)
-            if db.fsm.get((self, name)) is value:
-                del db.fsm[self, name]
+            self._on_stored(name, value)
+            if unit_of(db).fsm.get((self, name)) is value:
+                del unit_of(db).fsm[self, name]
 
     async def stored_text(self, name: str) -> str | None:
         return await self._read(name)
@@ -201,7 +202,7 @@ class ExpiringStorage(BaseStorage):
     async def be_sole_writer(self, sole: bool) -> None:
         """Does nothing: state is always read from where it is stored."""
 
-    async def _follow_upgrade(self, bot_id: int, old: int, new: int) -> None:
+    async def follow_upgrade(self, bot_id: int, old: int, new: int) -> None:
         """A group's dialogs move to its id as a supergroup, unless one has begun there."""
         sample = self._keys.build(StorageKey(bot_id, old, 0), "state")
         async with self._moving:
@@ -217,7 +218,7 @@ class ExpiringStorage(BaseStorage):
                     if part in self._inexact:
                         self._inexact[target] = self._inexact.pop(part)
 
-    async def _catch_up(self) -> None:
+    async def catch_up(self) -> None:
         """Take up the dialogs of what has run before this release."""
 
     async def forget_old(self) -> None:

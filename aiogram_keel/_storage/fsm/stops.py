@@ -23,7 +23,7 @@ class Stops:
     def key(self, chat_id: int, thread_id: int | None) -> StorageKey:
         return StorageKey(self.bot.id, chat_id, chat_id, thread_id, destiny="stopped-draft")
 
-    async def note(self, press: MessageGenerationStopped) -> None:
+    async def on_press(self, press: MessageGenerationStopped) -> None:
         self.pressed[press.chat.id, press.draft_id] = True
         key = self.key(press.chat.id, press.message_thread_id)
         await in_background(self.storage.set_state(key, str(press.draft_id)), is_awaited=True)

@@ -8,7 +8,7 @@ from aiogram.fsm.storage.base import DefaultKeyBuilder
 from sqlalchemy import Text, bindparam, case, delete, exists, func, select, update
 
 from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import Database, Transaction
+from aiogram_keel._storage.database import Database, Transaction, expose, look_up
 from aiogram_keel._storage.fsm.changes import (
     FSM_SECONDS,
     ExpiringStorage,
@@ -17,7 +17,7 @@ from aiogram_keel._storage.fsm.changes import (
     dialog_of,
     parts_of,
 )
-from aiogram_keel._storage.sql.line import own_transaction
+from aiogram_keel._storage.sql.lazy import own_unit
 from aiogram_keel._storage.tables import fsm
 from aiogram_keel._storage.work import current_work
 
@@ -64,11 +64,12 @@ return redis.call('PERSIST', KEYS[2])
 """
 
 
-def locking_transaction() -> Any:
+def locking_transaction() -> Transaction | None:
     """This task's that has uncommitted writes, or that of the route or round that started it."""
     work = current_work()
-    is_locking = work.is_working and not work.collects_fsm and work.db._line in work.lines
-    return own_transaction() or (work.db if is_locking else None)
+    is_locking = work.is_working and not work.collects_fsm and work.unit.lazy in work.locking
+    unit = own_unit() or (work.unit if is_locking else None)
+    return expose(unit) if unit else None
 
 
 class DatabaseStorage(ExpiringStorage):
@@ -98,7 +99,7 @@ class DatabaseStorage(ExpiringStorage):
     async def _read(self, name: str) -> str | None:
         if db := locking_transaction():  # only this connection sees its own writes
             return (await self._select(db, [name])).get(name)
-        return (await self._database._look_up(self._select, name)).get(name)
+        return (await look_up(self._database, self._select, name)).get(name)
 
     async def _write(self, texts: Texts) -> None:
         if db := locking_transaction():  # another would wait for this one
@@ -151,14 +152,14 @@ class SharedStorage(ExpiringStorage):
         await self.link.call(self._write_shared, super()._write, texts)
 
     async def _names(self, prefix: str) -> list[str]:
-        with self.link._unless_away():
+        with self.link.unless_away():
             return await self._scan(f"{prefix}*")
         return await super()._names(prefix)
 
     async def _scan(self, pattern: str) -> list[str]:
         cursor, names = None, list[str]()
         while cursor != 0:
-            cursor, page = await self.link._soon(self.link.redis.scan(cursor or 0, pattern, PAGE))
+            cursor, page = await self.link.soon(self.link.redis.scan(cursor or 0, pattern, PAGE))
             names += map(decoded, page)
         return names
 
@@ -181,18 +182,18 @@ class SharedStorage(ExpiringStorage):
                 together.eval(CHANGE, 3, self._times, *parts, dialog, *map(str, times), *changes)
             await together.execute()
 
-    async def _catch_up(self) -> None:
-        with self.link._unless_away():
+    async def catch_up(self) -> None:
+        with self.link.unless_away():
             if time.monotonic() >= self._look_at:
                 await self._copy_aiograms(is_wanted=not await self._keep_older_keys())
                 self._look_at = time.monotonic() + LOOK_EVERY
 
     async def forget_old(self) -> None:
         await super().forget_old()
-        with (link := self.link)._unless_away():
+        with (link := self.link).unless_away():
             old = (self._times, "-inf", f"({self._lifetime.limit()}", 0, PAGE)
-            while dialogs := await link._soon(link.redis.zrangebyscore(*old)):
-                await link._soon(self._write_shared({}, map(decoded, dialogs)))
+            while dialogs := await link.soon(link.redis.zrangebyscore(*old)):
+                await link.soon(self._write_shared({}, map(decoded, dialogs)))
 
     async def _keep_older_keys(self) -> int:
         """Earlier releases let each key expire after a week."""
@@ -202,12 +203,12 @@ class SharedStorage(ExpiringStorage):
             async with self.link.redis.pipeline(transaction=False) as together:
                 for name in names[start : start + PAGE]:
                     together.eval(KEEP, 2, self._times, name, dialog_of(name), a_week_ago)
-                count += sum(await self.link._soon(together.execute()))
+                count += sum(await self.link.soon(together.execute()))
         return count
 
     async def _copy_aiograms(self, is_wanted: bool) -> None:
         """Once, at the bot's first start. The keys stay, for a way back or for another bot."""
-        redis, soon, is_done = self.link.redis, self.link._soon, f"{self.link.prefix}:fsm-copied"
+        redis, soon, is_done = self.link.redis, self.link.soon, f"{self.link.prefix}:fsm-copied"
         bot_id = self.link.prefix.removeprefix("bot")
         shape = re.compile(rf"fsm:(?:{bot_id}:)?(-?\d+(?::-?\d+){{1,2}}):(?:(.+):)?(state|data)")
         is_wanted = is_wanted and not await soon(redis.exists(is_done))

@@ -83,7 +83,7 @@ def upgrade(connection: Connection) -> None:
 def _apply_migrations(connection: Connection) -> None:
     """One at a time, so that the one that fails can be named.
 
-    A fork's migrations and the template's later ones are separate branches, and all are applied.
+    An owner's migrations and the template's later ones are separate branches, and all are applied.
     """
     scripts = ScriptDirectory.from_config(config := alembic_config(connection))
     applied = {script.revision for script in scripts.iterate_revisions(_heads(connection), "base")}

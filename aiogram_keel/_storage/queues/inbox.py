@@ -1,6 +1,6 @@
 """The inbox: the table `updates`, which keeps each update from its arrival until it is finished.
 
-transport/_engine/record.py names the states of a row, and writes its `remains`.
+_delivery/tracker.py names the states of a row, and writes its `remains`.
 A polled update that is certainly new needs no claim, as only one process polls at a time.
 """
 
@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 from sqlalchemy import Update, bindparam, case, delete, func, select, update
 
 from aiogram_keel._storage.batcher import Batcher
-from aiogram_keel._storage.database import Database, Transaction, outages_named
+from aiogram_keel._storage.database import Database, Transaction, look_up, outages_named
 from aiogram_keel._storage.queues.lease import renew_in
-from aiogram_keel._storage.queues.notes import Notes
+from aiogram_keel._storage.queues.mark_files import MarkFiles
 from aiogram_keel._storage.tables import updates
 from aiogram_keel._storage.tasks import in_background
+from aiogram_keel._storage.work import Commit
 
 REMEMBER = 25 * 3600  # Telegram redelivers for 24 hours at most
 FINISHED: dict[str, Any] = {"finished": True, "payload": None, "remains": None, "crashes": 0}
@@ -29,7 +30,7 @@ class AlreadyFinished(Exception):
     """Another process has ended or marked this update, so this one must store nothing for it."""
 
 
-class Standing(NamedTuple):
+class InboxRow(NamedTuple):
     """The columns of an update's row from which its state is derived, and its counts."""
 
     finished: bool = False
@@ -54,8 +55,8 @@ class Inbox:
         self.these = self.ours & updates.c.update_id.in_(bindparam("ids", expanding=True))
         self.finish_these = update(updates).where(self.these).values(FINISHED)
         self.sql = Upserts(database)
-        file = database.turns.exclusive and database.writers.url.database
-        self.notes = Notes(file, bot_id) if file else None
+        file = database.permits.exclusive and database.writers.url.database
+        self.mark_files = MarkFiles(file, bot_id) if file else None
 
     def row(self, update_id: int, **values: object) -> dict[str, object]:
         text = self.unstored.get(update_id)
@@ -144,7 +145,7 @@ class Inbox:
         return row.payload if row else None
 
     async def read(self, update_id: int) -> Any:
-        return (await self.database._look_up(self.read_rows, update_id)).get(update_id)
+        return (await look_up(self.database, self.read_rows, update_id)).get(update_id)
 
     async def read_rows(self, db: Transaction, ids: list[int]) -> dict[int, Any]:
         rows = await db.execute(select(updates).where(self.these), {"ids": ids})
@@ -152,39 +153,37 @@ class Inbox:
 
     # Running.
 
-    async def try_take(self, update_id: int, payload: str | None = None) -> Standing | None:
+    async def try_take(self, update_id: int, payload: str | None = None) -> InboxRow | None:
         """Store and claim an update. Return None if another process is running it."""
         if update_id in self.unsaved:
-            return Standing(finished=True)
+            return InboxRow(finished=True)
         self.held.setdefault(update_id, time.time())
         self.claiming.add(update_id)
         claim = in_background(self.claim_one(update_id, payload))
-        if await self.database.turns.unless_hogged(claim):
+        if await self.database.permits.unless_blocked(claim):
             return claim.result()
         # No other process can claim it while ours holds the lock, so a read is enough for now.
         if not (row := await self.read(update_id)):
-            return Standing()
+            return InboxRow()
         if row.claimed_until > time.time() and not row.finished:
             return await asyncio.shield(claim)  # it may be this very claim, made since we asked
-        return standing_of(row)
+        return as_inbox_row(row)
 
-    async def claim_one(self, update_id: int, payload: str | None) -> Standing | None:
+    async def claim_one(self, update_id: int, payload: str | None) -> InboxRow | None:
         try:
-            standing: Standing | None = (await self.claims.submit((update_id, payload))).get(
-                update_id
-            )
-            if standing and update_id in self.held:
+            row: InboxRow | None = (await self.claims.submit((update_id, payload))).get(update_id)
+            if row and update_id in self.held:
                 self.claimed.add(update_id)
-            return standing
+            return row
         finally:
             self.claiming.discard(update_id)
             self.announce_write()
 
-    async def claim_together(self, wanted: list[tuple[int, str | None]]) -> dict[int, Standing]:
+    async def claim_together(self, wanted: list[tuple[int, str | None]]) -> dict[int, InboxRow]:
         """One that another process has claimed is left out."""
         async with self.after_saving() as db:
             await db.session.connection()  # the wait for the lock must not use up the claim
-            if time.monotonic() < self.database.turns.calm_at:  # others could not renew theirs
+            if time.monotonic() < self.database.permits.calm_at:  # others could not renew theirs
                 return {}
             now, term = time.time(), self.database.timings.claim
             rows = [
@@ -194,20 +193,20 @@ class Inbox:
             claimed = {row.update_id: row for row in await db.execute(self.sql.claim, rows)}
             if time.time() - now > term / 3:  # a handler has blocked the event loop
                 await db.execute(renewal(self, list(claimed)))
-        return {update_id: standing_of(row) for update_id, row in claimed.items()}
+        return {update_id: as_inbox_row(row) for update_id, row in claimed.items()}
 
     async def keep_claims(self) -> None:
         if self.claimed:
             async with self.database.transaction(urgent=True) as db:
                 await renew_in(db, lambda: renewal(self, list(self.claimed)))
 
-    async def note_failure(self, update_id: int, counts: bool) -> Standing:
+    async def count_failure(self, update_id: int, counts: bool) -> InboxRow:
         """This is a write, so it also shows whether the database is back."""
         change = update(updates).where(self.ours, updates.c.update_id == update_id)
         change = change.values(failures=updates.c.failures + int(counts))
         async with self.after_saving() as db:
             row = (await db.execute(change.returning(updates))).first()
-        return standing_of(row) if row else Standing()
+        return as_inbox_row(row) if row else InboxRow()
 
     async def expect_crash(self, update_id: int, crashes: int) -> None:
         """Store the count that will be true if the process ends before this update does."""
@@ -227,26 +226,26 @@ class Inbox:
 
     # Ending.
 
-    def record(
-        self, db: Transaction, update_id: int, chat: str, now: Standing, mates: Iterable[int] = ()
+    def defer_row(
+        self, db: Commit, update_id: int, chat: str, now: InboxRow, siblings: Iterable[int] = ()
     ) -> None:
         """Make `db`'s next commit store where the update stands, or fail with AlreadyFinished.
 
-        That commit also finishes `mates`, and the chat's updates that are waiting for `save`.
+        That commit also finishes `siblings`, and the chat's updates that are waiting for `save`.
         Otherwise a crash could run one of them again after this one.
         """
         earlier = [other for other, its_chat in self.unsaved.items() if its_chat == chat]
         row = self.row(update_id, finished=now.finished, remains=now.remains, run_id=now.run_id)
         if now.finished and not now.remains:
             row["payload"] = None
-        db.defer(self.store_records, (row, [*earlier, *mates]))
+        db.defer(self.store_rows, (row, [*earlier, *siblings]))
 
-    async def store_records(self, db: Transaction, records: list[tuple[Any, list[int]]]) -> None:
+    async def store_rows(self, db: Transaction, writes: list[tuple[Any, list[int]]]) -> None:
         with outages_named():  # on a handler's connection too, a deadlock here is not its fault
-            stored = await db.execute(self.sql.record, [row for row, _ in records])
-            if len(stored.all()) < len(records):
+            stored = await db.execute(self.sql.progress, [row for row, _ in writes])
+            if len(stored.all()) < len(writes):
                 raise AlreadyFinished
-            await self.store_finished(db, {update_id for _, ids in records for update_id in ids})
+            await self.store_finished(db, {update_id for _, ids in writes for update_id in ids})
 
     async def store_finished(self, db: Transaction, ids: Collection[int]) -> None:
         """One UPDATE serves for all that have a row, and costs far less than an upsert of each."""
@@ -275,9 +274,9 @@ class Inbox:
         old = updates.c.received_at < time.time() - REMEMBER
         async with self.database.transaction(urgent=True) as db:
             await db.execute(delete(updates).where(old, updates.c.payload.is_(None)))
-        for update_id in self.notes.ids() if self.notes else ():
-            if self.notes and (row := await self.read(update_id)) and row.finished:
-                self.notes.delete(update_id)
+        for update_id in self.mark_files.ids() if self.mark_files else ():
+            if self.mark_files and (row := await self.read(update_id)) and row.finished:
+                self.mark_files.delete(update_id)
 
 
 def renewal(inbox: Inbox, ids: list[int]) -> Update:
@@ -288,8 +287,8 @@ def renewal(inbox: Inbox, ids: list[int]) -> Update:
     return change.values(claimed_until=time.time() + inbox.database.timings.claim)
 
 
-def standing_of(row: Any) -> Standing:
-    return Standing(*(getattr(row, name) for name in Standing._fields))
+def as_inbox_row(row: Any) -> InboxRow:
+    return InboxRow(*(getattr(row, name) for name in InboxRow._fields))
 
 
 class Upserts:
@@ -318,8 +317,8 @@ class Upserts:
             claimed_until=new.claimed_until,
             crashes=case((abandoned, 1), else_=old.crashes),
             payload=case((~is_over, func.coalesce(old.payload, new.payload))),
-        ).returning(old.update_id, *old[Standing._fields])
-        self.record = upsert(
+        ).returning(old.update_id, *old[InboxRow._fields])
+        self.progress = upsert(
             ~old.finished & ((old.run_id == 0) | (old.run_id == new.run_id)),
             finished=new.finished,
             remains=new.remains,

@@ -1,4 +1,4 @@
-"""The table `bot_failures`, as the running bot writes it. storage/failures.py is for its owner.
+"""The table `bot_failures`, as the running bot writes it. ../failures.py is for its owner.
 
 state      its row            how it gets there
 kept       neither is set     `store`, in the commit that finishes the update or job
@@ -18,7 +18,8 @@ from sqlalchemy import delete, func, insert, select, update
 
 from aiogram_keel._settings.model import Settings
 from aiogram_keel._storage.database import Transaction
-from aiogram_keel._storage.queues.schedule import Job, Schedule, new_id
+from aiogram_keel._storage.queues.progress import Progress
+from aiogram_keel._storage.queues.schedule import Job, Schedule, job_columns, new_id
 from aiogram_keel._storage.tables import failure_causes as causes
 from aiogram_keel._storage.tables import failures, updates
 
@@ -176,17 +177,18 @@ class Kept:
                         received_at=time.time(),
                         payload=moved[inbox_id],
                         finished=bool(answer),  # its handler has done its part
-                        remains=answer and json.dumps({"calls": [answer]}),
+                        remains=answer and Progress(calls=[answer]).dumps(),
+                        **job_columns(raw.get("job")),
                     )
                 )
         return moved
 
-    async def details_of(self, inbox_id: int) -> Row | None:
-        """None if the record was dropped while its retry waited."""
+    async def details_of(self, inbox_id: int) -> Row:
+        """Empty if the record was dropped while its retry waited."""
         query = select(failures.c.details).where(self.ours, failures.c.running_as == inbox_id)
         async with self.database.reading(urgent=True) as connection:
             details = await connection.scalar(query)
-        return details and dict(json.loads(self.secrets.restore(details)))
+        return dict(json.loads(self.secrets.restore(details or "{}")))
 
     async def settle(self, db: Transaction, ends: list[tuple[list[str], str | None, bool]]) -> None:
         """Each is records' tokens, why those stay if they do, and whether with a mark."""

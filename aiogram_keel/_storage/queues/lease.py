@@ -55,7 +55,7 @@ class Lease:
             return False
         async with self.database.transaction(urgent=True) as db:
             await db.session.connection()
-            if time.monotonic() < self.database.turns.calm_at:  # its holder could not renew it
+            if time.monotonic() < self.database.permits.calm_at:  # its holder could not renew it
                 return False
             until = (now := time.time()) + self.database.timings.lease
             values = {"holder": self.holder, "expires_at": until}

@@ -19,8 +19,9 @@ from sqlalchemy import case, delete, insert, select, update
 from aiogram_keel._clock import Clock
 from aiogram_keel._errors import SetupError
 from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import Database, Transaction, _callers_transaction
+from aiogram_keel._storage.database import Database, Transaction
 from aiogram_keel._storage.tables import failures, jobs, updates
+from aiogram_keel._storage.unit import callers_unit
 
 logger = get_logger("storage.schedule")
 
@@ -29,7 +30,7 @@ Row = dict[str, Any]
 BATCH = 100
 PAGE = 5000  # keys in one statement
 LATE_BY = 1  # seconds after which a repeating job is looked at again, if it is still running
-CANCELLED = '"key": "cancelled"'  # takes the place of its key, in the payload of a job
+CANCELLED = "cancelled"  # takes the place of the key of a job that has begun or has failed
 
 
 def name_of(job: Job) -> str:
@@ -42,6 +43,15 @@ def find_job(name: str) -> Job | None:
     except (ImportError, AttributeError, ValueError):
         return None
     return job
+
+
+def cron_of(key: str) -> str | None:
+    return key.partition(" ")[0] if key.startswith("cron:") else None
+
+
+def job_columns(job: Row | None) -> Row:
+    """For its row in the inbox."""
+    return {"job_key": job["key"], "cron": cron_of(job["key"])} if job else {}
 
 
 def new_id() -> int:
@@ -105,22 +115,22 @@ class Schedule:
         if self.stored_crons == (keys := set(self.crons)):
             return
         rows = [
-            {"bot_id": self.bot_id, "key": key, "name": key, "due_at": self.next_time(expression)}
+            {"key": key, "name": key, "cron": cron_of(key), "due_at": self.next_time(expression)}
             for key, (expression, _) in sorted(self.crons.items())
         ]
         async with self.database.transaction(urgent=True) as db:
-            await db.execute(self.database.insert(jobs).on_conflict_do_nothing(), rows)
-            for function in {key.partition(" ")[0] for key in keys}:
-                same = jobs.c.key.startswith(f"{function} ", autoescape=True)
-                await db.execute(delete(jobs).where(self.ours, same, jobs.c.key.not_in(keys)))
+            add = self.database.insert(jobs).values(bot_id=self.bot_id).on_conflict_do_nothing()
+            await db.execute(add, rows)
+            same = jobs.c.cron.in_(set(map(cron_of, keys)))
+            await db.execute(delete(jobs).where(self.ours, same, jobs.c.key.not_in(keys)))
         self.stored_crons = keys
 
     # Jobs that run once.
 
     async def change(self, key: str, row: Row | None, replaces: bool = True) -> None:
         """Store or delete a job with the caller's commit. That takes no lock until then."""
-        if db := _callers_transaction():
-            db.defer(self.store_changes, (key, row, replaces))
+        if unit := callers_unit():
+            unit.defer(self.store_changes, (key, row, replaces))
         else:
             async with self.database.transaction() as db:
                 db.defer(self.store_changes, (key, row, replaces))
@@ -130,24 +140,14 @@ class Schedule:
     ) -> None:
         latest = {key: row for key, row, replaces in changes if replaces}
         keys = sorted(latest)
-        for start in range(0, len(keys), PAGE):
-            await db.execute(
-                delete(jobs).where(self.ours, jobs.c.key.in_(keys[start : start + PAGE]))
-            )
-        if cancelled := {key for key, row in latest.items() if not row}:
-            for start in range(0, len(gone := sorted(cancelled)), PAGE):
-                has_failed = failures.c.job_key.in_(gone[start : start + PAGE])
-                note = update(failures).where(failures.c.bot_id == self.bot_id, has_failed)
-                await db.execute(note.values(job_key="cancelled"))
-            # If it has begun, it goes on. It must not be tried again, though.
-            begun = select(updates.c.update_id, updates.c.payload).where(self.in_inbox)
-            for run in await db.execute(begun):
-                if (key := json.loads(run.payload).get("job", {}).get("key")) in cancelled:
-                    text = run.payload.replace(f'"key": {json.dumps(key)}', CANCELLED, 1)
-                    change = update(updates).where(
-                        self.in_inbox, updates.c.update_id == run.update_id
-                    )
-                    await db.execute(change.values(payload=text))
+        for page in (keys[start : start + PAGE] for start in range(0, len(keys), PAGE)):
+            await db.execute(delete(jobs).where(self.ours, jobs.c.key.in_(page)))
+            if gone := [key for key in page if not latest[key]]:
+                # If it has begun, it goes on. It must not be tried again, though.
+                has_failed = failures.c.bot_id == self.bot_id
+                for table, rows_of in ((failures, has_failed), (updates, self.in_inbox)):
+                    change = update(table).where(rows_of, table.c.job_key.in_(gone))
+                    await db.execute(change.values(job_key=CANCELLED))
         latest = {key: row for key, row, replaces in changes if not replaces} | latest
         usual = {"bot_id": self.bot_id, "tries": 0}
         if rows := [usual | row | {"key": key} for key, row in sorted(latest.items()) if row]:
@@ -167,13 +167,11 @@ class Schedule:
 
     async def is_running(self, db: Transaction, key: str) -> bool:
         """Whether a run of this cron job is in the inbox. None can begin until `db` commits."""
-        if not key.startswith("cron:"):
+        if not (cron := cron_of(key)):
             return False
-        function = key.partition(" ")[0] + " "
-        same = jobs.c.key.startswith(function, autoescape=True)
-        await db.execute(select(jobs.c.key).where(self.ours, same).with_for_update())
-        named = updates.c.payload.contains(f'"key": {json.dumps(function)[:-1]}', autoescape=True)
-        return bool((await db.execute(select(1).where(self.in_inbox, named).limit(1))).first())
+        await db.execute(select(jobs.c.key).where(self.ours, jobs.c.cron == cron).with_for_update())
+        running = select(1).where(self.in_inbox, updates.c.cron == cron).limit(1)
+        return bool((await db.execute(running)).first())
 
     def find(self, name: str) -> Job | None:
         return self.crons[name][1] if name in self.crons else find_job(name)
@@ -209,5 +207,5 @@ class Schedule:
                     job, job_id = {name: getattr(taken, name) for name in fields}, new_id()
                     moved[job_id] = json.dumps({"update_id": job_id, "job": job})
                     values = usual | {"update_id": job_id, "payload": moved[job_id]}
-                    await db.execute(insert(updates), values)
+                    await db.execute(insert(updates), values | job_columns(job))
         return moved

@@ -1,1 +1,1 @@
-"""A transaction's way to SQLite or PostgreSQL. Start at line.py."""
+"""A transaction's way to SQLite or PostgreSQL. Start at lazy.py."""

@@ -4,12 +4,15 @@ A savepoint covers what they have written. Their changes to objects are only rem
 flushing those would take the write lock before the handler has begun to think.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import inspect
 from sqlalchemy.ext.asyncio import AsyncSessionTransaction
 from sqlalchemy.orm import InstanceState
 from sqlalchemy.orm.attributes import set_committed_value
+
+if TYPE_CHECKING:
+    from aiogram_keel._storage.unit import UnitOfWork
 
 Values = dict[str, tuple[Any, bool]]  # by attribute: the value, and whether it is yet to be stored
 
@@ -20,23 +23,23 @@ class NoEvents:
 
 
 class Checkpoint:
-    def __init__(self, db: Any) -> None:
-        self.db, self.deferred, self.count = db, db.deferred, len(db.deferred)
+    def __init__(self, unit: "UnitOfWork") -> None:
+        self.unit, self.deferred, self.count = unit, unit.deferred, len(unit.deferred)
         self.savepoint: AsyncSessionTransaction | None = None
         self.objects: dict[InstanceState[Any], tuple[object, Values]] = {}
         self.deleted: list[object] = []
 
     async def set(self) -> None:
-        db, session = self.db, self.db.session
+        unit, session = self.unit, self.unit.session
         if (
-            db._line
-            and db._line.may_have_written
+            unit.lazy
+            and unit.lazy.may_have_written
             and session.is_active
-            and await db._line.is_kept()
+            and await unit.lazy.is_kept()
         ):
             self.savepoint = await session.begin_nested()
         if session.is_set_up:
-            db._checkpoint = self
+            unit.checkpoint = self
             self.remember(list(session))
             self.deleted = list(session.deleted)
 
@@ -44,20 +47,20 @@ class Checkpoint:
         states = {inspect(each): each for each in objects}
         self.objects = {state: (each, values_of(state)) for state, each in states.items()}
 
-    def note_commit(self) -> None:
+    def on_commit(self) -> None:
         self.savepoint, self.deleted = None, []
         self.remember([each for state, (each, _) in self.objects.items() if state.persistent])
 
     @property
     def is_innermost(self) -> bool:
-        innermost = self.db.session.sync_session.get_nested_transaction()
+        innermost = self.unit.session.sync_session.get_nested_transaction()
         return innermost is (self.savepoint and self.savepoint.sync_transaction)
 
     async def release_savepoint(self) -> None:
-        """A fork's listeners must not take that for the commit."""
+        """An owner's listeners must not take that for the commit."""
         if self.savepoint and self.is_innermost:
-            inner = self.db.session.sync_session
-            await self.db.session.flush()
+            inner: Any = self.unit.session.sync_session
+            await self.unit.session.flush()
             events, inner.dispatch = inner.dispatch, NoEvents()
             try:
                 await self.savepoint.commit()
@@ -65,23 +68,23 @@ class Checkpoint:
                 inner.dispatch, self.savepoint = events, None
 
     async def go_back(self) -> None:
-        db, session = self.db, self.db.session
-        deferred = self.deferred[: self.count] if db.deferred is self.deferred else []
-        db._break_other_tasks_blocks()
-        if db._checkpoint is self:
+        unit, session = self.unit, self.unit.session
+        deferred = self.deferred[: self.count] if unit.deferred is self.deferred else []
+        unit.break_other_tasks_blocks()
+        if unit.checkpoint is self:
             async with session.one_task:
                 await self.roll_back(session)
                 await self.restore(session)
         else:  # no middleware has used the session, or the handler has rolled back its work too
-            await db.release()
-        db.deferred = deferred
+            await unit.release()
+        unit.deferred = deferred
 
     async def roll_back(self, session: Any) -> None:
         for each in list(session):  # the handler's own objects stay readable, for error handlers
             if inspect(each) not in self.objects and each in session:
                 session.expunge(each)
-        line, savepoint = self.db._line, self.savepoint
-        if savepoint and line and line.real and not line.real.invalidated:
+        lazy, savepoint = self.unit.lazy, self.savepoint
+        if savepoint and lazy and lazy.real and not lazy.real.invalidated:
             await savepoint.rollback()
         else:
             await session.run_sync(lambda inner: inner.rollback())

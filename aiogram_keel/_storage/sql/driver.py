@@ -1,4 +1,4 @@
-"""An engine whose connections are lines. To SQLAlchemy, they look like the driver's own."""
+"""An engine whose connections are lazy ones. To SQLAlchemy, they look like the driver's own."""
 
 from collections.abc import Iterator
 from functools import lru_cache, partial, partialmethod
@@ -11,10 +11,10 @@ from sqlalchemy.util import await_only
 from sqlalchemy.util.concurrency import in_greenlet
 
 from aiogram_keel._storage.sql.engines import POOL_NAME
-from aiogram_keel._storage.sql.line import LOCKS, Line
+from aiogram_keel._storage.sql.lazy import LOCKS, LazyConnection
 from aiogram_keel._storage.sql.pools import Pools
-from aiogram_keel._storage.sql.postgres_line import PostgresLine
-from aiogram_keel._storage.sql.sqlite_line import SqliteLine
+from aiogram_keel._storage.sql.postgres import PostgresConnection
+from aiogram_keel._storage.sql.sqlite import SqliteConnection
 from aiogram_keel._storage.tasks import in_background
 
 NO_CONNECTION = "This transaction holds no connection now. Call `await session.connection()` first."
@@ -42,8 +42,8 @@ class Fetched:
 class Cursor:
     """The real cursor is made once the statement is known, as that chooses the connection."""
 
-    def __init__(self, line: Line, server_side: bool) -> None:
-        self.line, self.server_side = line, server_side
+    def __init__(self, lazy: LazyConnection, server_side: bool) -> None:
+        self.lazy, self.server_side = lazy, server_side
         self.result: Any = None
         self.locks_rows = False
 
@@ -54,21 +54,21 @@ class Cursor:
             return cursor if self.server_side else Fetched(cursor)
 
         stream = self if self.server_side else None
-        self.result = await_only(self.line.execute(statement, sql, self.locks_rows, stream))
+        self.result = await_only(self.lazy.execute(statement, sql, self.locks_rows, stream))
 
     def executemany(self, sql: str, parameters: Any) -> None:
         self.execute(sql, parameters, many=True)
 
     def close(self) -> None:
-        if self in self.line.streams:
+        if self in self.lazy.streams:
             try:
                 self.result.close()
             finally:
-                await_only(self.line.end_stream(self))
+                await_only(self.lazy.end_stream(self))
 
     def fetch(self, name: str, *args: Any) -> Any:
         step = partial(getattr(self.result, name), *args)
-        return await_only(self.line.fetch(step)) if self.server_side else step()
+        return await_only(self.lazy.fetch(step)) if self.server_side else step()
 
     fetchone = partialmethod(fetch, "fetchone")
     fetchmany = partialmethod(fetch, "fetchmany")
@@ -84,39 +84,39 @@ class Cursor:
         return getattr(self.result, name)
 
 
-class Connection:
-    line: Line
+class DriverConnection:
+    lazy: LazyConnection
 
-    def __init__(self, line: Line) -> None:
-        vars(self)["line"] = line
+    def __init__(self, lazy: LazyConnection) -> None:
+        vars(self)["lazy"] = lazy
 
     def cursor(self, server_side: bool = False) -> Cursor:
-        return Cursor(self.line, server_side)
+        return Cursor(self.lazy, server_side)
 
     def commit(self) -> None:
-        await_only(self.line.commit())
+        await_only(self.lazy.commit())
 
     def rollback(self) -> None:
-        await_only(self.line.rollback())
+        await_only(self.lazy.rollback())
 
     def close(self, is_broken: bool = False) -> None:
         if in_greenlet():
-            await_only(self.line.close(is_broken))
+            await_only(self.lazy.close(is_broken))
         else:  # the garbage collector has found a session that nobody closed
-            self.line.loop.call_soon_threadsafe(lambda: in_background(self.line.close()))
+            self.lazy.loop.call_soon_threadsafe(lambda: in_background(self.lazy.close()))
 
     def terminate(self) -> None:
         self.close(is_broken=True)
 
     def real(self, name: str) -> Any:
-        line = self.line
+        lazy = self.lazy
         if not in_greenlet():
-            line.is_pinned = bool(line.real)
-        elif not (line.real and name == "_connection"):  # the dialect reads that after an error
-            await_only(line.pin())
-        if not (line.real and line.real.sync_connection):
+            lazy.is_pinned = bool(lazy.real)
+        elif not (lazy.real and name == "_connection"):  # the dialect reads that after an error
+            await_only(lazy.pin())
+        if not (lazy.real and lazy.real.sync_connection):
             raise RuntimeError(NO_CONNECTION)
-        return line.real.sync_connection.connection.dbapi_connection
+        return lazy.real.sync_connection.connection.dbapi_connection
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.real(name), name)
@@ -132,47 +132,49 @@ def locks_rows(compiled: Any) -> bool:
     return getattr(statement, "is_select", False) and bool(LOCKS.search(str(statement)))
 
 
-def note_row_lock(_c: object, cursor: Cursor, _s: str, _p: object, context: Any, _m: bool) -> None:
+def on_row_lock(_c: object, cursor: Cursor, _s: str, _p: object, context: Any, _m: bool) -> None:
     cursor.locks_rows = locks_rows(getattr(context, "compiled", None))
 
 
-def run_on_lines(engine: Engine, lines: NullPool) -> Engine:
+def use_lazy_connections(engine: Engine, pool: NullPool) -> Engine:
     """So does each copy of it that has other options."""
     copy = engine.execution_options
-    vars(engine)["raw_connection"] = lines.connect
-    vars(engine)["execution_options"] = lambda **options: run_on_lines(copy(**options), lines)
+    vars(engine)["raw_connection"] = pool.connect
+    vars(engine)["execution_options"] = lambda **options: use_lazy_connections(
+        copy(**options), pool
+    )
     return engine
 
 
-class LineConnection(AsyncConnection):
+class PinningConnection(AsyncConnection):
     async def get_raw_connection(self) -> Any:
         raw: Any = await super().get_raw_connection()
-        await raw.dbapi_connection.line.pin()
+        await raw.dbapi_connection.lazy.pin()
         return raw
 
 
-class LineEngine(AsyncEngine):
+class LazyEngine(AsyncEngine):
     def connect(self) -> AsyncConnection:
-        return LineConnection(self)
+        return PinningConnection(self)
 
 
-def create_line_engine(pools: Pools, urgent: bool) -> AsyncEngine:
+def create_lazy_engine(pools: Pools, urgent: bool) -> AsyncEngine:
     real = (pools.own_writers if urgent else pools.handlers).sync_engine
-    kind = SqliteLine if real.name == "sqlite" else PostgresLine
+    kind = SqliteConnection if real.name == "sqlite" else PostgresConnection
 
     def connect() -> Any:
-        line = kind(pools, urgent)
+        lazy = kind(pools, urgent)
         try:
-            await_only(line.open())
+            await_only(lazy.open())
         except BaseException:
-            await_only(line.close())
+            await_only(lazy.close())
             raise
-        return Connection(line)
+        return DriverConnection(lazy)
 
-    # A fork's listeners on the pool, as for "connect", belong on the connections that write.
-    shown = pools.own_writers.pool if kind is SqliteLine and not urgent else real.pool
+    # An owner's listeners on the pool, as for "connect", belong on the connections that write.
+    shown = pools.own_writers.pool if kind is SqliteConnection and not urgent else real.pool
     engine = Engine(shown, real.dialect, real.url, hide_parameters=True)
-    run_on_lines(engine, NullPool(connect, dialect=real.dialect, logging_name=POOL_NAME))
-    if kind is SqliteLine and not urgent:
-        event.listen(engine, "before_cursor_execute", note_row_lock)
-    return LineEngine(engine)
+    use_lazy_connections(engine, NullPool(connect, dialect=real.dialect, logging_name=POOL_NAME))
+    if kind is SqliteConnection and not urgent:
+        event.listen(engine, "before_cursor_execute", on_row_lock)
+    return LazyEngine(engine)

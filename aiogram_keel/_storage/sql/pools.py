@@ -11,7 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlalchemy.util import await_only
 
 from aiogram_keel._storage.sql.engines import TIMEOUT, create_engine, sqlite_path
-from aiogram_keel._storage.sql.turns import HOGGED_AFTER, Turns
+from aiogram_keel._storage.sql.permits import BLOCKED_AFTER, Permits
 from aiogram_keel._timings import Timings
 
 WRITERS = 15  # on PostgreSQL, as many as in a default pool of SQLAlchemy's
@@ -25,8 +25,8 @@ class Pools:
     own_readers: AsyncEngine
     own_writers: AsyncEngine  # on SQLite, the one connection that writes, for handlers too
     handlers: AsyncEngine  # on SQLite, they cannot write
-    turns: Turns  # to write
-    connections: Turns  # of `handlers`
+    permits: Permits  # to write
+    connections: Permits  # of `handlers`
     lock_jams: dict[object, str] = field(default_factory=dict)  # of PostgreSQL's locks
 
     @property
@@ -35,27 +35,29 @@ class Pools:
 
     @property
     def jam(self) -> str | None:
-        return self.turns.jam or self.connections.jam or next(iter(self.lock_jams.values()), None)
+        return self.permits.jam or self.connections.jam or next(iter(self.lock_jams.values()), None)
 
 
 def create_pools(url: str, foreign_keys: bool, timings: Timings) -> Pools:
     is_sqlite = bool(sqlite_path(url))
-    limit = timings.own_query_timeout or TIMEOUT  # a fork's queries have none
+    limit = timings.own_query_timeout or TIMEOUT  # an owner's queries have none
     readers = create_engine(url, OWN, limit)
     writers = create_engine(url, 1 if is_sqlite else OWN, limit)
     handlers = create_engine(url, WRITERS + SPARE, query_timeout=None, grows=True)
     if is_sqlite:
         set_pragma(handlers, "query_only = ON")
-        set_pragma(writers, f"busy_timeout = {HOGGED_AFTER * 1000:.0f}")  # and then it asks again
+        set_pragma(writers, f"busy_timeout = {BLOCKED_AFTER * 1000:.0f}")  # and then it asks again
         if foreign_keys:
             set_pragma(writers, "foreign_keys = ON")
-        turns = Turns("SQLite's write lock", 1, timings, exclusive=True)
+        permits = Permits("SQLite's write lock", 1, timings, exclusive=True)
     else:
         event.listen(handlers.sync_engine, "connect", prepare_for_long_queries)
-        event.listen(handlers.sync_engine, "checkin", note_return)
+        event.listen(handlers.sync_engine, "checkin", on_return)
         event.listen(handlers.sync_engine, "checkout", check_connection)
-        turns = Turns("a connection that writes", WRITERS, timings)
-    return Pools(readers, writers, handlers, turns, Turns("a connection", WRITERS + SPARE, timings))
+        permits = Permits("a connection that writes", WRITERS, timings)
+    return Pools(
+        readers, writers, handlers, permits, Permits("a connection", WRITERS + SPARE, timings)
+    )
 
 
 def set_pragma(engine: AsyncEngine, pragma: str) -> None:
@@ -82,7 +84,7 @@ def prepare_for_long_queries(connection: Any, record: Any) -> None:
     record.info["pid"] = driver.get_server_pid() if is_direct else 0
 
 
-def note_return(_connection: object, record: Any) -> None:
+def on_return(_connection: object, record: Any) -> None:
     record.info["returned_at"] = time.monotonic()
 
 

@@ -13,65 +13,69 @@ from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, AsyncSessionTransa
 from sqlalchemy.orm import Session, SessionTransaction
 from sqlalchemy.util import await_only, greenlet_spawn
 
+from aiogram_keel._storage.sql.lazy import LazyConnection
 from aiogram_keel._storage.tasks import in_background
+
+if TYPE_CHECKING:
+    from aiogram_keel._storage.unit import UnitOfWork
 
 entered: ContextVar[tuple["Block", ...]] = ContextVar("blocks", default=())
 
 
 class InnerSession(Session):
-    """The synchronous session inside an `UpdateSession`. Its events keep `db` informed."""
+    """The synchronous session inside an `UpdateSession`. Its events keep `unit` informed."""
 
-    db: Callable[[], Any]  # a weak reference: a cycle for each update would cost 5% more CPU
-    line: Any = None
+    unit: Callable[[], "UnitOfWork | None"]  # a weak reference
+    lazy: LazyConnection | None = None
     deferred_before: dict[SessionTransaction, int]  # by savepoint
 
 
 @event.listens_for(InnerSession, "after_begin")
-def note_line(session: InnerSession, _transaction: object, connection: Connection) -> None:
-    line = getattr(connection.connection.dbapi_connection, "line", None)
-    if line and not session.line:
-        session.line, line.db = line, session.db
-        if (db := session.db()) and not line.has_turn:
-            line.work = db.work
+def on_begin(session: InnerSession, _transaction: object, connection: Connection) -> None:
+    lazy = getattr(connection.connection.dbapi_connection, "lazy", None)
+    if lazy and not session.lazy:
+        session.lazy, lazy.unit = lazy, session.unit
+        if (unit := session.unit()) and not lazy.has_permit:
+            lazy.work = unit.work
 
 
 @event.listens_for(InnerSession, "before_commit")
 def store_deferred(session: InnerSession) -> None:
-    if (db := session.db()) and not session.in_nested_transaction():
+    if (unit := session.unit()) and not session.in_nested_transaction():
         session.flush()
-        await_only(db._store_deferred())
+        await_only(unit.store_deferred())
 
 
 @event.listens_for(InnerSession, "after_commit")
-def note_commit(session: InnerSession) -> None:
-    if (db := session.db()) and db._checkpoint and not session.in_nested_transaction():
-        db._checkpoint.note_commit()
+def on_commit(session: InnerSession) -> None:
+    if (unit := session.unit()) and unit.checkpoint and not session.in_nested_transaction():
+        unit.checkpoint.on_commit()
 
 
 @event.listens_for(InnerSession, "after_transaction_create")
-def note_savepoint(session: InnerSession, transaction: SessionTransaction) -> None:
-    if transaction.nested and (db := session.db()):
-        session.deferred_before[transaction] = len(db.deferred)
+def on_savepoint(session: InnerSession, transaction: SessionTransaction) -> None:
+    if transaction.nested and (unit := session.unit()):
+        session.deferred_before[transaction] = len(unit.deferred)
 
 
 @event.listens_for(InnerSession, "after_soft_rollback")
 def drop_deferred(session: InnerSession, transaction: SessionTransaction) -> None:
     """A savepoint takes back what was deferred inside it, such as a job."""
-    if transaction in session.deferred_before and (db := session.db()):
-        del db.deferred[session.deferred_before.pop(transaction) :]
+    if transaction in session.deferred_before and (unit := session.unit()):
+        del unit.deferred[session.deferred_before.pop(transaction) :]
 
 
 @event.listens_for(InnerSession, "after_transaction_end")
-def forget_line(session: InnerSession, transaction: SessionTransaction) -> None:
+def on_end(session: InnerSession, transaction: SessionTransaction) -> None:
     if not transaction.parent:
-        session.line = None
-        if (db := session.db()) and db._checkpoint:
-            db._checkpoint.savepoint = None
+        session.lazy = None
+        if (unit := session.unit()) and unit.checkpoint:
+            unit.checkpoint.savepoint = None
 
 
 def close_left(session: InnerSession) -> None:
-    if session.line and session.line.has_turn:
-        session.line.note_left()
+    if session.lazy and session.lazy.has_permit:
+        session.lazy.on_left()
     in_background(greenlet_spawn(session.close))
 
 
@@ -110,19 +114,19 @@ class Block(AsyncSessionTransaction):
     is_outermost = True
 
     async def start(self, is_ctxmanager: bool = False) -> Self:
-        session, db = self.session, self.session.db()
-        if db and is_ctxmanager:
-            while any(task and block not in entered.get() for block, task in db.blocks.items()):
+        session, unit = self.session, self.session.unit()
+        if unit and is_ctxmanager:
+            while any(task and block not in entered.get() for block, task in unit.blocks.items()):
                 await asyncio.sleep(0.005)  # its commit would store half of another task's block
-            self.is_outermost = not any(db.blocks.values())
+            self.is_outermost = not any(unit.blocks.values())
             entered.set((*entered.get(), self))
-        if db:
-            db.blocks[self] = asyncio.current_task() if is_ctxmanager else None
+        if unit:
+            unit.blocks[self] = asyncio.current_task() if is_ctxmanager else None
         try:
             async with session.one_task:
-                if db and is_ctxmanager:
-                    await db._find_out()
-                    if db.has_changes or not self.is_outermost:
+                if unit and is_ctxmanager:
+                    await unit.find_out()
+                    if unit.has_changes or not self.is_outermost:
                         self.savepoint = await session.begin_nested()
                 inner = session.sync_session
                 self.sync_transaction = inner.get_transaction() or inner.begin()
@@ -133,8 +137,8 @@ class Block(AsyncSessionTransaction):
 
     def leave(self) -> None:
         entered.set(tuple(each for each in entered.get() if each is not self))
-        if db := self.session.db():
-            db.blocks.pop(self, None)
+        if unit := self.session.unit():
+            unit.blocks.pop(self, None)
 
     async def commit(self) -> None:
         await self.session.commit()
@@ -143,13 +147,13 @@ class Block(AsyncSessionTransaction):
         await self.session.rollback()
 
     async def __aexit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
-        db, savepoint = self.session.db(), self.savepoint
+        unit, savepoint = self.session.unit(), self.savepoint
         innermost = self.session.sync_session.get_nested_transaction()
         own = savepoint if savepoint and savepoint.sync_transaction is innermost else None
         try:
             if error:
                 await (own or self).rollback()
-            elif db and self not in db.blocks:
+            elif unit and self not in unit.blocks:
                 raise exc.InvalidRequestError("The handler failed, which rolled this block back")
             else:
                 await (own if own and not self.is_outermost else self).commit()
@@ -175,14 +179,14 @@ class UpdateSession(AsyncSession):
     delete = one_at_a_time(AsyncSession.delete)
     close = one_at_a_time(AsyncSession.close)
 
-    def __init__(self, engine: AsyncEngine, db: Callable[[], Any]) -> None:
+    def __init__(self, engine: AsyncEngine, unit: Callable[[], "UnitOfWork | None"]) -> None:
         """Every update gets a session, and few use it. Setting it up late saves 3% of all CPU."""
-        self.engine, self.db, self.is_set_up = engine, db, False
+        self.engine, self.unit, self.is_set_up = engine, unit, False
 
     def set_up(self) -> None:
         self.is_set_up, self.one_task = True, OneTask()
         super().__init__(self.engine, expire_on_commit=False)
-        self.sync_session.db, self.sync_session.deferred_before = self.db, {}
+        self.sync_session.unit, self.sync_session.deferred_before = self.unit, {}
 
     if not TYPE_CHECKING:  # or mypy would accept any attribute
 
@@ -195,41 +199,41 @@ class UpdateSession(AsyncSession):
 
     def __del__(self) -> None:
         """One that has only read need not be closed. One that has written can no longer commit."""
-        line = self.is_set_up and self.sync_session.line
-        if line and not (line.is_lent or line.streams or line.loop.is_closed()):
-            line.loop.call_soon_threadsafe(close_left, self.sync_session)
+        lazy = self.is_set_up and self.sync_session.lazy
+        if lazy and not (lazy.is_lent or lazy.streams or lazy.loop.is_closed()):
+            lazy.loop.call_soon_threadsafe(close_left, self.sync_session)
 
     def begin(self) -> Block:
         return Block(self)
 
     async def connection(self, *args: Any, **kwargs: Any) -> Any:
         async with self.one_task:
-            if kwargs.get("execution_options") and (db := self.db()) and db._line:
-                await db._find_out()
+            if kwargs.get("execution_options") and (unit := self.unit()) and unit.lazy:
+                await unit.find_out()
                 if (
-                    db.can_commit and not db.has_changes
+                    unit.can_commit and not unit.has_changes
                 ):  # it has only read, so the options can hold
                     await super().commit()
             connection = await super().connection(*args, **kwargs)
-            if self.sync_session.line:
-                await self.sync_session.line.lend()
+            if self.sync_session.lazy:
+                await self.sync_session.lazy.lend()
             return connection
 
     async def commit(self) -> None:
         async with self.one_task:
-            if (db := self.db()) and db._checkpoint:
-                await db._checkpoint.release_savepoint()
+            if (unit := self.unit()) and unit.checkpoint:
+                await unit.checkpoint.release_savepoint()
             await super().commit()
             self.end_bare_blocks()
 
     async def rollback(self) -> None:
         async with self.one_task:
-            if db := self.db():
-                db._forget_uncommitted()
+            if unit := self.unit():
+                unit.forget_uncommitted()
             self.end_bare_blocks()
             await super().rollback()
 
     def end_bare_blocks(self) -> None:
         """`await session.begin()`, with no `async with`, lasts until a commit or a rollback."""
-        if (db := self.db()) and db.blocks:
-            db.blocks = {block: task for block, task in db.blocks.items() if task}
+        if (unit := self.unit()) and unit.blocks:
+            unit.blocks = {block: task for block, task in unit.blocks.items() if task}

@@ -39,7 +39,7 @@ def die():
 async def until_stored():
     """A polled update starts while its row is still being written."""
     run = current_run()
-    await run.record.inbox.until_stored(run.update_id)
+    await run.tracker.inbox.until_stored(run.update_id)
 
 
 @router.startup()

@@ -7,7 +7,7 @@ from sqlalchemy import ForeignKey, text
 from sqlalchemy.ext.asyncio import AsyncAttrs
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
-from aiogram_keel._storage.sql.postgres_line import IDLE
+from aiogram_keel._storage.sql.postgres import IDLE
 
 PUT = text("INSERT INTO test_people (id, visits) VALUES (:id, 0)")
 on_postgres = pytest.mark.parametrize("database_url", ["postgres"], indirect=True)

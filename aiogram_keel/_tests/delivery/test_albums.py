@@ -81,7 +81,7 @@ async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style):
     push_album(world)
     await world.until(lambda: len(runs) == 3 and not world.telegram.queue)
     # Those whose middleware has returned are as near to their end as they can get.
-    await world.until(lambda: len(runs[0].record.mates.ids) == 2 * (style == "first"))
+    await world.until(lambda: len(runs[0].tracker.siblings.ids) == 2 * (style == "first"))
     await world.stop()
     world = await start(bank.router, collecting(style), mode=mode)
     assert (await world.bob.wait_for("album")).text == "album of 3"
@@ -91,7 +91,7 @@ async def test_a_stop_while_it_is_collected_loses_no_item(start, mode, style):
 async def test_one_that_is_interrupted_after_a_commit_is_kept_whole(start, telegram, mode, style):
     async def commit_and_hang(session):
         if not held:
-            await until(lambda: len(current_run().record.mates.ids) == 2)
+            await until(lambda: len(current_run().tracker.siblings.ids) == 2)
             await session.commit()
             held.append(session)
             await asyncio.Event().wait()
@@ -108,7 +108,7 @@ async def test_one_that_is_interrupted_after_a_commit_is_kept_whole(start, teleg
 
 
 async def until_the_rest_have_ended():
-    await until(lambda: len(current_run().record.mates.ids) == 2)
+    await until(lambda: len(current_run().tracker.siblings.ids) == 2)
 
 
 @pytest.mark.parametrize("stores", [False, True])
@@ -247,7 +247,7 @@ async def test_an_item_that_failed_by_itself_is_not_served_by_another(start, mod
     async def sell(message, is_retry=False):
         if not is_retry or message.text != "first":
             raise ValueError
-        await until(lambda: current_run().record.mates.ids)
+        await until(lambda: current_run().tracker.siblings.ids)
         await message.answer("sold")
 
     world = await start(router, mode=mode)

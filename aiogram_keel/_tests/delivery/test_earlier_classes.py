@@ -308,7 +308,7 @@ async def test_what_a_program_assigns_or_overrides_counts(processor, inbox, monk
     monkeypatch.setattr(Processor, "tick", lambda self: ticks.append(self))
     lanes.tick()
     paused.inbox = Inbox(inbox.database, 43)
-    assert (ticks, paused.create_run(1, "1").record.inbox.bot_id) == ([paused], 43)
+    assert (ticks, paused.create_run(1, "1").tracker.inbox.bot_id) == ([paused], 43)
 
 
 class Wrapper:

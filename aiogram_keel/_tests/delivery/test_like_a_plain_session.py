@@ -526,7 +526,7 @@ async def test_cancels_at_any_moment_leak_nothing(run, pause):
         await session.execute(PUT, {"id": 1})
 
     await ask(world := await run(handler))
-    await world.until(lambda: not world.services.database.turns.holders)
+    await world.until(lambda: not world.services.database.permits.holders)
     assert 1 in await ids(world)
 
 
@@ -534,7 +534,7 @@ async def test_a_background_task_that_wrote_under_wait_for_commits_later(run, ti
     async def export(bind):
         async with AsyncSession(bind) as own:
             await asyncio.wait_for(own.execute(PUT, {"id": 1}), 3)
-            (line,) = world.services.database.turns.holders
+            (line,) = world.services.database.permits.holders
             first = line.alarm
             await world.until(lambda: line.alarm is not first)  # the bot has asked whose it is
             await own.commit()

@@ -171,7 +171,7 @@ async def test_an_interrupted_album_is_not_handled_again_in_part(start, telegram
         if len(albums.setdefault(message.media_group_id, [])):
             return albums[message.media_group_id].append(message)
         albums[message.media_group_id].append(message)
-        await world.until(lambda: len(current_run().record.mates.ids) == 2)
+        await world.until(lambda: len(current_run().tracker.siblings.ids) == 2)
         return await handler(message, data)
 
     @router.message()

@@ -583,7 +583,7 @@ async def test_a_deferred_write_that_waits_for_a_lock_holds_up_no_other(run, tel
     async with world.services.database.writers.connect() as rival:
         await rival.execute(PUT, {"id": 1})
         telegram.push(text_update(1, "/test"))
-        await world.until(lambda: len(world.services.database.turns.holders) == 2)
+        await world.until(lambda: len(world.services.database.permits.holders) == 2)
         await world.deliver(text_update(2, "/test"))
     await world.until(lambda: world.ended("done") == 2)
     assert await ids(world) == [1, 2]

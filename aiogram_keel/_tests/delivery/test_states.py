@@ -9,8 +9,8 @@ import pytest
 from aiogram import Router
 from aiogram.dispatcher.event.bases import SkipHandler
 
-from aiogram_keel._delivery.record import State
 from aiogram_keel._delivery.running.run import current_run
+from aiogram_keel._delivery.tracker import State
 from aiogram_keel._playground.simulator import bad_request, flood_wait
 from aiogram_keel._tests.delivery import bank
 from tests.helpers import delivered, kept, router_for, rows, tr
@@ -63,7 +63,7 @@ class Steps:
 
 @pytest.fixture
 def moves(caplog):
-    caplog.set_level(logging.DEBUG, "transport.record")
+    caplog.set_level(logging.DEBUG, "transport.tracker")
     return lambda: re.findall(r"Update \d+: (\w+) -> (\w+)", caplog.text)
 
 
@@ -120,7 +120,7 @@ async def test_what_a_new_process_finds_and_does(
     telegram.fail("sendMessage", flood_wait(3600), times=int(state == "ANSWERING"))
     telegram.push(world.bob.message("/test"))
     await world.until(lambda: steps.is_held or (steps.run and steps.run.wakes_at))
-    assert steps.run.record.state.name == state
+    assert steps.run.tracker.state.name == state
     await world.stop()
     ((finished, remains),) = await rows(world, "SELECT finished, remains FROM updates")
     left = json.loads(remains or "{}")
@@ -170,7 +170,7 @@ async def test_a_failure_is_kept_while_its_row_is_being_saved(start, mode, datab
     @router.errors()
     async def end_as_a_save_begins(event):
         (run := current_run()).share_fsm(True)  # as for a slow handler, under a webhook
-        run.record.save_soon()
+        run.tracker.save_soon()
 
     world = await start(router, mode=mode, database_url=database_url)
     await world.bob.send("/test")

@@ -247,5 +247,5 @@ async def test_an_update_is_tried_again_if_the_machinery_fails_after_its_claim(
     timings.after_own_fault = 0.1
     world = await start(echo(), mode="webhook")
     with monkeypatch.context() as patch:
-        patch.setattr("aiogram_keel._delivery.lanes.Journey", fail_once)
+        patch.setattr("aiogram_keel._delivery.lanes.Runner", fail_once)
         assert (await asyncio.wait_for(world.bob.send("/test"), 20)).text == "echo"

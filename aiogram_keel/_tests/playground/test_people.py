@@ -221,7 +221,7 @@ async def test_a_strict_world_names_a_handler_that_is_slow_with_the_lock(
 
     world = await start(router_for(hog), database_url=database_url)
     timings.lock_patience, complaints = 0.1, []
-    world.services.database.turns.listeners.append(complaints.append)
+    world.services.database.permits.listeners.append(complaints.append)
     world.faults.is_strict = True
     with pytest.raises(HeldTheLock, match=r"test_people.hog has held.*session\.commit"):
         await world.bob.send("/test")

@@ -42,7 +42,7 @@ def run(start, database_url):
 
 def is_connected(world):
     database = world.services.database
-    return bool(database.pools.handlers.pool.checkedout() or database.turns.holders)
+    return bool(database.pools.handlers.pool.checkedout() or database.permits.holders)
 
 
 async def stored(world):

@@ -3,15 +3,16 @@ import time
 
 from aiogram_keel._timings import USUAL
 from aiogram_keel._storage.queues import inbox
-from aiogram_keel._storage.queues.inbox import REMEMBER, Standing
+from aiogram_keel._storage.queues.inbox import REMEMBER, InboxRow as Standing
 from aiogram_keel._released.classes import Forward
 from aiogram_keel._storage.database import Database, Transaction
 
 CLAIM = USUAL.claim
 _METHODS = """
     accept after_saving announce_write change claim_one claim_together drop expect_crash finish
-    forget_old has_orphans highest_id is_stored keep_claims left_over let_go note_failure payload_of
-    read read_rows record row save store_crashes store_finished store_records try_take until_stored
+    forget_old has_orphans highest_id is_stored keep_claims left_over let_go payload_of read read_rows
+    row save store_crashes store_finished try_take until_stored note_failure=count_failure
+    record=defer_row store_records=store_rows
 """
 _ATTRIBUTES = """
     bot_id claimed claiming claims database finish_these held ours saving sql these unsaved unstored

@@ -9,7 +9,7 @@ from transport.polling import Poller
 
 _METHODS = "clear end enter enter_left_over fill_slots handle review start start_again tick"
 _ATTRIBUTES = """
-    active engine entries in_memory inbox is_ready lanes lease places ready slots waiting
+    active engine=runtime entries in_memory inbox is_ready lanes lease places ready slots waiting
 """
 
 

@@ -10,22 +10,23 @@ from aiogram.types import ErrorEvent
 from aiogram_keel._timings import USUAL
 from aiogram_keel._errors import HandlerTimeout, Interrupted
 from aiogram_keel._metrics import Metrics
-from aiogram_keel._storage.queues.inbox import Inbox, Standing
+from aiogram_keel._storage.queues.inbox import Inbox, InboxRow
 from aiogram_keel._released.classes import Forward, unwrapped
 from aiogram_keel._delivery.api import payloads
-from aiogram_keel._delivery.engine import Engine
+from aiogram_keel._delivery.runtime import Runtime
 from aiogram_keel._delivery.failing.outcomes import outcome_of
 from aiogram_keel._delivery.failing.reruns import MAX_FAILURES
-from aiogram_keel._delivery.journey import Journey
+from aiogram_keel._delivery.runner import Runner
 from aiogram_keel._delivery.running import hooks
 
 FIRST_DELAY = USUAL.first_delay
 DRAIN = 6  # STOP_TIMEOUT has taken its place
 _METHODS = """
-    abandon create_run despite_outage drain errand_for open spawn take telegram_answers tick
+    abandon create_run despite_outage drain errand_for=target_for open spawn take tick
+    telegram_answers
 """
 _ATTRIBUTES = """
-    bot context default_flags dp fsm inbox job_errand metrics quarantine revoked running
+    bot context default_flags dp fsm inbox job_errand=job_target metrics quarantine revoked running
     stop_timeout stopping ticked_at time_limit
 """
 
@@ -37,7 +38,7 @@ class Unfinished(Exception):
         self.delay = delay
 
 
-class Processor(Forward, to=Engine, methods=_METHODS, attributes=_ATTRIBUTES):
+class Processor(Forward, to=Runtime, methods=_METHODS, attributes=_ATTRIBUTES):
     def __init__(self, dp: Dispatcher, bot: Bot, inbox: Inbox, metrics: Metrics) -> None:
         super().__init__(dp, bot, inbox, metrics)
         self.inbox = inbox
@@ -49,8 +50,8 @@ class Processor(Forward, to=Engine, methods=_METHODS, attributes=_ATTRIBUTES):
         run = self.create_run(raw["update_id"], payloads.lane_of(raw))
         if (task := asyncio.current_task()) in self.running:
             self.running[task] = run
-        standing = await self.take(run, None) if take else Standing(crashes=crashes)
-        await Journey(unwrapped(self), run, json.dumps(raw)).make(standing)
+        standing = await self.take(run, None) if take else InboxRow(crashes=crashes)
+        await Runner(unwrapped(self), run, json.dumps(raw)).process(standing)
 
     def start(self, raw: dict[str, Any], in_response: bool = False) -> asyncio.Task[Any]:
         task: asyncio.Task[Any] = self.spawn(self.run(raw, in_response))

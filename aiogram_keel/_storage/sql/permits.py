@@ -1,8 +1,8 @@
 """Queues for what is scarce: SQLite's one write lock, and PostgreSQL's connections.
 
-A fork's code queues here, and its wait fails once nothing has been given back for a minute. The
+An owner's code queues here, and its wait fails once nothing has been given back for a minute. The
 bot's own short writes skip the queue, so they wait for one handler at most. If that handler is
-slow, `unless_hogged` lets the bot go on without them.
+slow, `unless_blocked` lets the bot go on without them.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ from sqlalchemy import exc
 from aiogram_keel._storage.work import NOBODY, Work
 from aiogram_keel._timings import Timings
 
-HOGGED_AFTER = 0.1  # seconds that one handler has held SQLite's lock
+BLOCKED_AFTER = 0.1  # seconds that one handler has held SQLite's lock
 OUTSIDER = "another connection to the database"
 SECOND_TRANSACTION = (
     "A second transaction would wait for ever for SQLite's write lock, which this handler "
@@ -33,7 +33,7 @@ class Holder(Protocol):
     work: Work
 
 
-class Turns:
+class Permits:
     def __init__(self, what: str, size: int, timings: Timings, exclusive: bool = False) -> None:
         self.what, self.timings, self.exclusive = what, timings, exclusive
         self.queue, self.jobs = asyncio.Semaphore(size), asyncio.Lock()
@@ -44,7 +44,7 @@ class Turns:
         self.jammed_at = -math.inf  # when a wait last failed
         self.locked_out_since: float | None = None  # of SQLite, by another engine or process
         self.calm_at = 0.0  # by then, a process that kept us locked out has renewed its lease
-        self.listeners: list[Callable[[str], None]] = []  # hear of each turn that lasts too long
+        self.listeners: list[Callable[[str], None]] = []  # hear of each permit held too long
 
     async def take(self, holder: Holder, as_guest: bool = False) -> None:
         if as_guest:
@@ -133,17 +133,17 @@ class Turns:
         return self.describe() if is_jammed else None
 
     @property
-    def is_hogged(self) -> bool:
+    def is_blocked(self) -> bool:
         """Whether a slow handler or an outsider holds SQLite's lock, so that nothing can write."""
         if not self.exclusive:
             return False
-        long_ago = time.monotonic() - HOGGED_AFTER
+        long_ago = time.monotonic() - BLOCKED_AFTER
         return bool(self.locked_out_since) or any(at < long_ago for at in self.holders.values())
 
-    async def unless_hogged(self, write: asyncio.Future[Any]) -> bool:
+    async def unless_blocked(self, write: asyncio.Future[Any]) -> bool:
         """Wait for the write, and return whether it has ended. If not, it goes on by itself."""
-        while not (write.done() or self.is_hogged):
-            await asyncio.wait([write], timeout=HOGGED_AFTER)
+        while not (write.done() or self.is_blocked):
+            await asyncio.wait([write], timeout=BLOCKED_AFTER)
         return write.done()
 
 

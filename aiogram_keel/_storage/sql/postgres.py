@@ -1,4 +1,4 @@
-"""On PostgreSQL, a line starts as a plain connection does.
+"""On PostgreSQL, a lazy connection starts as a plain one does.
 
 Once it has lain idle for a moment, it asks the server whether it holds anything. If not, it gives
 the connection back, and borrows another for its next statement.
@@ -15,11 +15,11 @@ from sqlalchemy import Executable, exc, func, select, text
 
 from aiogram_keel._project import get_logger
 from aiogram_keel._storage.outages import DatabaseAway, sqlstate
-from aiogram_keel._storage.sql.line import LOCKS, QUERY, Line, Statement
-from aiogram_keel._storage.sql.turns import OUTSIDER, Jammed, held_by
+from aiogram_keel._storage.sql.lazy import LOCKS, QUERY, LazyConnection, Statement
+from aiogram_keel._storage.sql.permits import OUTSIDER, Jammed, held_by
 from aiogram_keel._storage.tasks import in_background, to_its_end
 
-logger = get_logger("storage.postgres_line")
+logger = get_logger("storage.postgres")
 
 IDLE = 0.02  # seconds
 READ_ONLY = re.compile(r"(?i)READ.ONLY")
@@ -45,7 +45,7 @@ BLOCKS_OTHERS = text("""SELECT EXISTS (
 )""")
 
 
-class PostgresLine(Line):
+class PostgresConnection(LazyConnection):
     pid = 0  # of the server's process
     wrote = False  # as far as the server has been asked
     chose_read_only = False
@@ -72,15 +72,15 @@ class PostgresLine(Line):
 
     async def connect_to_write(self) -> None:
         """Writers leave a few connections to readers, and to their own second transactions."""
-        if not self.has_turn:
+        if not self.has_permit:
             if not self.urgent:
                 with self.work.waits:
                     await self.work.before_write()
-                if self.turns.queue.locked():
+                if self.permits.queue.locked():
                     await self.let_go_unless_kept()
-            is_second = any(each.has_turn for each in self.work.lines if self.work.task)
-            if not self.has_turn:
-                await self.take_turn(is_second or bool(self.real and self.turns.queue.locked()))
+            is_second = any(each.has_permit for each in self.work.locking if self.work.task)
+            if not self.has_permit:
+                await self.take_permit(is_second or bool(self.real and self.permits.queue.locked()))
         self.stays = True
         await self.connect()
 
@@ -99,7 +99,7 @@ class PostgresLine(Line):
         self.chose_read_only |= locks and bool(READ_ONLY.search(sql))
         if self.urgent:
             return await real.run_sync(lambda each: statement(each.connection))
-        if self.has_turn and not (self.pid or is_a_setting):
+        if self.has_permit and not (self.pid or is_a_setting):
             self.pid = (await self.ask(select(func.pg_backend_pid())))[0]  # behind a pooler
         self.called = {*(self.called or ()), *CALLED.findall(sql), *CALLED.findall(sql.lower())}
         try:
@@ -108,7 +108,7 @@ class PostgresLine(Line):
         except Exception as error:
             if sqlstate(error) == "25006":  # read-only: by its own choice, or after a failover
                 vars(error)["is_refusal"] = self.chose_read_only or self.is_pinned
-            if not (self.has_turn or self.is_pinned or self.streams):  # it can simply begin anew
+            if not (self.has_permit or self.is_pinned or self.streams):  # it can simply begin anew
                 with suppress(Exception):  # the error that matters is the statement's
                     await real.run_sync(lambda each: each.connection.rollback())
                     self.called = None
@@ -126,7 +126,7 @@ class PostgresLine(Line):
     def expect_idleness(self) -> None:
         if self.idle:
             self.idle.cancel()
-        if self.real and not (self.has_turn or self.streams):
+        if self.real and not (self.has_permit or self.streams):
             self.idle = self.loop.call_later(IDLE, lambda: in_background(self.is_kept()))
 
     async def end_stream(self, stream: object) -> None:
@@ -136,20 +136,20 @@ class PostgresLine(Line):
     async def is_kept(self) -> bool:
         async with self.lock:
             await self.let_go_unless_kept()
-        return self.has_turn
+        return self.has_permit
 
     async def keep_if_it_holds_anything(self) -> None:
-        if not self.real or self.has_turn or self.called is None:
+        if not self.real or self.has_permit or self.called is None:
             return
         if await self.holds_anything():
             self.stays = True
-            await self.take_turn(as_guest=True)
+            await self.take_permit(as_guest=True)
         else:
             self.called = None
 
     async def let_go_unless_kept(self) -> None:
         await self.keep_if_it_holds_anything()
-        if self.real and not (self.has_turn or self.stays or self.is_pinned or self.streams):
+        if self.real and not (self.has_permit or self.stays or self.is_pinned or self.streams):
             await self.let_go()
 
     async def holds_anything(self) -> bool:
@@ -157,7 +157,7 @@ class PostgresLine(Line):
             holds = await self.ask(HOLDS, self.called or ())
         except DatabaseAway as error:
             self.lost = error
-            self.work.note_outage()
+            self.work.on_outage()
             return False
         except exc.DBAPIError:  # such as a transaction that an error has ended
             return True
@@ -177,7 +177,7 @@ class PostgresLine(Line):
 
     @property
     def may_have_written(self) -> bool:
-        return self.has_turn or bool(self.called)
+        return self.has_permit or bool(self.called)
 
     @property
     def may_stand_apart(self) -> bool:
@@ -191,7 +191,7 @@ class PostgresLine(Line):
         return self.can_commit
 
     async def after_transaction(self) -> None:
-        self.end_turn()
+        self.return_permit()
         self.stays |= bool(self.called)
         self.wrote, self.stands_apart, self.called, self.blocks_since = False, False, None, None
         if self.real and self.real.invalidated:
@@ -214,14 +214,16 @@ class PostgresLine(Line):
                 blocks = self.real and (await self.ask(BLOCKS_OTHERS))[0]
                 self.blocks_since = (self.blocks_since or time.monotonic()) if blocks else None
         for_a_row = time.monotonic() - self.blocks_since if self.blocks_since else 0
-        waits = (each.longest_wait(but=self.work) for each in (self.turns, self.pools.connections))
+        waits = (
+            each.longest_wait(but=self.work) for each in (self.permits, self.pools.connections)
+        )
         return max(for_a_row, *waits)
 
     @asynccontextmanager
     async def watched(self) -> AsyncIterator[None]:
         """A query may be as slow as it likes, but not wait for the same lock for over a minute."""
         loop, is_over = self.loop, False
-        is_patient, timings = self.work.is_patient, self.turns.timings
+        is_patient, timings = self.work.is_patient, self.permits.timings
 
         async def watch() -> None:
             since, before = time.monotonic() - timings.lock_patience, set[int]()

@@ -1,8 +1,8 @@
-"""A line is one transaction's way to the database. It holds a real connection only while it must.
+"""One transaction's way to the database. It holds a real connection only while it must.
 
-Every session and connection on our engines runs on one, through driver.py. So whatever a fork's
-code does, its turn to write is taken here, and its commit is made here, together with its mark.
-sqlite_line.py and postgres_line.py know when a connection is needed: the database tells them.
+Every session and connection on our engines runs on one, through driver.py. So whatever an owner's
+code does, its permit to write is taken here, and its commit is made here, together with its mark.
+sqlite.py and postgres.py know when a connection is needed: the database tells them.
 """
 
 import asyncio
@@ -10,7 +10,7 @@ import re
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import exc
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -22,7 +22,10 @@ from aiogram_keel._storage.sql.pools import Pools
 from aiogram_keel._storage.tasks import in_background, to_its_end
 from aiogram_keel._storage.work import NOBODY, Work, current
 
-logger = get_logger("storage.line")
+if TYPE_CHECKING:
+    from aiogram_keel._storage.unit import UnitOfWork
+
+logger = get_logger("storage.connections")
 
 CURE = (
     "Do slow work before the first write, return the answer instead of awaiting it, "
@@ -36,22 +39,22 @@ LOCKS = re.compile(
 )
 
 Statement = Callable[[Any], Any]  # runs on a driver's connection, and returns its cursor
-latest: dict[asyncio.Task[Any] | None, "Line"] = {}  # the turn that each task has taken
+latest: dict[asyncio.Task[Any] | None, "LazyConnection"] = {}  # by the task that has a permit
 
 
-class Line:
+class LazyConnection:
     def __init__(self, pools: Pools, urgent: bool) -> None:
-        self.pools, self.turns, self.urgent = pools, pools.turns, urgent
+        self.pools, self.permits, self.urgent = pools, pools.permits, urgent
         self.work: Work = NOBODY if urgent else current.get()
-        self.db: Callable[[], Any] = lambda: None  # the Transaction that it serves, if one does
+        self.unit: Callable[[], UnitOfWork | None] = lambda: None  # that it serves, if any
         self.real: AsyncConnection | None = None
         self.task = asyncio.current_task()  # the one that used it last
         self.is_works_own = False  # that is the task of the handler itself
         self.loop, self.used_at = asyncio.get_running_loop(), 0.0
         self.lock = asyncio.Lock()
-        self.has_turn = False
+        self.has_permit = False
         self.holds_locks = False  # as by FOR UPDATE, so a commit would let others in too early
-        self.is_lent = False  # a fork's code has its Connection, from `session.connection()`
+        self.is_lent = False  # an owner's code has its Connection, from `session.connection()`
         self.is_pinned = False  # it has even the driver's connection, or has changed that
         self.stands_apart = False  # its commit cannot carry a mark
         self.streams: dict[object, AsyncConnection | None] = {}  # and any reader of their own
@@ -72,11 +75,11 @@ class Line:
         raise NotImplementedError
 
     async def has_written(self) -> bool:
-        return self.has_turn
+        return self.has_permit
 
     @property
     def may_have_written(self) -> bool:
-        return self.has_turn
+        return self.has_permit
 
     @property
     def may_stand_apart(self) -> bool:
@@ -84,13 +87,13 @@ class Line:
 
     async def is_kept(self) -> bool:
         """Whether it holds anything that a commit or a rollback would end."""
-        return self.has_turn
+        return self.has_permit
 
     async def may_commit_early(self) -> bool:
         return self.can_commit
 
     async def keeps_others_waiting(self) -> float:
-        return self.turns.longest_wait(but=self.work) if self.has_turn else 0
+        return self.permits.longest_wait(but=self.work) if self.has_permit else 0
 
     async def after_transaction(self) -> None:
         raise NotImplementedError
@@ -139,49 +142,49 @@ class Line:
     def can_commit(self) -> bool:
         return not (self.streams or self.holds_locks or self.is_pinned or self.lost)
 
-    # The turn to write.
+    # The permit to write.
 
-    async def take_turn(self, as_guest: bool = False) -> None:
+    async def take_permit(self, as_guest: bool = False) -> None:
         if not self.urgent:
-            await self.turns.take(self, as_guest)
-            self.alarm = self.loop.call_later(self.turns.timings.lock_patience, self.complain)
-        self.has_turn, latest[self.task] = True, self
-        self.work.lines.add(self)
+            await self.permits.take(self, as_guest)
+            self.alarm = self.loop.call_later(self.permits.timings.lock_patience, self.complain)
+        self.has_permit, latest[self.task] = True, self
+        self.work.locking.add(self)
 
-    def end_turn(self) -> None:
-        for task in [task for task, line in latest.items() if line is self]:
+    def return_permit(self) -> None:
+        for task in [task for task, lazy in latest.items() if lazy is self]:
             del latest[task]
         if self.alarm:
             self.alarm.cancel()
-        self.has_turn, self.holds_locks, self.alarm = False, False, None
-        self.work.lines.discard(self)
-        self.turns.give_back(self)
+        self.has_permit, self.holds_locks, self.alarm = False, False, None
+        self.work.locking.discard(self)
+        self.permits.give_back(self)
 
     def complain(self) -> None:
-        name, what = self.work.name, self.turns.what
+        name, what = self.work.name, self.permits.what
         complaint = f"{name} has held {what} for over a second, and other writes wait. {CURE}"
-        if self.turns.queue.locked():
+        if self.permits.queue.locked():
             logger.warning("%s", complaint)
         if self.work is not NOBODY and not self.work.queries.now:  # a slow disk is not its fault
-            for listener in self.turns.listeners:
+            for listener in self.permits.listeners:
                 listener(complaint)
         self.look_for_owner()
 
     def look_for_owner(self) -> None:
         """Code that has ended without a commit or a rollback must not keep its locks for good."""
-        work, task, timings = self.work, self.task, self.turns.timings
-        is_in_final_commit = work.is_open and self.db() is work.db
+        work, task, timings = self.work, self.task, self.permits.timings
+        is_in_final_commit = work.is_open and self.unit() is work.unit
         has_ended = not (work is NOBODY or work.is_working or is_in_final_commit)
         # A task that has ended may only have been a step of another, as under `wait_for`.
         patience = timings.own_lock_patience if self.is_works_own else timings.jam_after / 2
         is_idle = time.monotonic() - self.used_at > patience and not self.lock.locked()
         if has_ended and is_idle and (self.is_works_own or not task or task.done()):
-            self.note_left()
+            self.on_left()
             in_background(self.close())
         else:
             self.alarm = self.loop.call_later(timings.lock_patience / 4, self.look_for_owner)
 
-    def note_left(self) -> None:
+    def on_left(self) -> None:
         left = f"{self.work.name} left a session that wrote, and ended without a commit"
         logger.error("%s. That is rolled back.", left)
         self.lost = exc.InvalidRequestError(f"{left}, so that was rolled back")
@@ -217,7 +220,7 @@ class Line:
                 self.deferred = []
                 await self.after_transaction()
         if has_written:
-            self.work.note_commit()
+            self.work.on_commit()
 
     async def rollback(self) -> None:
         if self.real:
@@ -232,12 +235,12 @@ class Line:
     async def close(self, is_broken: bool = False) -> None:
         """Give everything back, which rolls back what is not committed."""
         self.is_pinned, self.is_broken = False, is_broken
-        if is_broken and self.has_turn:
+        if is_broken and self.has_permit:
             self.lost = self.lost or exc.PendingRollbackError("Can't reconnect until a rollback")
-        if self.real or self.streams or self.has_turn:
-            await to_its_end(self.close_in_turn(is_broken))
+        if self.real or self.streams or self.has_permit:
+            await to_its_end(self.close_under_lock(is_broken))
 
-    async def close_in_turn(self, is_broken: bool) -> None:
+    async def close_under_lock(self, is_broken: bool) -> None:
         async with self.lock:
             await self.let_go(is_broken)
 
@@ -250,11 +253,11 @@ class Line:
                         await connection.invalidate()
                     await connection.close()
         finally:
-            self.end_turn()
+            self.return_permit()
             self.pools.connections.give_back(self)
 
 
-def own_transaction() -> Any:
-    """The Transaction in which this task has uncommitted writes, if there is one."""
-    line = latest.get(asyncio.current_task())
-    return line and line.db()
+def own_unit() -> "UnitOfWork | None":
+    """The transaction in which this task has uncommitted writes, if there is one."""
+    lazy = latest.get(asyncio.current_task())
+    return lazy.unit() if lazy else None

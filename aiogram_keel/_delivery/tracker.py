@@ -1,8 +1,8 @@
 """Where an update stands, and what the next process must know of it if this one dies.
 
-`State` names the places, and only `Record` moves an update between them. Most updates store nothing
-until their final commit. One that must not run again gets a *mark*, and from then on the JSON in
-its row's `remains` lists the calls that are waiting, the FSM changes so far, and its album.
+`State` names the places, and only `Tracker` moves an update between them. Most updates store nothing
+until their final commit. One that must not run again gets a *mark*, and from then on its
+stored `Progress` lists the calls that are waiting, the FSM changes so far, and its album.
 """
 
 import asyncio
@@ -21,15 +21,17 @@ from aiogram.methods import TelegramMethod
 from aiogram_keel._delivery.api.methods import is_once_only
 from aiogram_keel._delivery.api.requests import freeze, thaw
 from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway, Transaction
+from aiogram_keel._storage.database import DatabaseAway, Transaction, unit_of
 from aiogram_keel._storage.fsm.changes import ExpiringStorage, Texts
-from aiogram_keel._storage.queues.inbox import AlreadyFinished, Inbox, Standing
+from aiogram_keel._storage.queues.inbox import AlreadyFinished, Inbox, InboxRow
+from aiogram_keel._storage.queues.progress import Progress
 from aiogram_keel._storage.tasks import in_background
+from aiogram_keel._storage.work import Commit
 
-logger = get_logger("transport.record")
+logger = get_logger("transport.tracker")
 
-RETRY_AFTER = 2  # seconds, if the record could not be saved
-RUN_IDS = random.SystemRandom()  # a fork's `random.seed` must not give two replicas the same
+RETRY_AFTER = 2  # seconds, if its progress could not be saved
+RUN_IDS = random.SystemRandom()  # an owner's `random.seed` must not give two replicas the same
 
 
 class State(IntEnum):
@@ -44,7 +46,7 @@ class State(IntEnum):
     KEPT = auto()  # done here, and in the table of failed work for the owner
 
     @classmethod
-    def of(cls, row: Standing) -> "State":
+    def of(cls, row: InboxRow) -> "State":
         """What a row says to a process that takes it up.
 
         RUNNING reads as WAITING, as a run with no mark does not count, and KEPT reads as DONE.
@@ -52,16 +54,14 @@ class State(IntEnum):
         if row.finished:
             return cls.ANSWERING if row.remains else cls.DONE
         try:
-            left = {**json.loads(row.remains or "{}")}
-        except (ValueError, TypeError):  # it is damaged, and may have had a mark
+            left = Progress.parse(row.remains)
+        except ValueError:  # it is damaged, and may have had a mark
             return cls.MARKED
-        if left.get("mark"):
-            return cls.REPORTING if left.get("reported") else cls.MARKED
-        return cls.WAITING
+        return (cls.REPORTING if left.reported else cls.MARKED) if left.mark else cls.WAITING
 
 
 @dataclass(slots=True)
-class Mates:
+class Siblings:
     """The items of an album that have ended, and wait for the rest. albums.py keeps it current."""
 
     ids: set[int] = field(default_factory=set)  # any commit of another item finishes them
@@ -70,10 +70,10 @@ class Mates:
     finished: set[int] = field(default_factory=set)  # of those, the ones with a commit of their own
 
 
-NO_MATES = Mates()
+NO_SIBLINGS = Siblings()
 
 
-class Record:
+class Tracker:
     db: Transaction  # the update's own
 
     def __init__(
@@ -82,7 +82,7 @@ class Record:
         self.inbox, self.fsm, self.bot = inbox, fsm, bot
         self.update_id, self.chat = update_id, chat
         self.state = State.WAITING
-        self.mates = NO_MATES
+        self.siblings = NO_SIBLINGS
         self.is_superseded = False  # another process has finished or marked the update
         # What its row holds.
         self.run_id = 0
@@ -97,7 +97,7 @@ class Record:
         self.fsm_shared: dict[str, list[str | None]] = {}  # stored early: the old and the new text
         # How much of that is stored.
         self.saved: object = None
-        self.noted: object = None  # beside the database
+        self.in_mark_file: object = None  # beside the database
         self.saving: asyncio.Task[None] | None = None
         self.retry_at = 0.0
         self.lock = asyncio.Lock()
@@ -114,26 +114,26 @@ class Record:
             logger.debug("Update %s: %s -> %s", self.update_id, self.state.name, state.name)
             self.state = state
 
-    def start(self, db: Transaction, mates: Mates) -> None:
-        self.db, self.mates = db, mates
+    def start(self, db: Transaction, siblings: Siblings) -> None:
+        self.db, self.unit, self.siblings = db, unit_of(db), siblings
         self.move(State.RUNNING)
 
-    def load(self, standing: Standing) -> None:
+    def load(self, row: InboxRow) -> None:
         """Go on from where an earlier run has left it. A mark that is only in memory counts too."""
-        self.run_id = standing.run_id or self.run_id
-        self.move(State.of(standing))
-        if not standing.remains:
+        self.run_id = row.run_id or self.run_id
+        self.move(State.of(row))
+        if not row.remains:
             return
-        left = json.loads(standing.remains)
-        self.mark = self.mark or left.get("mark")
-        self.reported |= left.get("reported", False)
+        left = Progress.parse(row.remains)
+        self.mark = self.mark or left.mark
+        self.reported |= left.reported
         self.was_reporting = self.has_ended and self.reported
-        stored = map(thaw, filter(None, [left.get("call"), *left.get("calls", ())]))
-        calls = (call for call in stored if not (left.get("spent") and is_once_only(call)))
+        stored = map(thaw, filter(None, [left.call, *left.calls]))
+        calls = (call for call in stored if not (left.spent and is_once_only(call)))
         self.calls, self.frozen = {id(call): call for call in calls}, {}
-        self.tried = thaw(left["tried"]) if left.get("tried") else None
-        self.fsm_left, self.fsm_shared = left.get("fsm", {}), left.get("fsm_shared", {})
-        items = {json.loads(each)["update_id"]: each for each in left.get("album", ())}
+        self.tried = thaw(left.tried) if left.tried else None
+        self.fsm_left, self.fsm_shared = left.fsm, left.fsm_shared
+        items = {json.loads(each)["update_id"]: each for each in left.album}
         self.album_left = list(items.values())  # damage is raised here, where it can be kept
         self.saved = "another run's"
 
@@ -143,11 +143,11 @@ class Record:
         self.move(State.REPORTING if self.reported else State.MARKED)
 
     @asynccontextmanager
-    async def marking(self, db: Transaction, name: str, is_reporting: bool) -> AsyncIterator[None]:
+    async def marking(self, db: Commit, name: str, is_reporting: bool) -> AsyncIterator[None]:
         """Put the mark into the commit that this block makes. It surrounds each of a handler's."""
         mark = self.mark or name
-        # On SQLite, whoever holds the record's lock may be waiting for this very transaction.
-        async with nullcontext() if self.inbox.database.turns.exclusive else self.lock:
+        # On SQLite, whoever holds the tracker's lock may be waiting for this very transaction.
+        async with nullcontext() if self.inbox.database.permits.exclusive else self.lock:
             written = self.snapshot(mark, is_reporting)
             await self.write(db, mark, is_reporting)
             yield
@@ -162,17 +162,17 @@ class Record:
         db, had_ended = self.db, self.has_ended
         async with self.lock:
             # FSM changes for Redis are in no commit, so the row has them until they are there.
-            fsm = self.fsm.stage(db) if db.fsm else {}
+            fsm = self.fsm.stage(db) if self.unit.fsm else {}
             if is_final := not self.has_ended:
-                call = answer and await freeze(answer, self.bot)
+                call = await freeze(answer, self.bot) if answer else None
                 self.was_reporting = is_reporting
-                left = {"call": call, "fsm": fsm, "reported": is_reporting}
-                now = Standing(True, json.dumps(left) if call or fsm else None, run_id=self.run_id)
-                self.inbox.record(db, self.update_id, self.chat, now, self.mates.ids)
+                left = Progress(call=call, fsm=fsm, reported=is_reporting)
+                now = InboxRow(True, left.dumps() if call or fsm else None, run_id=self.run_id)
+                self.inbox.defer_row(db, self.update_id, self.chat, now, self.siblings.ids)
             yield
             if is_final:
                 self.move(State.KEPT if is_kept and not now.remains else State.of(now))
-        if db.fsm:
+        if self.unit.fsm:
             await self.fsm.publish(db, fsm)
         if fsm and answer:
             self.calls = {id(answer): answer}
@@ -188,8 +188,8 @@ class Record:
                 if self.has_ended:
                     db.defer(self.inbox.store_finished, self.update_id)
                 else:
-                    now = Standing(finished=True, run_id=self.run_id)
-                    self.inbox.record(db, self.update_id, self.chat, now, self.mates.ids)
+                    now = InboxRow(finished=True, run_id=self.run_id)
+                    self.inbox.defer_row(db, self.update_id, self.chat, now, self.siblings.ids)
                 add_writes(db)
         self.move(State.KEPT if is_kept else State.DONE)
 
@@ -208,21 +208,22 @@ class Record:
 
     # What an earlier run has left.
 
-    def with_note(self, standing: Standing) -> Standing:
-        notes = self.inbox.notes
-        if standing.finished or not (note := notes and notes.read(self.update_id)):
-            return standing
+    def with_mark_file(self, row: InboxRow) -> InboxRow:
+        files = self.inbox.mark_files
+        if row.finished or not (mark := files and files.read(self.update_id)):
+            return row
         try:
-            left = json.loads(standing.remains or "{}") | note
-        except (ValueError, TypeError):  # a damaged row counts as marked anyway
-            return standing
-        return standing._replace(remains=json.dumps(left))
+            left = Progress.parse(row.remains)
+        except ValueError:  # a damaged row counts as marked anyway
+            return row
+        left.mark, left.reported, left.spent = mark.mark, mark.reported, mark.spent
+        return row._replace(remains=left.dumps())
 
     def album_items(self) -> list[str]:
         """The payloads of the items that must be kept with it, if it fails."""
-        return list(dict.fromkeys([*self.album_left, *self.mates.collected.values()]))
+        return list(dict.fromkeys([*self.album_left, *self.siblings.collected.values()]))
 
-    def note_unstored(self, changes: Texts) -> None:
+    def on_unstored(self, changes: Texts) -> None:
         """The FSM changes of a run in this process that was rolled back."""
         self.fsm_left = changes
 
@@ -257,7 +258,7 @@ class Record:
         self.frozen.pop(id(method), None)
         return self.calls.pop(id(method), None) is not None
 
-    async def note_waiting(self, method: TelegramMethod[Any], is_stored: bool) -> None:
+    async def on_waiting(self, method: TelegramMethod[Any], is_stored: bool) -> None:
         if is_stored:
             self.add_call(method)
         else:
@@ -267,12 +268,12 @@ class Record:
             await self.keep_only_the_answer()
         await self.save()
 
-    async def note_try(self, method: TelegramMethod[Any]) -> None:
+    async def on_try(self, method: TelegramMethod[Any]) -> None:
         """Return only once a process that follows this one would not make the call again."""
         self.forget_call(method)
-        while self.has_ended and self.db.work.is_patient:
+        while self.has_ended and self.unit.work.is_patient:
             with suppress(DatabaseAway):
-                await self.replace_remains(tried=await freeze(method, self.bot))
+                await self.replace_progress(Progress(tried=await freeze(method, self.bot)))
                 self.tried = method
                 return
             await asyncio.sleep(RETRY_AFTER)
@@ -282,11 +283,11 @@ class Record:
         """The answer can wait for long, and a restart must not put back older state by then."""
         if self.calls:
             with suppress(DatabaseAway):
-                await self.replace_remains(calls=await self.freeze_calls())
+                await self.replace_progress(Progress(calls=await self.freeze_calls()))
 
-    async def replace_remains(self, **left: Any) -> None:
-        remains = json.dumps(left | {"reported": self.was_reporting})
-        await self.inbox.change([self.update_id], remains=remains)
+    async def replace_progress(self, left: Progress) -> None:
+        left.reported = self.was_reporting
+        await self.inbox.change([self.update_id], remains=left.dumps())
 
     async def freeze_calls(self) -> list[Any]:
         for key, call in list(self.calls.items()):
@@ -299,34 +300,34 @@ class Record:
 
     def contents(self) -> object:
         """None if there is nothing to store."""
-        holds_album = self.mates.finished and self.update_id not in self.mates.ids
-        if self.has_ended or not (self.mark or self.db.work.shares_fsm or holds_album):
+        holds_album = self.siblings.finished and self.update_id not in self.siblings.ids
+        if self.has_ended or not (self.mark or self.unit.work.shares_fsm or holds_album):
             return None
         return self.snapshot(self.mark, self.reported)
 
     def snapshot(self, mark: str | None, reported: bool) -> object:
-        """Cheap to compare, to see whether the stored record is out of date."""
-        return mark, reported, *self.calls, *self.db.fsm.values(), *self.mates.ids
+        """Cheap to compare, to see whether the stored progress is out of date."""
+        return mark, reported, *self.calls, *self.unit.fsm.values(), *self.siblings.ids
 
     async def secure(self) -> None:
         """Return only once its mark is stored, in the database or beside it."""
         while self.mark and self.contents() not in (None, self.saved):
             if self.is_superseded:
                 raise AlreadyFinished
-            if self.inbox.database.turns.is_hogged:
-                await self.leave_note(has_spent=True)
+            if self.inbox.database.permits.is_blocked:
+                await self.write_mark_file(has_spent=True)
                 return
             await self.save()
             await asyncio.sleep(0 if self.contents() == self.saved else 0.02)
 
     async def save(self) -> None:
-        """Wait until the record is stored, unless another handler is keeping SQLite locked."""
+        """Wait until its progress is stored, unless another handler is keeping SQLite locked."""
         for _ in range(2):  # a write that is under way may have missed the last change
             self.save_soon()
             if not self.saving:
                 return
-            if not await self.inbox.database.turns.unless_hogged(self.saving):
-                await self.leave_note(has_spent=False)
+            if not await self.inbox.database.permits.unless_blocked(self.saving):
+                await self.write_mark_file(has_spent=False)
                 return
 
     def save_soon(self) -> None:
@@ -338,7 +339,7 @@ class Record:
         try:
             async with self.inbox.database.transaction(urgent=True) as db:
                 await db.session.connection()
-                # If the lock is taken, a commit of the handler's is storing the record anyway. It
+                # If the lock is taken, a commit of the handler's is storing the progress anyway. It
                 # may need this very connection, so waiting for it here would be a deadlock.
                 if not self.lock.locked():
                     async with self.lock:
@@ -348,12 +349,12 @@ class Record:
             self.retry_at = time.monotonic() + RETRY_AFTER
         except Exception:
             self.retry_at = time.monotonic() + RETRY_AFTER
-            logger.exception("The record of update %s was not saved", self.update_id)
+            logger.exception("The progress of update %s was not saved", self.update_id)
 
     async def store(self, db: Transaction) -> None:
         if (written := self.contents()) is None:
             return
-        shared = self.fsm.texts_of(self.db) if self.db.work.shares_fsm else {}
+        shared = self.fsm.texts_of(self.db) if self.unit.work.shares_fsm else {}
         for name, text in shared.items():
             old = self.fsm_shared.get(name) or [await self.fsm.stored_text(name)]
             self.fsm_shared[name] = [old[0], text]
@@ -363,19 +364,19 @@ class Record:
             await self.fsm.publish(self.db, shared)
         self.saved = written
 
-    async def write(self, db: Transaction, mark: str | None, reported: bool) -> None:
-        left: dict[str, Any] = {"mark": mark, "reported": reported, "fsm_shared": self.fsm_shared}
+    async def write(self, db: Commit, mark: str | None, reported: bool) -> None:
+        left = Progress(mark, reported, fsm_shared=self.fsm_shared)
         if mark:
-            left |= {"calls": await self.freeze_calls(), "fsm": self.fsm.texts_of(self.db)}
-        if mark or self.mates.taken:  # this commit erases their own rows' payloads
-            left["album"] = self.album_items()
+            left.calls, left.fsm = await self.freeze_calls(), self.fsm.texts_of(self.db)
+        if mark or self.siblings.taken:  # this commit erases their own rows' payloads
+            left.album = self.album_items()
         self.run_id = self.run_id or RUN_IDS.randrange(1, 2**62)
-        now = Standing(remains=json.dumps(left), run_id=self.run_id)
-        self.inbox.record(db, self.update_id, self.chat, now, self.mates.ids)
+        now = InboxRow(remains=left.dumps(), run_id=self.run_id)
+        self.inbox.defer_row(db, self.update_id, self.chat, now, self.siblings.ids)
 
-    async def leave_note(self, has_spent: bool) -> None:
-        note = {"mark": self.mark, "reported": self.reported, "spent": True}
+    async def write_mark_file(self, has_spent: bool) -> None:
+        mark = Progress(self.mark, self.reported, spent=True)
         is_needed = has_spent or not self.saved
-        if self.inbox.notes and self.mark and is_needed and self.noted != note:
-            await asyncio.to_thread(self.inbox.notes.write, self.update_id, note)
-            self.noted = note
+        if self.inbox.mark_files and self.mark and is_needed and self.in_mark_file != mark:
+            await asyncio.to_thread(self.inbox.mark_files.write, self.update_id, mark)
+            self.in_mark_file = mark

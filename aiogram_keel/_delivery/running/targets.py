@@ -1,4 +1,4 @@
-"""A journey knows the delivery rules, and its errand knows whose code to call."""
+"""A runner knows the delivery rules, and its target knows whose code to call."""
 
 import json
 import zlib
@@ -23,7 +23,7 @@ from aiogram_keel._storage.queues.kept import Retry
 from aiogram_keel._storage.tasks import in_background
 
 
-class Errand:
+class Target:
     def __init__(self, payload: str) -> None:
         self.payload, self.raw = payload, payloads.loads(payload)
         self.retry = Retry(*self.raw.pop("retry")) if is_retry(self.raw) else None
@@ -51,13 +51,16 @@ class Errand:
         raise NotImplementedError
 
     async def report(self, run: Run, error: Exception) -> Any:
-        """Tell a fork's code of a final error. Return UNHANDLED if none of it took the error."""
+        """Tell an owner's code of a final error. Return UNHANDLED if none of it took the error."""
 
     async def dialog(self, run: Run) -> dict[str, Any] | None:
         """The FSM state and data that it found."""
 
     async def finds_the_same(self, dialog: dict[str, Any]) -> bool:
         return True
+
+    async def is_cancelled(self, run: Run) -> bool:
+        return False
 
     def count(self, outcome: str) -> None:
         raise NotImplementedError
@@ -67,7 +70,7 @@ def is_retry(raw: dict[str, Any]) -> bool:
     return "retry" in raw and raw["update_id"] < 0
 
 
-class UpdateErrand(Errand):
+class UpdateTarget(Target):
     update: Update | None = None
 
     def __init__(self, dp: Dispatcher, bot: Bot, metrics: Metrics, payload: str) -> None:
@@ -79,7 +82,7 @@ class UpdateErrand(Errand):
         return facts_of(self.raw)
 
     def name(self, run: Run) -> str:
-        name = run.handler or (run.record.mark or "").removeprefix("The handler ")
+        name = run.handler or (run.tracker.mark or "").removeprefix("The handler ")
         return name or ("a filter or middleware" if self.update else "an unreadable update")
 
     def prepare(self, run: Run) -> None:
@@ -93,9 +96,9 @@ class UpdateErrand(Errand):
         if isinstance(storage := self.dp.storage, ExpiringStorage) and (
             ids := upgrade_in(self.raw)
         ):
-            await storage._follow_upgrade(self.bot.id, *ids)
+            await storage.follow_upgrade(self.bot.id, *ids)
         if (press := self.update.stopped_message_generation) and (streams := stops.get()):
-            await streams.note(press)
+            await streams.on_press(press)
         more = {"is_retry": True} if self.retry else {}
         answer = await self.dp.feed_update(self.bot, self.update, bots=(self.bot,), **more)
         if answer is UNHANDLED:
@@ -132,7 +135,7 @@ class UpdateErrand(Errand):
             found = await in_background(read_stored(), is_awaited=True)
         except DatabaseAway:
             raise
-        except Exception:  # a storage of the fork's own may be what has failed
+        except Exception:  # a storage of the owner's own may be what has failed
             return None
         found["state"] = run.data.get("raw_state", found["state"])
         if context.key in run.fsm_found:

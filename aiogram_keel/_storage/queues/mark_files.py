@@ -4,32 +4,32 @@ A handler that has written and then pays holds that lock itself. Committing for 
 debit even if the payment is refused, and with no mark a second run would pay again.
 """
 
-import json
 import os
 from pathlib import Path
-from typing import Any
+
+from aiogram_keel._storage.queues.progress import Progress
 
 
-class Notes:
+class MarkFiles:
     def __init__(self, database_file: str, bot_id: int) -> None:
         self.folder = Path(f"{database_file}-marks", str(bot_id)).absolute()
 
-    def write(self, update_id: int, note: dict[str, Any]) -> None:
+    def write(self, update_id: int, mark: Progress) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         draft = self.folder / f"{update_id}.new"
         with draft.open("w") as file:
-            json.dump(note, file)
+            file.write(mark.dumps())
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self.folder / str(update_id))
 
-    def read(self, update_id: int) -> dict[str, Any]:
+    def read(self, update_id: int) -> Progress | None:
         try:
-            return dict(json.loads((self.folder / str(update_id)).read_text()))
+            return Progress.parse((self.folder / str(update_id)).read_text())
         except FileNotFoundError:
-            return {}
-        except (ValueError, TypeError):  # it is damaged, but only a mark is ever noted
-            return {"mark": "A handler", "spent": True}
+            return None
+        except ValueError:  # it is damaged, but only a mark is ever written here
+            return Progress("A handler", spent=True)
 
     def ids(self) -> list[int]:
         return [int(path.name) for path in self.folder.glob("*[0-9]")]

@@ -1,6 +1,6 @@
 """On SQLite, a query is first tried on a connection that cannot write.
 
-If SQLite refuses it there, the line takes the write lock and runs it again. From then on,
+If SQLite refuses it there, the connection takes the write lock and runs it again. From then on,
 everything goes to the one connection that writes.
 """
 
@@ -16,12 +16,12 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from aiogram_keel._project import get_logger
 from aiogram_keel._storage.outages import outages_named, sqlite_code
-from aiogram_keel._storage.sql.line import QUERY, Line, Statement, latest
-from aiogram_keel._storage.sql.turns import OUTSIDER, SECOND_TRANSACTION, Jammed
+from aiogram_keel._storage.sql.lazy import QUERY, LazyConnection, Statement, latest
+from aiogram_keel._storage.sql.permits import OUTSIDER, SECOND_TRANSACTION, Jammed
 from aiogram_keel._storage.tasks import to_its_end
 from aiogram_keel._storage.work import current
 
-logger = get_logger("storage.sqlite_line")
+logger = get_logger("storage.sqlite")
 
 # These cannot run in a transaction, or the driver would not begin one for them.
 NEEDS_NO_BEGIN = re.compile(
@@ -31,7 +31,7 @@ LOOKS_AT_THE_SCHEMA = re.compile(r"(?i)\s*PRAGMA\s+[\w.\"]*_(x?info|list)\b")
 LONG_LOCKED_OUT = 1  # seconds
 
 
-class SqliteLine(Line):
+class SqliteConnection(LazyConnection):
     async def open(self) -> None:
         if self.urgent:
             await self.connect_to_write()
@@ -94,14 +94,14 @@ class SqliteLine(Line):
         try:
             async with self.waiting():
                 await self.work.before_write()
-                await self.take_turn()
+                await self.take_permit()
                 self.real = await self.pools.own_writers.connect()
         except BaseException:
-            self.end_turn()
+            self.return_permit()
             raise
 
     def waiting(self) -> Any:
-        return nullcontext() if self.urgent else self.turns.waiting(self)
+        return nullcontext() if self.urgent else self.permits.waiting(self)
 
     async def begin(self) -> None:
         """The driver does not begin before WITH or SAVEPOINT, which would outlive a rollback."""
@@ -112,7 +112,7 @@ class SqliteLine(Line):
 
     async def despite_outsider(self, step: Callable[[], Awaitable[Any]]) -> Any:
         """Wait for a lock that another engine or process holds. Each try takes a moment."""
-        turns, has_told = self.turns, False
+        permits, has_told = self.permits, False
         try:
             async with self.waiting():
                 while True:
@@ -121,14 +121,14 @@ class SqliteLine(Line):
                     except sqlite3.OperationalError as error:
                         if sqlite_code(error) != sqlite3.SQLITE_BUSY:
                             raise
-                    turns.locked_out_since = turns.locked_out_since or time.monotonic()
-                    if time.monotonic() - turns.locked_out_since > LONG_LOCKED_OUT:
-                        turns.calm_at = time.monotonic() + LONG_LOCKED_OUT
+                    permits.locked_out_since = permits.locked_out_since or time.monotonic()
+                    if time.monotonic() - permits.locked_out_since > LONG_LOCKED_OUT:
+                        permits.calm_at = time.monotonic() + LONG_LOCKED_OUT
                         if not has_told:
                             has_told = True
                             logger.warning("Writes wait: the database is locked by %s", OUTSIDER)
         finally:
-            turns.locked_out_since = None
+            permits.locked_out_since = None
 
     async def after_transaction(self) -> None:
         if not self.is_pinned:

@@ -1,6 +1,6 @@
 """What all running updates, jobs and requests share: the bot, the inbox, and a way to stop.
 
-It starts their tasks, keeps their time, and drains them at a stop. journey.py has what each does.
+It starts their tasks, keeps their time, and drains them at a stop. runner.py has what each does.
 """
 
 import asyncio
@@ -15,30 +15,30 @@ from aiogram.exceptions import TelegramAPIError, TelegramUnauthorizedError
 from aiogram_keel._delivery.api import payloads
 from aiogram_keel._delivery.calls.retries import outlast
 from aiogram_keel._delivery.dispatcher import DEFAULT_FLAGS
-from aiogram_keel._delivery.record import Record
 from aiogram_keel._delivery.running import hooks
-from aiogram_keel._delivery.running.errands import Errand, UpdateErrand
 from aiogram_keel._delivery.running.quarantine import Quarantine
 from aiogram_keel._delivery.running.run import Run, Threads, current_run
+from aiogram_keel._delivery.running.targets import Target, UpdateTarget
+from aiogram_keel._delivery.tracker import Tracker
 from aiogram_keel._metrics import Metrics
 from aiogram_keel._project import get_logger
 from aiogram_keel._storage.database import DatabaseAway
 from aiogram_keel._storage.fsm import stops
 from aiogram_keel._storage.fsm.changes import ExpiringStorage
-from aiogram_keel._storage.queues.inbox import Inbox, Standing
+from aiogram_keel._storage.queues.inbox import Inbox, InboxRow
 from aiogram_keel._storage.queues.kept import Kept
 
-logger = get_logger("transport.engine")
+logger = get_logger("transport.runtime")
 T = TypeVar("T")
 
 
-def note_drop(reason: str) -> None:
+def on_drop(reason: str) -> None:
     if run := current_run():
-        run.note_drop(reason)
+        run.on_drop(reason)
 
 
-class Engine:
-    job_errand: Callable[[str], Errand]  # from a job's payload
+class Runtime:
+    job_target: Callable[[str], Target]  # from a job's payload
     kept: Kept | None = None
 
     def __init__(self, dp: Dispatcher, bot: Bot, inbox: Inbox, metrics: Metrics) -> None:
@@ -58,20 +58,20 @@ class Engine:
         """Call it once the start-up hooks have run, as they can still change the dispatcher."""
         hooks.install(self.dp)
         asyncio.get_running_loop().set_default_executor(Threads())
-        self.context, self.metrics.on_drop = copy_context(), note_drop
+        self.context, self.metrics.on_drop = copy_context(), on_drop
         self.default_flags = DEFAULT_FLAGS | getattr(self.dp, "default_flags", {})
 
     def update_types(self) -> list[str]:
         return sorted({*self.dp.resolve_used_update_types(), stops.UPDATE_TYPE})
 
     def create_run(self, update_id: int, chat: str) -> Run:
-        record = Record(self.inbox, self.fsm, self.bot, update_id, chat)
-        return Run(record, self.default_flags, self.time_limit)
+        tracker = Tracker(self.inbox, self.fsm, self.bot, update_id, chat)
+        return Run(tracker, self.default_flags, self.time_limit)
 
-    def errand_for(self, run: Run, payload: str) -> Errand:
+    def target_for(self, run: Run, payload: str) -> Target:
         if run.update_id < 0 and "job" in payloads.loads(payload):
-            return self.job_errand(payload)
-        return UpdateErrand(self.dp, self.bot, self.metrics, payload)
+            return self.job_target(payload)
+        return UpdateTarget(self.dp, self.bot, self.metrics, payload)
 
     def spawn(self, work: Coroutine[Any, Any, T], run: Run | None = None) -> asyncio.Task[T]:
         task = asyncio.create_task(work, context=self.context.copy())
@@ -79,13 +79,13 @@ class Engine:
         task.add_done_callback(self.running.pop)
         return task
 
-    async def take(self, run: Run, payload: str | None) -> Standing:
+    async def take(self, run: Run, payload: str | None) -> InboxRow:
         """Claim an update that another process may have, after any run that is under way there."""
         while True:
             with run.queries:
-                standing = await self.despite_outage(self.inbox.try_take, run.update_id, payload)
-            if standing:
-                return run.record.with_note(standing)
+                row = await self.despite_outage(self.inbox.try_take, run.update_id, payload)
+            if row:
+                return run.tracker.with_mark_file(row)
             await asyncio.sleep(0.2)
 
     async def despite_outage(self, move: Callable[..., Awaitable[T]], *args: Any) -> T:

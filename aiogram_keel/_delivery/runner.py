@@ -1,0 +1,374 @@
+"""Takes one update, or one job, from its lane to its end, whatever happens on the way.
+
+`process` is all of it. `run_code` is the way of an update that ends well, and `report` the way of
+one that does not. The rules that the comments name are the delivery rules of the manual.
+
+Its `tracker` has its state, and its `run` counts what its code does. `target` says whose code to
+call, `reruns` whether an error is final, and `judge` whether it is kept.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any
+
+from aiogram.dispatcher.event.bases import UNHANDLED
+from aiogram.exceptions import TelegramAPIError
+from aiogram.methods import TelegramMethod
+from sqlalchemy.exc import SQLAlchemyError
+from structlog.contextvars import bind_contextvars
+
+from aiogram_keel import _sentry
+from aiogram_keel._delivery.api import payloads
+from aiogram_keel._delivery.api.facts import name_misspelt_argument
+from aiogram_keel._delivery.api.methods import is_once_only
+from aiogram_keel._delivery.failing import outcomes
+from aiogram_keel._delivery.failing.keeping import is_worth_keeping, records_for
+from aiogram_keel._delivery.failing.reruns import Reruns
+from aiogram_keel._delivery.failing.verdict import Events, judge
+from aiogram_keel._delivery.running.albums import Album, album_of
+from aiogram_keel._delivery.running.end_line import log_end
+from aiogram_keel._delivery.running.quarantine import GUILTY
+from aiogram_keel._delivery.running.run import Run
+from aiogram_keel._delivery.running.targets import Target
+from aiogram_keel._delivery.runtime import Runtime
+from aiogram_keel._delivery.tracker import NO_SIBLINGS, State
+from aiogram_keel._errors import Interrupted, one_line
+from aiogram_keel._project import get_logger
+from aiogram_keel._storage.database import DatabaseAway, Transaction
+from aiogram_keel._storage.outages import follows_a_caught_error
+from aiogram_keel._storage.queues.inbox import AlreadyFinished, InboxRow
+from aiogram_keel._storage.tasks import in_background
+
+logger = get_logger("transport.runner")
+
+NEW = InboxRow()  # of an update that no process has begun
+Offer = Callable[[TelegramMethod[Any]], bool]  # puts an answer into the webhook's response
+
+
+class Runner:
+    def __init__(
+        self, runtime: Runtime, run: Run, payload: str, offer: Offer | None = None
+    ) -> None:
+        self.runtime, self.inbox, self.run, self.tracker = runtime, runtime.inbox, run, run.tracker
+        self.target, self.offer = runtime.target_for(run, payload), offer
+        self.events = Events()
+        self.is_settled = False  # what it owes the table of failed work is committed
+        self.reruns = Reruns(runtime, run)
+        self.album: Album | None = None
+        self.answer: TelegramMethod[Any] | None = None  # that the final commit has stored
+        self.began = time.monotonic()
+
+    async def process(self, row: InboxRow, album: Album | None = None) -> None:
+        run, tracker, self.album = self.run, self.tracker, album
+        bind_contextvars(update_id=self.target.raw["update_id"])
+        if row.finished and not row.remains:  # it is DONE already
+            tracker.let_go()
+            return self.announce("duplicate")
+        with run.started(bool(self.target.retry), album.siblings if album else NO_SIBLINGS):
+            try:
+                await self.runtime.quarantine.enter(run, row.crashes)
+                if 0 < row.crashes < GUILTY:
+                    await self.unless_blocked(tracker.expect_crash(row.crashes + 1))
+                outcome, error = await self.find_outcome(row)
+                if outcome == "duplicate":
+                    tracker.let_go()
+                else:
+                    await self.finish()
+                if row.crashes:  # its row still expects a crash, so correct that at once
+                    await self.unless_blocked(self.inbox.save())
+                return self.announce(outcome, error)
+            except BaseException:  # as at a stop: the next process needs its progress so far
+                await run.db.release()
+                await tracker.save()
+                raise
+            finally:
+                self.runtime.quarantine.leave(run)
+
+    async def find_outcome(self, row: InboxRow) -> tuple[str, BaseException | None]:
+        try:
+            await self.run_code(row)
+        except payloads.Unreadable as error:
+            logger.warning("%s skipped: %s", self.run.label, error)
+            self.runtime.metrics.count_drop("unreadable")
+            await self.on_failure(error)
+            return "skipped", error
+        except AlreadyFinished:
+            logger.warning("%s was finished by another process meanwhile", self.run.label)
+            return "duplicate", None
+        except asyncio.CancelledError:
+            if self.run.is_abandoned:
+                raise
+            await self.run.db.rollback()
+            bug = RuntimeError("The handler raised CancelledError")
+            return await self.report(bug), bug
+        except Exception as error:
+            return await self.report(error), error
+        return "done", None
+
+    # If all goes well.
+
+    async def run_code(self, row: InboxRow) -> None:
+        """Return if the update ends well. Raise the final error if it does not."""
+        self.target.prepare(self.run)
+        if row.crashes >= GUILTY:  # so many processes have died while it ran
+            await self.give_up(row)
+        if row != NEW:
+            await self.resume(row)  # rule 4: raises Interrupted if a run has left a mark
+        self.events.was_finished = self.tracker.has_ended
+        is_retry = self.target.retry and not self.tracker.has_ended
+        if is_retry and not await self.runtime.despite_outage(self.may_retry):
+            return
+        while not self.tracker.has_ended:
+            try:
+                # This feeds the update to the dispatcher, or calls the job, and then `commit`.
+                # Rule 3: the handler's calls wait in place. Its own commits carry its mark.
+                answer = await self.perform(partial(self.target.call, self.run))
+            except Exception as error:
+                await self.roll_back(error)  # raises it, unless the update may run again
+            else:
+                await self.send(answer)
+                return
+
+    async def perform(self, code: Callable[[], Awaitable[Any]]) -> Any:
+        return await self.run.perform(code, lambda: self.run.is_abandoned, self.commit)
+
+    async def commit(self, returned: Any) -> None:
+        """Rule 1: its writes, its FSM changes, its answer and its end are stored at once.
+
+        An update that stored nothing makes no commit. It is finished later, in a batch.
+        """
+        run, unit, tracker, events = self.run, self.run.unit, self.tracker, self.events
+        answer = returned if isinstance(returned, TelegramMethod) else None
+        if not run.is_reporting:
+            events.has_returned, events.had_started = True, run.has_started
+            events.was_unhandled = returned is UNHANDLED
+        run.stop_collecting()
+        is_marked = tracker.mark or tracker.run_id or (answer and is_once_only(answer))
+        if not (is_marked or unit.fsm or unit.deferred or unit.has_session):
+            return  # it has not touched the database
+        await unit.find_out()  # whether a query has written, which only the database knows
+        await run.commit_what_stands_apart()  # a transaction that cannot take our write too
+        if not (is_marked or tracker.mark or unit.fsm or unit.has_changes):
+            await unit.commit()  # which only ends its reading
+            return
+        handlers_own, has_written = len(unit.deferred), unit.has_changes
+        async with tracker.ending(answer, run.is_reporting, self.must_keep):
+            self.settle_in(run.db, has_written)  # rule 6: a failure is kept in this commit
+            await self.insist_on_commit(handlers_own)
+            self.is_settled, self.answer = True, self.answer or answer
+
+    async def insist_on_commit(self, handlers_own: int) -> None:
+        """Deferred writes are still in memory if a commit fails, so it can be tried again."""
+        unit = self.run.unit
+        deferred, has_other_writes = unit.deferred, unit.has_writes
+        while True:
+            try:
+                return await unit.commit()
+            except DatabaseAway as error:
+                if has_other_writes:  # those are lost, so the handler must run again
+                    raise
+                row = await self.reruns.wait_for_database(error)
+                if row.finished and not self.tracker.has_ended:
+                    return None  # the commit went through, and only its reply was lost
+                await unit.release()
+            except SQLAlchemyError as error:
+                if not follows_a_caught_error(error):
+                    raise
+                logger.warning("%s caught a query's error, so its writes are lost", self.run.name)
+                await unit.release()
+                deferred, handlers_own = deferred[handlers_own:], 0
+            unit.deferred = deferred
+
+    async def send(self, answer: Any) -> None:
+        if not isinstance(answer, TelegramMethod):
+            return
+        if is_once_only(answer) or not (self.offer and self.offer(answer)):
+            await self.runtime.bot(answer)
+
+    # If it has run before, here or in another process.
+
+    async def resume(self, row: InboxRow, had_taken: bool = False) -> None:
+        """Do what an earlier run has left to do: settle its FSM changes, and send its calls."""
+        run, tracker = self.run, self.tracker
+        if row.crashes or row.remains:
+            run.on_earlier_run()
+        tracker.load(row)
+        if tracker.fsm_left or tracker.fsm_shared:
+            await self.runtime.despite_outage(tracker.settle_fsm)
+        if tracker.has_ended and not self.answer:
+            self.answer = tracker.tried or next(iter(tracker.calls.values()), None)
+        if tracker.tried:
+            raise Interrupted(f"{tracker.tried.__api_method__} may have been carried out")
+        for call in list(tracker.calls.values()):
+            try:
+                await self.runtime.bot(call)
+            except TelegramAPIError as error:
+                if tracker.has_ended:  # it is the returned answer, so the error handlers hear of it
+                    raise
+                logger.warning("A call that was waiting has failed: %s", one_line(error))
+        # An error handler may run again after its handler's mark, but not after its own.
+        state = tracker.state
+        if state is State.REPORTING or (state is State.MARKED and not run.is_reporting):
+            raise Interrupted(f"{tracker.mark} had left a mark, so it is not run again")
+        if (had_taken or tracker.album_left) and not (tracker.has_ended or run.is_reporting):
+            raise Interrupted("It may have collected an album, so it is not run again alone")
+
+    async def give_up(self, row: InboxRow) -> None:
+        """It is finished and kept first, in case the error handlers end the process too."""
+        error = outcomes.KeptCrashing(f"it ended the process {row.crashes} times")
+        self.tracker.load(row)
+        await self.on_failure(error)
+        await self.runtime.despite_outage(self.settle)
+        raise error
+
+    # If it fails.
+
+    async def roll_back(self, error: Exception) -> None:
+        """Return if the update may run again, or has turned out to be finished."""
+        run, tracker = self.run, self.tracker
+        changes, texts = dict(run.unit.fsm), self.runtime.fsm.texts_of(run.db)
+        await run.db.rollback()
+        if self.album and not run.timeout:  # the mark of a time-out cannot wait
+            await self.album.until_collected(run)
+        if row := await self.reruns.after(error):
+            run.on_earlier_run()
+            tracker.on_unstored(texts)
+            return await self.resume(row, had_taken=bool(tracker.siblings.taken))
+        if run.has_committed:  # its writes stay, so the state that goes with them must too
+            run.unit.fsm.update(changes)
+        elif tracker.fsm_shared:
+            await self.runtime.despite_outage(tracker.settle_fsm)
+        raise error
+
+    async def report(self, error: Exception) -> str:
+        """Give a final error to the error handlers, and return the update's outcome."""
+        run, outcome, is_taken = self.run, outcomes.outcome_of(error), False
+        name_misspelt_argument(error)
+        bind_contextvars(chat_id=self.target.facts.chat_id, sender_id=self.target.facts.sender_id)
+        outcomes.log_ruling(run, outcome, error)
+        await self.on_failure(error)
+        if outcome == "timed_out":  # it must never run again, whatever happens next
+            self.tracker.leave_mark(run.name)
+            await self.tracker.save()
+        run.start_reporting()
+        try:
+            is_taken = await self.ask_error_handlers(partial(self.target.report, run, error))
+        except AlreadyFinished:
+            return "duplicate"
+        except (Exception, asyncio.CancelledError) as failure:
+            if run.is_abandoned:
+                raise asyncio.CancelledError from None
+            if is_worth_keeping(failure) and not self.tracker.has_ended:
+                run.count_as_expected(False)
+            outcomes.log_second_failure(run, failure)
+        outcomes.log_failure(run, outcome, error, is_taken)
+        return outcome
+
+    async def ask_error_handlers(self, ask: Callable[[], Awaitable[Any]]) -> bool:
+        """They are held to the same rules as a handler. Return whether one took the error."""
+        had_ended = self.tracker.has_ended
+        while not self.tracker.reported and self.tracker.has_ended == had_ended:
+            try:
+                answer = await self.perform(ask)
+            except Exception as error:
+                await self.roll_back(error)
+            else:
+                await self.send(answer)
+                return answer is not UNHANDLED
+        return True
+
+    # Rule 6: what it owes the table of failed work.
+
+    async def may_retry(self) -> bool:
+        """Asked in its lane, as its chat may have moved on since an admin chose it."""
+        assert self.runtime.kept and self.target.retry
+        with self.run.queries:
+            self.events.earlier = details = await self.runtime.kept.details_of(self.run.update_id)
+        dialog = None if self.target.retry.is_forced else details.get("fsm")
+        if dialog and dialog["is_ours"] and album_of(self.target.raw):  # its first item may move on
+            dialog = None
+        if not details:
+            self.run.on_drop("it was dropped meanwhile")
+        elif dialog and not await self.target.finds_the_same(dialog):
+            self.run.on_drop("it would meet another FSM state")
+        return not self.run.drop_reason
+
+    def with_its_album(self) -> list[Target]:
+        items = self.tracker.album_items()
+        return [self.target, *(self.runtime.target_for(self.run, each) for each in items)]
+
+    async def on_failure(self, error: Exception) -> None:
+        kept, events = self.runtime.kept, self.events
+        if not kept or events.records or self.tracker.was_reporting:  # as when an apology fails
+            return
+        self.is_settled = False
+        if is_worth_keeping(error) or self.target.facts.is_money:
+            write = partial(records_for, kept, self.run, self.with_its_album(), error, self.answer)
+            events.records = await self.runtime.despite_outage(write)
+        else:
+            events.refusal = type(error).__name__
+
+    @property
+    def must_keep(self) -> bool:
+        return bool(self.events.records) and judge(self.events, self.run, self.target).is_kept
+
+    @property
+    def must_settle(self) -> bool:
+        is_owed = self.runtime.kept and (self.target.retry or self.must_keep)
+        return bool(is_owed) and not self.is_settled
+
+    async def settle(self) -> None:
+        """For an update whose own code has made no commit that could carry this."""
+        await self.tracker.end_alone(self.settle_in, self.must_keep)
+        self.is_settled = True
+
+    def settle_in(self, db: Transaction, has_written: bool = False) -> None:
+        """With the commit that finishes the update, so that no kill can come between the two."""
+        if not ((kept := self.runtime.kept) and self.must_settle):
+            return
+        verdict = judge(self.events, self.run, self.target, has_written)
+        records = self.events.records if verdict.is_kept else []
+        retried = {each.token for each in self.with_its_album() if each.retry}
+        if tokens := list(retried - {row["token"] for row in records}):
+            is_marked = verdict.is_marked and not verdict.is_kept
+            db.defer(kept.settle, (tokens, verdict.stays_because, is_marked))
+        for row in records:
+            db.defer(kept.store, row | {"marked": bool(row["marked"] or verdict.is_marked)})
+
+    # At its end, either way.
+
+    async def finish(self) -> None:
+        if self.album:
+            await self.wait_for_album(self.album)
+        if self.must_settle:
+            await self.runtime.despite_outage(self.settle)
+        self.tracker.finish(self.must_keep)
+
+    async def wait_for_album(self, album: Album) -> None:
+        """An item that a middleware has only collected shares the fate of the one that took it."""
+        run, verdict = self.run, judge(self.events, self.run, self.target)
+        is_idle = self.tracker.state is State.RUNNING and not run.messages
+        was_held_back = not (run.handler or run.drop_reason or verdict.is_served)
+        is_collected = album.overlaps and (is_idle or was_held_back) and not verdict.stands_alone
+        if self.must_settle and not is_collected:
+            await self.runtime.despite_outage(self.settle)
+        album.is_served |= verdict.is_served
+        await album.wait_for_the_rest(run, self.target.payload if is_collected else None)
+        if is_collected and album.is_served and not run.drop_reason:
+            self.events.album_was_served = True
+            self.is_settled &= bool(album.failed)  # a commit of its own could not know that yet
+
+    async def unless_blocked(self, write: Any) -> None:
+        """For a write that only helps to find an update that crashes. It holds nobody up."""
+        with self.run.queries:
+            await self.inbox.database.permits.unless_blocked(in_background(write))
+
+    def announce(self, outcome: str, error: BaseException | None = None) -> None:
+        self.target.count(outcome)
+        log_end(self.run, self.target, outcome, time.monotonic() - self.began)
+        if self.must_keep and error:
+            _sentry.report(error)
+            self.runtime.metrics.failed[self.target.name(self.run).removeprefix("handlers.")] += 1
+        self.runtime.metrics.announce(self.run.update_id, outcome, error)
