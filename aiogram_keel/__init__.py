@@ -9,8 +9,10 @@ from aiogram_keel._exports import load_lazily
 
 if TYPE_CHECKING:
     from aiogram_keel import _alerts as alerts
-    from aiogram_keel._answers import answer_long, split
+    from aiogram_keel._answers._sending import answer_long
+    from aiogram_keel._answers._splitting import split
     from aiogram_keel._clock import Clock
+    from aiogram_keel._delivery.api.facts import money_has_moved
     from aiogram_keel._delivery.dispatcher import BotDispatcher
     from aiogram_keel._depend import Depend, DependExit, DependHandler, setup_depend_tool
     from aiogram_keel._errors import HandlerTimeout, Interrupted, SetupError
@@ -19,11 +21,11 @@ if TYPE_CHECKING:
     from aiogram_keel._project import Project
     from aiogram_keel._settings import values
     from aiogram_keel._settings.model import Settings, setting
-    from aiogram_keel._storage.database import Database, DatabaseAway, LostRace, Transaction
+    from aiogram_keel._storage.database import Database, LostRace, Transaction
     from aiogram_keel._storage.failures import Choice, Failures
     from aiogram_keel._storage.jobs import Jobs
     from aiogram_keel._storage.limits import Limiter
-    from aiogram_keel._storage.money import money_has_moved
+    from aiogram_keel._storage.outages import DatabaseAway
     from aiogram_keel._storage.services import open_services
     from aiogram_keel._storage.work import current_transaction
     from aiogram_keel._texts import Markup, Translator, translators

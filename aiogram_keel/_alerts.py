@@ -11,11 +11,11 @@ from aiogram.methods import AnswerCallbackQuery, SendMessage
 from aiogram.types import CallbackQuery, Message
 from aiogram.utils.keyboard import InlineKeyboardBuilder
 
-from aiogram_keel._settings.model import Settings
-from aiogram_keel._storage.database import Transaction
-from aiogram_keel._storage.failures import Cause, Choice, Failures
-from aiogram_keel._storage.jobs import Jobs
-from aiogram_keel._texts import Translator
+from ._settings.model import Settings
+from ._storage.database import Transaction
+from ._storage.failures import Cause, Choice, Failures
+from ._storage.jobs import Jobs
+from ._texts import Translator
 
 _MOST_LISTED = 10
 
@@ -27,12 +27,8 @@ class Repair(CallbackData, prefix="kept-work"):
 
 
 def describe(cause: Cause, tr: Translator) -> str:
-    where = {
-        "name": cause.name[:150],
-        "error": cause.error[:80],
-        "place": cause.place[-120:] or "-",
-    }
-    return tr("failed-cause", count=cause.count, **where)
+    name, place = cause.name[:150], cause.place[-120:] or "-"
+    return tr("failed-cause", count=cause.count, name=name, error=cause.error[:80], place=place)
 
 
 def buttons(cause: str | None, up_to: int, tr: Translator) -> Any:

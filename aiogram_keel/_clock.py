@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from aiogram_keel._settings.model import Settings
+from ._settings.model import Settings
 
 
 class Clock:

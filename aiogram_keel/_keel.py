@@ -5,7 +5,7 @@ from typing import Any
 
 from aiogram import Dispatcher
 
-from aiogram_keel._cli.main import main
+from ._cli.main import main
 
 
 class Keel:

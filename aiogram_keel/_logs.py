@@ -7,7 +7,7 @@ from collections.abc import Callable
 import structlog
 from structlog.typing import EventDict, Processor
 
-from aiogram_keel._settings.model import Settings
+from ._settings.model import Settings
 
 
 def create_redactor(settings: Settings) -> Callable[[str], str]:
@@ -27,20 +27,17 @@ def setup_logging(settings: Settings) -> None:
         render = structlog.dev.ConsoleRenderer(
             colors=False, pad_event_to=0, exception_formatter=structlog.dev.plain_traceback
         )
+    steps: list[Processor] = [
+        structlog.contextvars.merge_contextvars,
+        structlog.stdlib.add_log_level,
+        structlog.stdlib.add_logger_name,
+        structlog.processors.TimeStamper(fmt="iso"),
+        structlog.processors.format_exc_info,
+        structlog.stdlib.ProcessorFormatter.remove_processors_meta,
+    ]
     handler = logging.StreamHandler()
     handler.setFormatter(
-        structlog.stdlib.ProcessorFormatter(
-            processors=[
-                structlog.contextvars.merge_contextvars,
-                structlog.stdlib.add_log_level,
-                structlog.stdlib.add_logger_name,
-                structlog.processors.TimeStamper(fmt="iso"),
-                structlog.processors.format_exc_info,
-                structlog.stdlib.ProcessorFormatter.remove_processors_meta,
-                hide_secrets,
-                render,
-            ]
-        )
+        structlog.stdlib.ProcessorFormatter(processors=[*steps, hide_secrets, render])
     )
     logging.basicConfig(level=settings.log_level, handlers=[handler], force=True)
     logging.captureWarnings(True)

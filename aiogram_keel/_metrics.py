@@ -4,7 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
@@ -21,27 +21,17 @@ class Metrics:
         self.started = time.monotonic()
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
-        self.updates = Counter(
-            "bot_updates", "Updates, by how they ended", ["outcome"], registry=self.registry
-        )
+        counter = partial(Counter, registry=self.registry)
+        gauge = partial(Gauge, registry=self.registry)
+        self.updates = counter("bot_updates", "Updates, by how they ended", ["outcome"])
         self.handler_seconds = Histogram(
             "bot_handler_seconds", "Time in each handler", ["handler"], registry=self.registry
         )
-        self.dropped = Counter(
-            "bot_dropped", "Updates that no handler got, by why", ["reason"], registry=self.registry
-        )
-        self.jobs = Counter(
-            "bot_jobs", "Runs of jobs, by how they ended", ["outcome"], registry=self.registry
-        )
-        self.waiting = Gauge(
-            "bot_updates_waiting", "Updates that are not finished", registry=self.registry
-        )
-        self.oldest = Gauge(
-            "bot_oldest_update_age_seconds",
-            "How long the oldest has waited",
-            registry=self.registry,
-        )
-        self.kept = Gauge("bot_failures_kept", "Records of failed work", registry=self.registry)
+        self.dropped = counter("bot_dropped", "Updates that no handler got, by why", ["reason"])
+        self.jobs = counter("bot_jobs", "Runs of jobs, by how they ended", ["outcome"])
+        self.waiting = gauge("bot_updates_waiting", "Updates that are not finished")
+        self.oldest = gauge("bot_oldest_update_age_seconds", "How long the oldest has waited")
+        self.kept = gauge("bot_failures_kept", "Records of failed work")
         self.failed: dict[str, int] = defaultdict(int)  # by handler, for /stats
         # A feature can add a line to /stats here. Each function takes `db` and `tr`.
         self.stats_lines: list[Callable[..., Awaitable[str]]] = []

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
-from aiogram_keel._timings import USUAL, Timings
+from ._timings import USUAL, Timings
 
 LIBRARY = Path(__file__).parent
 error_middlewares: list[Callable[..., Any]] = []  # each dispatcher gets these, after its own

@@ -12,7 +12,7 @@ from fluent.runtime import FluentBundle, FluentResource, resolver
 from fluent.runtime.types import FluentInt
 from fluent.syntax import ast, parse
 
-from aiogram_keel._project import LIBRARY, Project, get_logger, project
+from ._project import LIBRARY, Project, get_logger, project
 
 LOCALES: Path | None = None  # in place of the project's
 # Fluent refuses a part of over 2,500 characters, in case its files are hostile. A user's is longer.

@@ -1,6 +1,6 @@
 """The bot's calendar. It is passed in, so that tests and the demo can move it."""
 
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 
 import aiogram_keel
 from config.settings import Settings
@@ -8,8 +8,11 @@ from config.settings import Settings
 
 class Clock(aiogram_keel.Clock):
     def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
+        self.timezone = settings.timezone
         self.weekend_days = settings.weekend_days
+
+    def now(self) -> datetime:
+        return datetime.now(self.timezone)
 
     def is_weekend(self) -> bool:
         return self.now().weekday() in self.weekend_days

@@ -1,13 +1,13 @@
 """`make fresh`: deletes the tutorial, and edits the owner's files to go with that.
 
-It never touches the machinery, so that `make update` has little to merge.
+Of the library it deletes only the tests, so that `make update` can replace the rest whole.
 """
 
 import re
 import shutil
 from pathlib import Path
 
-from template._origin import Origin, Refused, git, require_clean
+from template._origin import LIBRARY, Origin, Refused, git, require_clean
 from template._project import Project
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -17,12 +17,13 @@ TUTORIAL_FILES = """
     middlewares/weekend.py storage/checkins.py storage/scores.py storage/tutorial_tables.py
     storage/metadata.py tour.py benchmarks template/_fresh.py template/_project.py template/*.txt
     template/README.md tests/tutorial tests/template tests/schemas tests/screenshot.py .ci/fresh
-    .ci/tools docs/guide.md docs/performance.md docs/*.svg docs/playground.png
+    .ci/tools docs/guide.md docs/performance.md docs/*.svg docs/playground.png aiogram_keel/_tests
 """
 TUTORIAL_TOPICS = (
     r"[Cc]heck-?in|[Ww]eekend|WEEKEND|ALISA_ID|`throws`|/dice|/report|whole_album|of the tutorial"
     r"|make fresh|make test-template|tests/schemas|release 1\.0|\.ci/tools|benchmarks/"
 )
+OLD_MODULES = ("answers", "entry", "playground", "transport")
 NEXT_STEPS = """\
 This is {name} now. To undo it, run: git reset --hard && git clean -fd
 
@@ -54,19 +55,20 @@ def remove_features(project: Project) -> None:
     project.texts[migration] = project.read(ROOT / "template" / "drop_tutorial_tables.py.txt")
     project.cut_code("config/settings.py", "alisa_id bob_id weekend_days")
     project.cut_code("config/clock.py", "weekend_days is_weekend workday_before")
-    project.cut_code("config/values.py", "DAYS parse_days")
     project.replace(".env.example", r"^#.*\n# (ALISA_ID|BOB_ID|WEEKEND_DAYS)=.*\n")
     project.replace("locales/*/*.ftl", r"^(weekend|help-private|help-group) =.*\n")
 
 
 def remove_tooling(project: Project) -> None:
     project.cut_prose("docs/*.md", TUTORIAL_TOPICS)
-    project.replace("Makefile", r"^(fresh|test-template|bench|screenshot):.*\n(\t.*\n)+\n")
+    project.replace("Makefile", r"^(fresh|test-template|bench|screenshot|soak):.*\n(\t.*\n)+\n")
     project.replace("Makefile", r"^\.PHONY: fresh.*\n")
     project.replace(
         ".ci/run .github/workflows/ci.yml", r"^.*(test-template|fresh|shared|tools).*\n"
     )
-    project.replace(".ci/run .github/workflows/ci.yml", "make test ", "make test-all ")
+    project.replace("Makefile", r"^.*methods_table\n| soak")
+    project.replace("CONTRIBUTING.md", r"^.*make soak.*\n")
+    project.replace("pyproject.toml", r', "aiogram_keel/_tests"(?=\])')
     project.replace("Makefile", r"^OWN_TESTS_ONLY :=$", "OWN_TESTS_ONLY := yes")
     project.replace("pyproject.toml .dockerignore", r' ?"tour.py",|^(!tour.py|benchmarks)\n')
     project.replace("pyproject.toml", r'^\[\[tool.importlinter.*\nname = "Features.*\n(.+\n)+\n?')
@@ -78,6 +80,20 @@ def remove_tooling(project: Project) -> None:
     tests = [path for path in project.find("tests/**/*.py") if path.parent not in project.doomed]
     code = "".join(map(project.read, tests))
     project.doomed += [p for p in project.find("tests/inputs/*.json") if f'"{p.stem}"' not in code]
+
+
+def remove_old_modules(project: Project) -> None:
+    """They stay if the owner's code imports one, or might: that of a fork which is being updated.
+
+    `make update` starts a fork in a folder that is named after the commit, and merges with that.
+    """
+    is_for_an_update = re.fullmatch(r"[0-9a-f]{40,}", ROOT.name) and (ROOT / "../scratch").is_dir()
+    folders = (each for each in ROOT.iterdir() if each.name[0] != "." and each.name != LIBRARY)
+    paths = (path for each in folders for path in [each, *each.rglob("*.py")])
+    kept = (p for p in paths if p.suffix == ".py" and {p, *p.parents}.isdisjoint(project.doomed))
+    imports = re.compile(rf"(?m)^\s*(from|import) ({'|'.join(OLD_MODULES)})\b".encode())
+    if not (is_for_an_update or any(imports.search(path.read_bytes()) for path in kept)):
+        project.delete(" ".join(f"{name}.py" for name in OLD_MODULES))
 
 
 def rename(project: Project, name: str) -> None:
@@ -117,6 +133,7 @@ def main(name: str) -> str | None:
     try:
         remove_features(project)
         remove_tooling(project)
+        remove_old_modules(project)
         rename(project, name)
     except (SyntaxError, UnicodeError) as error:
         return f"Nothing was changed, because one of the files cannot be read: {error}"

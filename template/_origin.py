@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 FILE = ".template.json"
+LIBRARY = "aiogram_keel"
 
 
 class Refused(Exception):

@@ -45,7 +45,9 @@ class Project:
             text = self.read(path)
             cuts = [(node, "") for node in about(ast.parse(text), names.split())]
             text = splice(text, cuts)
-            self.texts[path] = splice(text, list(unused_imports(ast.parse(text))))
+            are_offered = "# ruff: noqa: F401" in text  # for the lines that the owner adds
+            unused = [] if are_offered else list(unused_imports(ast.parse(text)))
+            self.texts[path] = splice(text, unused)
 
     def save(self) -> None:
         for path, text in self.texts.items():

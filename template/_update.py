@@ -12,7 +12,7 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-from template._origin import FILE, Origin, Refused, git, listed, require_clean
+from template._origin import FILE, LIBRARY, Origin, Refused, git, listed, require_clean
 
 __all__ = ["Refused", "update"]
 
@@ -43,12 +43,20 @@ def update(fork: Path, source: str | None) -> str | None:
         except Refused as error:
             raise Refused(f"The template cannot be reached: {public(str(error))}") from None
         new, base = git(template, "rev-parse", "HEAD"), find_base(template, fork, origin)
-        changed, conflicts = {}, {}
+        changed, conflicts, edited = {}, {}, []
         if base != new:
             conflicts = merge(template, base, new, fork, origin.name, scratch)
-            changed = copy_back(scratch, fork)
+            changed, edited = copy_back(scratch, fork), edits_in_the_library(scratch)
     Origin(public(source), new, origin.name).write(fork)
+    for path in edited:
+        print(f"EDITED   {path}: your change inside the library is kept, and may conflict later")
     return tell(changed, conflicts, new)
+
+
+def edits_in_the_library(scratch: Path) -> list[str]:
+    """Where the merged library is not the template's. With no such file, it was replaced whole."""
+    places = ("--", LIBRARY, f":(exclude){LIBRARY}/_tests")
+    return listed(scratch, "diff", "--cached", "--name-only", "--no-renames", "template", *places)
 
 
 def public(text: str) -> str:
@@ -109,7 +117,8 @@ def merge(
     tree, own = export(template, new, name), listed(fork, "ls-files")
     # A folder that the owner has deleted gets no new files either.
     for folder in folders_of(listed(scratch, "ls-files")) - folders_of(own):
-        shutil.rmtree(tree / folder, ignore_errors=True)
+        if LIBRARY not in folder.parts or "_tests" in folder.parts:
+            shutil.rmtree(tree / folder, ignore_errors=True)
     commit(scratch, tree)
     git(scratch, "switch", "--quiet", "yours")
     tree = scratch.with_name("fork")
@@ -217,7 +226,7 @@ def tell(changed: dict[str, str], conflicts: dict[str, str], new: str) -> str | 
     steps = ["Resolve the conflicts below."] * bool(conflicts)
     steps += ["make lock, if you have added dependencies"] * ("requirements.txt" in changed)
     steps += ["make test-all", f'git add -A && git commit -m "Take the template at {new[:7]}"']
-    if any(path.startswith("storage/migrations/versions/") for path in changed):
+    if any("/migrations/versions/" in path for path in changed):
         steps.append("Back up the database. The next start migrates it.")
     print(*(f"{number}. {step}" for number, step in enumerate(steps, start=1)), sep="\n")
     print("To undo it all: git reset --hard && git clean -fd", flush=True)

@@ -14,8 +14,8 @@ from markdown_it.rules_block import StateBlock
 from markdown_it.rules_inline import StateInline, emphasis, escape, strikethrough
 from markdown_it.token import Token
 
-from aiogram_keel._answers._splitting import Part
-from aiogram_keel._answers._writer import Writer
+from ._splitting import Part
+from ._writer import Writer
 
 STYLES = {"strong": "bold", "em": "italic", "s": "strikethrough", "a": "text_link"}
 PYTHON_NAME = re.compile(r"__[A-Za-z][A-Za-z0-9_]*?__")

@@ -3,8 +3,8 @@
 import html
 import re
 
-from aiogram_keel._answers._splitting import Part
-from aiogram_keel._answers._writer import Writer
+from ._splitting import Part
+from ._writer import Writer
 
 TAGS = {"b": "bold", "strong": "bold", "i": "italic", "em": "italic", "u": "underline"}
 TAGS |= {"ins": "underline", "s": "strikethrough", "strike": "strikethrough", "pre": "pre"}

@@ -15,12 +15,12 @@ from aiogram.types import Chat, InaccessibleMessage, Message
 from aiogram.utils.formatting import Text
 from cachetools import TTLCache
 
-from aiogram_keel._answers._splitting import Part, split
-from aiogram_keel._answers._stream import READERS, Stream
-from aiogram_keel._storage.database import DatabaseAway
-from aiogram_keel._storage.fsm.stops import stops
-from aiogram_keel._storage.work import current_work, may_wait
-from aiogram_keel._timings import timings_of
+from .._storage.database import DatabaseAway
+from .._storage.fsm.stops import stops
+from .._storage.work import current_work, may_wait
+from .._timings import timings_of
+from ._splitting import Part, split
+from ._stream import READERS, Stream
 
 LAST_WORDS = 5  # seconds in which a stream that was cancelled may still send what it has
 GAP = Part("[…]", [])

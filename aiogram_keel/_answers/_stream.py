@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from aiogram_keel._answers._markdown import read_markdown, settle_markdown
-from aiogram_keel._answers._markup import read_html, settle_html
-from aiogram_keel._answers._splitting import MAX_TEXT, Part, cuts, length, split, within
+from ._markdown import read_markdown, settle_markdown
+from ._markup import read_html, settle_html
+from ._splitting import MAX_TEXT, Part, cuts, length, split, within
 
 NOTHING = Part("", [])
 # For each markup: how to read all of a source, and how to read as much of it as is settled.

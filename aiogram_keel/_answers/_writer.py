@@ -5,7 +5,7 @@ from typing import Any
 
 from aiogram.types import MessageEntity
 
-from aiogram_keel._answers._splitting import Part, length
+from ._splitting import Part, length
 
 LINK = re.compile(
     r"(?is)(?:(?:tg|ton):(?://)?[\w-]++"

@@ -7,20 +7,15 @@ from contextlib import suppress
 
 from aiogram.exceptions import TelegramAPIError
 
-from aiogram_keel._delivery.calls.session import create_bot
-from aiogram_keel._delivery.service import PRIVACY_MODE, identify
-from aiogram_keel._errors import SetupError, one_line
-from aiogram_keel._logs import create_redactor
-from aiogram_keel._settings.model import Settings
-from aiogram_keel._storage.database import Database, DatabaseAway
-from aiogram_keel._storage.migrations import (
-    must_migrate,
-    require_new_sqlite,
-    require_writable,
-    run_on_schema,
-)
-from aiogram_keel._storage.soundness import CURE, disk_warning, find_damage
-from aiogram_keel._storage.sql.engines import sqlite_path
+from .._delivery.calls.session import create_bot
+from .._delivery.service import PRIVACY_MODE, identify
+from .._errors import SetupError, one_line
+from .._logs import create_redactor
+from .._settings.model import Settings
+from .._storage.database import Database, DatabaseAway
+from .._storage.migrations import must_migrate, require_new_sqlite, require_writable, run_on_schema
+from .._storage.soundness import CURE, disk_warning, find_damage
+from .._storage.sql.engines import sqlite_path
 
 Findings = AsyncIterator[tuple[str, str]]  # "ok" or "warning", and a line; a failure is raised
 
@@ -48,14 +43,9 @@ async def check_telegram(settings: Settings) -> Findings:
         yield "warning", f"{state} Start the bot to register WEBHOOK_URL."
     else:
         yield "warning", f"{state} Polling will remove it: set WEBHOOK_URL to keep it."
-    if webhook.last_error_message:
-        yield (
-            "warning",
-            (
-                f"Last delivery error, at {webhook.last_error_date}: {webhook.last_error_message}. "
-                "If that is recent, check the way from WEBHOOK_URL to HOST:PORT, and its TLS."
-            ),
-        )
+    if words := webhook.last_error_message:
+        cure = "If that is recent, check the way from WEBHOOK_URL to HOST:PORT, and its TLS."
+        yield "warning", f"Last delivery error, at {webhook.last_error_date}: {words}. {cure}"
 
 
 async def check_database(settings: Settings) -> Findings:
@@ -86,7 +76,7 @@ async def check_redis(settings: Settings) -> Findings:
     if not settings.redis_url:
         yield "ok", "Redis is not used."
         return
-    from aiogram_keel._storage.redis_link import RedisLink  # an extra
+    from .._storage.redis_link import RedisLink  # an extra
 
     link = RedisLink(settings.redis_url, settings.bot_id)
     try:

@@ -15,19 +15,19 @@ from typing import Any
 from aiogram.fsm.storage.base import BaseStorage
 from sqlalchemy import inspect, select
 
-from aiogram_keel._clock import Clock
-from aiogram_keel._errors import SetupError
-from aiogram_keel._logs import create_redactor
-from aiogram_keel._settings.model import Settings, read_raw, settings_class, validate
-from aiogram_keel._storage.database import Database, DatabaseAway
-from aiogram_keel._storage.failures import Choice, Failures
-from aiogram_keel._storage.fsm.changes import Lifetime
-from aiogram_keel._storage.fsm.stores import DatabaseStorage, SharedStorage
-from aiogram_keel._storage.migrations import is_current, run_on_schema
-from aiogram_keel._storage.queues.kept import Kept
-from aiogram_keel._storage.queues.schedule import Schedule
-from aiogram_keel._storage.sql.engines import sqlite_path
-from aiogram_keel._storage.tables import updates
+from .._clock import Clock
+from .._errors import SetupError
+from .._logs import create_redactor
+from .._settings.model import Settings, read_raw, settings_class, validate
+from .._storage.database import Database, DatabaseAway
+from .._storage.failures import Choice, Failures
+from .._storage.fsm.changes import Lifetime
+from .._storage.fsm.stores import DatabaseStorage, SharedStorage
+from .._storage.migrations import is_current, run_on_schema
+from .._storage.queues.kept import Kept
+from .._storage.queues.schedule import Schedule
+from .._storage.sql.engines import sqlite_path
+from .._storage.tables import updates
 
 NO_TOKEN = "1:no-token-is-set"
 IN_JSON = ("id", "at", "kind", "name", "chat_id", "sender_id", "error", "place", "marked")
@@ -63,15 +63,8 @@ class Command:
     async def list_all(self) -> None:
         rows, causes = await self.find(self.choice), defaultdict(list)
         if self.args.json:
-            records = [{name: getattr(row, name) for name in IN_JSON} for row in rows]
-            print(
-                json.dumps(
-                    [
-                        each | {"at": self.time_of(row)}
-                        for each, row in zip(records, rows, strict=True)
-                    ]
-                )
-            )
+            records = (({name: getattr(row, name) for name in IN_JSON}, row) for row in rows)
+            print(json.dumps([each | {"at": self.time_of(row)} for each, row in records]))
             return
         for row in rows:
             causes[row.cause].append(row)
@@ -108,13 +101,11 @@ class Command:
             self.say(details["traceback"])
 
     async def test(self) -> None:
-        from aiogram_keel._playground._failure_test import write_test
+        from .._playground._failure_test import write_test
 
         (row,) = await self.require_chosen()
         same_chat = await self.find(Choice(user=row.chat_id), whole=True) if row.album else [row]
-        album = sorted(
-            (each for each in same_chat if each.album == row.album), key=lambda r: r.token
-        )
+        album = sorted((r for r in same_chat if r.album == row.album), key=lambda r: r.token)
         sys.stdout.buffer.write(write_test(album, self.settings).encode())  # as Python reads it
         sys.stdout.flush()
 
@@ -155,9 +146,8 @@ class Command:
             waiting = any(row.asked or row.running_as for row in left)
             is_taken = sum(bool(row.asked) for row in left) < len(asked)
             waiting = waiting or await self.is_any_answering(asked)
-            if not waiting or time.monotonic() - began > (
-                ENDED_WITHIN if is_taken else TAKEN_WITHIN
-            ):
+            patience = ENDED_WITHIN if is_taken else TAKEN_WITHIN
+            if not waiting or time.monotonic() - began > patience:
                 break
         if not is_taken:
             self.say(
@@ -173,9 +163,7 @@ class Command:
 
 
 def about(row: Any) -> str:
-    who = [f"chat {row.chat_id}"] * bool(row.chat_id) + [f"sender {row.sender_id}"] * bool(
-        row.sender_id
-    )
+    who = [row.chat_id and f"chat {row.chat_id}", row.sender_id and f"sender {row.sender_id}"]
     state = "a retry is under way" if row.asked or row.running_as else row.note
     return ", ".join(filter(None, [*who, row.marked and "marked", row.is_money and "money", state]))
 
@@ -226,7 +214,7 @@ async def open_failures(settings: Settings) -> AsyncIterator[Failures]:
         lifetime = Lifetime(settings.fsm_days)
         fsm: BaseStorage = DatabaseStorage(database, lifetime)
         if settings.redis_url and settings.bot_token != NO_TOKEN:
-            from aiogram_keel._storage.redis_link import RedisLink  # an extra
+            from .._storage.redis_link import RedisLink  # an extra
 
             fsm = SharedStorage(link := RedisLink(settings.redis_url, settings.bot_id), lifetime)
             stack.push_async_callback(link.redis.aclose)

@@ -14,11 +14,11 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from aiogram_keel._project import project
+from .._project import project
 
 if TYPE_CHECKING:
-    from aiogram_keel._delivery.service import DispatcherFactory
-    from aiogram_keel._timings import Timings
+    from .._delivery.service import DispatcherFactory
+    from .._timings import Timings
 
 _STARTED_AT = time.time()
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -83,14 +83,14 @@ def begin() -> None:
     args = parse_args()
     gc.set_threshold(200_000)  # imports make few cycles, and looking for them is slow
     if _wants_low_memory(args.env_file):
-        from aiogram_keel._cli import low_memory
+        from . import low_memory
 
         low_memory.import_aiogram_lazily()
 
 
 def _wants_low_memory(env_file: Path | None) -> bool:
-    from aiogram_keel._errors import SetupError
-    from aiogram_keel._settings.envfile import read_values
+    from .._errors import SetupError
+    from .._settings.envfile import read_values
 
     # Warnings and errors are given later, once, when all the settings are read.
     with contextlib.suppress(SetupError), contextlib.redirect_stderr(io.StringIO()):
@@ -101,28 +101,28 @@ def _wants_low_memory(env_file: Path | None) -> bool:
 
 def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None) -> None:
     """Do what the command line asks."""
-    from aiogram_keel._cli.check import run_check
-    from aiogram_keel._delivery.service import run_bot
-    from aiogram_keel._errors import SetupError
-    from aiogram_keel._settings.model import load, settings_class
+    from .._delivery.service import run_bot
+    from .._errors import SetupError
+    from .._settings.model import Address, load, settings_class
+    from .check import run_check
 
     args = parse_args()
     gc.freeze()
     gc.set_threshold(20_000)
     try:
         if args.command == "demo":
-            from aiogram_keel._playground.demo import run_demo
+            from .._playground.demo import run_demo
 
             os.environ.update({"PORT": str(args.port)} if args.port else {})
             run_demo(create_dispatcher, args.once, args.env_file, args.no_tour, args.example)
         elif args.command == "failed":
-            from aiogram_keel._cli.failed import run_failed
+            from .failed import run_failed
 
             run_failed(args, _STARTED_AT)
         elif args.command == "simulator":
-            from aiogram_keel._playground._outside import run_alone
+            from .._playground._outside import run_alone
 
-            run_alone("127.0.0.1", args.port or 8081)
+            run_alone(load(Address, args.env_file).host, args.port or 8081)
         elif args.command == "check":
             run_check(load(settings_class(), args.env_file))
         else:

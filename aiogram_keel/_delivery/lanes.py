@@ -16,16 +16,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from aiogram_keel._delivery.api import payloads
-from aiogram_keel._delivery.api.facts import upgrade_in
-from aiogram_keel._delivery.runner import NEW, Runner
-from aiogram_keel._delivery.running.albums import Album, album_of
-from aiogram_keel._delivery.running.run import TICK, Run
-from aiogram_keel._delivery.runtime import Runtime
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.queues.lease import Lease
-from aiogram_keel._storage.tasks import in_background
-from aiogram_keel._timings import Timings
+from .._project import get_logger
+from .._storage.queues.lease import Lease
+from .._storage.tasks import in_background
+from .._timings import Timings
+from .api import payloads
+from .api.facts import upgrade_in
+from .runner import NEW, Runner
+from .running.albums import Album, album_of
+from .running.run import TICK, Run
+from .runtime import Runtime
 
 logger = get_logger("transport.lanes")
 

@@ -12,14 +12,14 @@ from typing import Any
 from aiogram.exceptions import TelegramAPIError, TelegramConflictError
 from aiogram.methods import GetUpdates
 
-from aiogram_keel._delivery.api import payloads
-from aiogram_keel._delivery.calls.retries import pause_after
-from aiogram_keel._delivery.lanes import Lanes
-from aiogram_keel._delivery.runtime import Runtime
-from aiogram_keel._errors import one_line
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway
-from aiogram_keel._storage.tasks import in_background
+from .._errors import one_line
+from .._project import get_logger
+from .._storage.database import DatabaseAway
+from .._storage.tasks import in_background
+from .api import payloads
+from .calls.retries import pause_after
+from .lanes import Lanes
+from .runtime import Runtime
 
 logger = get_logger("transport.polling")
 

@@ -19,27 +19,26 @@ from aiogram.methods import TelegramMethod
 from sqlalchemy.exc import SQLAlchemyError
 from structlog.contextvars import bind_contextvars
 
-from aiogram_keel import _sentry
-from aiogram_keel._delivery.api import payloads
-from aiogram_keel._delivery.api.facts import name_misspelt_argument
-from aiogram_keel._delivery.api.methods import is_once_only
-from aiogram_keel._delivery.failing import outcomes
-from aiogram_keel._delivery.failing.keeping import is_worth_keeping, records_for
-from aiogram_keel._delivery.failing.reruns import Reruns
-from aiogram_keel._delivery.failing.verdict import Events, judge
-from aiogram_keel._delivery.running.albums import Album, album_of
-from aiogram_keel._delivery.running.end_line import log_end
-from aiogram_keel._delivery.running.quarantine import GUILTY
-from aiogram_keel._delivery.running.run import Run
-from aiogram_keel._delivery.running.targets import Target
-from aiogram_keel._delivery.runtime import Runtime
-from aiogram_keel._delivery.tracker import NO_SIBLINGS, State
-from aiogram_keel._errors import Interrupted, one_line
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway, Transaction
-from aiogram_keel._storage.outages import follows_a_caught_error
-from aiogram_keel._storage.queues.inbox import AlreadyFinished, InboxRow
-from aiogram_keel._storage.tasks import in_background
+from .. import _sentry
+from .._errors import Interrupted, one_line
+from .._project import get_logger
+from .._storage.database import DatabaseAway, Transaction
+from .._storage.outages import follows_a_caught_error
+from .._storage.queues.inbox import AlreadyFinished, InboxRow
+from .._storage.tasks import in_background
+from .api import payloads
+from .api.facts import name_misspelt_argument
+from .api.methods import is_once_only
+from .failing import outcomes
+from .failing.keeping import is_worth_keeping, records_for
+from .failing.reruns import Reruns
+from .failing.verdict import Events, judge
+from .running.albums import Album, album_of
+from .running.quarantine import GUILTY
+from .running.run import Run
+from .running.targets import Target
+from .runtime import Runtime
+from .tracker import NO_SIBLINGS, State
 
 logger = get_logger("transport.runner")
 
@@ -367,7 +366,7 @@ class Runner:
 
     def announce(self, outcome: str, error: BaseException | None = None) -> None:
         self.target.count(outcome)
-        log_end(self.run, self.target, outcome, time.monotonic() - self.began)
+        outcomes.log_end(self.run, self.target, outcome, time.monotonic() - self.began)
         if self.must_keep and error:
             _sentry.report(error)
             self.runtime.metrics.failed[self.target.name(self.run).removeprefix("handlers.")] += 1

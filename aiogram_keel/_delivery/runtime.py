@@ -12,21 +12,21 @@ from typing import Any, TypeVar
 from aiogram import Bot, Dispatcher
 from aiogram.exceptions import TelegramAPIError, TelegramUnauthorizedError
 
-from aiogram_keel._delivery.api import payloads
-from aiogram_keel._delivery.calls.retries import outlast
-from aiogram_keel._delivery.dispatcher import DEFAULT_FLAGS
-from aiogram_keel._delivery.running import hooks
-from aiogram_keel._delivery.running.quarantine import Quarantine
-from aiogram_keel._delivery.running.run import Run, Threads, current_run
-from aiogram_keel._delivery.running.targets import Target, UpdateTarget
-from aiogram_keel._delivery.tracker import Tracker
-from aiogram_keel._metrics import Metrics
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway
-from aiogram_keel._storage.fsm import stops
-from aiogram_keel._storage.fsm.changes import ExpiringStorage
-from aiogram_keel._storage.queues.inbox import Inbox, InboxRow
-from aiogram_keel._storage.queues.kept import Kept
+from .._metrics import Metrics
+from .._project import get_logger
+from .._storage.database import DatabaseAway
+from .._storage.fsm import stops
+from .._storage.fsm.changes import ExpiringStorage
+from .._storage.queues.inbox import Inbox, InboxRow
+from .._storage.queues.kept import Kept
+from .api import payloads
+from .calls.retries import outlast
+from .dispatcher import DEFAULT_FLAGS
+from .running import hooks
+from .running.quarantine import Quarantine
+from .running.run import Run, Threads, current_run
+from .running.targets import Target, UpdateTarget
+from .tracker import Tracker
 
 logger = get_logger("transport.runtime")
 T = TypeVar("T")

@@ -16,35 +16,35 @@ from aiogram import Bot, Dispatcher
 from aiogram.exceptions import TelegramAPIError
 from aiogram.types import User
 
-from aiogram_keel import _sentry
-from aiogram_keel._delivery.calls.pacing import Pace
-from aiogram_keel._delivery.calls.retries import is_passing, retry_middleware
-from aiogram_keel._delivery.calls.session import create_bot
-from aiogram_keel._delivery.dispatcher import BotDispatcher
-from aiogram_keel._delivery.http.ports import create_app, open_ports
-from aiogram_keel._delivery.http.routes import Routes
-from aiogram_keel._delivery.http.servers import Health
-from aiogram_keel._delivery.jobs.repeating import RepeatingJobs
-from aiogram_keel._delivery.jobs.scheduler import JobTarget, Scheduler
-from aiogram_keel._delivery.lanes import Lanes
-from aiogram_keel._delivery.polling import Poller
-from aiogram_keel._delivery.process.keeper import Keeper
-from aiogram_keel._delivery.process.lifetime import TIDYING, repeating, run_until_stopped
-from aiogram_keel._delivery.running.run import TICK
-from aiogram_keel._delivery.runtime import Runtime
-from aiogram_keel._delivery.webhook import Webhook
-from aiogram_keel._errors import SetupError
-from aiogram_keel._logs import create_redactor, setup_logging
-from aiogram_keel._project import get_logger, project, resolve
-from aiogram_keel._settings.model import Settings
-from aiogram_keel._storage.database import DatabaseAway, Transaction
-from aiogram_keel._storage.fsm.stops import Stops, stops
-from aiogram_keel._storage.queues.inbox import Inbox
-from aiogram_keel._storage.services import Services
-from aiogram_keel._storage.soundness import CURE, disk_warning, find_damage
-from aiogram_keel._storage.sql.engines import sqlite_path
-from aiogram_keel._texts import translators
-from aiogram_keel._timings import Timings, set_timings
+from .. import _sentry
+from .._errors import SetupError
+from .._logs import create_redactor, setup_logging
+from .._project import get_logger, project, resolve
+from .._settings.model import Settings
+from .._storage.database import DatabaseAway, Transaction
+from .._storage.fsm.stops import Stops, stops
+from .._storage.queues.inbox import Inbox
+from .._storage.services import Services
+from .._storage.soundness import CURE, disk_warning, find_damage
+from .._storage.sql.engines import sqlite_path
+from .._texts import translators
+from .._timings import Timings, set_timings
+from .calls.pacing import Pace
+from .calls.retries import is_passing, retry_middleware
+from .calls.session import create_bot
+from .dispatcher import BotDispatcher
+from .http.ports import create_app, open_ports
+from .http.routes import Routes
+from .http.servers import Health
+from .jobs.repeating import RepeatingJobs
+from .jobs.scheduler import JobTarget, Scheduler
+from .lanes import Lanes
+from .polling import Poller
+from .process.keeper import Keeper
+from .process.lifetime import TIDYING, repeating, run_until_stopped
+from .running.run import TICK
+from .runtime import Runtime
+from .webhook import Webhook
 
 logger = get_logger("transport.service")
 
@@ -186,9 +186,8 @@ async def serve(
 def _warn_of_taken_names(dp: Dispatcher, services: Services) -> None:
     kinds = {name: type(service) for name, service in vars(services).items()}
     for name, value in dp.workflow_data.items():
-        if name in ("db", "session", "tr", "sender") or not isinstance(
-            value, kinds.get(name, object)
-        ):
+        is_replaced = not isinstance(value, kinds.get(name, object))
+        if is_replaced or name in ("db", "session", "tr", "sender"):
             logger.error('dp["%s"] has a name that the bot uses itself. Rename yours.', name)
 
 

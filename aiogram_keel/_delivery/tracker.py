@@ -1,6 +1,6 @@
 """Where an update stands, and what the next process must know of it if this one dies.
 
-`State` names the places, and only `Tracker` moves an update between them. Most updates store nothing
+`State` names the places, and only `Tracker` moves an update between them. Most store nothing
 until their final commit. One that must not run again gets a *mark*, and from then on its
 stored `Progress` lists the calls that are waiting, the FSM changes so far, and its album.
 """
@@ -18,15 +18,15 @@ from typing import Any
 from aiogram import Bot
 from aiogram.methods import TelegramMethod
 
-from aiogram_keel._delivery.api.methods import is_once_only
-from aiogram_keel._delivery.api.requests import freeze, thaw
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway, Transaction, unit_of
-from aiogram_keel._storage.fsm.changes import ExpiringStorage, Texts
-from aiogram_keel._storage.queues.inbox import AlreadyFinished, Inbox, InboxRow
-from aiogram_keel._storage.queues.progress import Progress
-from aiogram_keel._storage.tasks import in_background
-from aiogram_keel._storage.work import Commit
+from .._project import get_logger
+from .._storage.database import DatabaseAway, Transaction, unit_of
+from .._storage.fsm.changes import ExpiringStorage, Texts
+from .._storage.queues.inbox import AlreadyFinished, Inbox, InboxRow
+from .._storage.queues.progress import Progress
+from .._storage.tasks import in_background
+from .._storage.work import Commit
+from .api.methods import is_once_only
+from .api.requests import freeze, thaw
 
 logger = get_logger("transport.tracker")
 
@@ -35,7 +35,7 @@ RUN_IDS = random.SystemRandom()  # an owner's `random.seed` must not give two re
 
 
 class State(IntEnum):
-    """An update can skip a state, but never goes back. docs/architecture.md has their table."""
+    """An update can skip a state, but never goes back. ARCHITECTURE.md has their table."""
 
     WAITING = auto()  # for its turn
     RUNNING = auto()  # and it could still run again, with no harm done

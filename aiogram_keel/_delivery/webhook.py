@@ -18,15 +18,15 @@ from aiogram.methods import SetWebhook, TelegramMethod
 from aiohttp import web
 from yarl import URL
 
-from aiogram_keel._delivery.api import payloads
-from aiogram_keel._delivery.api.requests import encode
-from aiogram_keel._delivery.lanes import MAX_RUNNING, Entry, Lanes
-from aiogram_keel._delivery.runtime import Runtime
-from aiogram_keel._delivery.tracker import State
-from aiogram_keel._errors import SetupError
-from aiogram_keel._project import get_logger
-from aiogram_keel._settings.model import Settings
-from aiogram_keel._storage.database import DatabaseAway
+from .._errors import SetupError
+from .._project import get_logger
+from .._settings.model import Settings
+from .._storage.database import DatabaseAway
+from .api import payloads
+from .api.requests import encode
+from .lanes import MAX_RUNNING, Entry, Lanes
+from .runtime import Runtime
+from .tracker import State
 
 logger = get_logger("transport.webhook")
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
-from aiogram_keel._errors import SetupError
-from aiogram_keel._playground.page._source import LINE, Code, call, item_lines, statement
-from aiogram_keel._playground.simulator._model import CAST
-from aiogram_keel._project import project
-from aiogram_keel._settings.model import Settings
+from .._errors import SetupError
+from .._project import project
+from .._settings.model import Settings
+from .page._source import LINE, Code, call, item_lines, statement
+from .simulator._model import CAST
 
 NAMES = ("first_name", "last_name", "username", "title")
 AS_THEY_ARE = ("type", "status", "currency", "language_code", "mime_type", "file_id", "state")
@@ -60,11 +60,8 @@ class Disguise:
             return (
                 text if key == "data" else self.names.sub(masked, text)
             )  # a button's is the bot's
-        return (
-            self.stand_in
-            if type(value) is int and value == self.sender_id and key not in COUNTS
-            else value
-        )
+        is_the_sender = type(value) is int and value == self.sender_id and key not in COUNTS
+        return self.stand_in if is_the_sender else value
 
     def numbered(self, text: str) -> str:
         if not self.sender_id:
@@ -117,21 +114,16 @@ def update_lines(row: Any, raws: list[Any], settings: Settings) -> list[str]:
     for raw in raws:
         readdress(raw.get("message"))
         del raw["update_id"]
-    lines = [
-        f"    person = world.{who.lower()}",
-        *statement("person.language =", disguise.language),
-    ]
+    lines = [f"    person = world.{who.lower()}"]
+    lines += statement("person.language =", disguise.language)
     if dialog and (dialog["state"] or dialog["data"]):
         place = {name: dialog["key"][name] for name in ("chat_id", "user_id", "thread_id")}
         lines += assign("key", {"bot_id": Code("world.settings.bot_id")} | disguise(place))
         lines += ["    state = FSMContext(world.dp.storage, StorageKey(**key))"]
         lines += call("await state.set_state", [dialog["state"]], {})
         lines += [*assign("data", disguise(dialog["data"])), "    await state.set_data(data)"]
-    return [
-        *lines,
-        *assign("updates", disguise(raws)),
-        "    answer = await world.deliver(*updates)",
-    ]
+    lines += assign("updates", disguise(raws))
+    return [*lines, "    answer = await world.deliver(*updates)"]
 
 
 def job_lines(job: Any) -> list[str]:
@@ -160,9 +152,8 @@ def write_test(rows: list[Any], settings: Settings) -> str:
     lines = [f'    world.clock.move_to(datetime.fromisoformat("{moment}"))']
     lines += job_lines(raws[0]["job"]) if row.kind == "job" else update_lines(row, raws, settings)
     has_bot = any(each.get("id") == row.bot_id and "is_bot" in each for each in dicts_in(raws))
-    imports = ["from datetime import datetime"] + ["from pkgutil import resolve_name"] * (
-        row.kind == "job"
-    )
+    imports = ["from datetime import datetime"]
+    imports += ["from pkgutil import resolve_name"] * (row.kind == "job")
     if any(line.startswith("    state = ") for line in lines):
         imports += ["", "from aiogram.fsm.context import FSMContext"]
         imports += ["from aiogram.fsm.storage.base import StorageKey"]

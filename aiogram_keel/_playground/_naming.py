@@ -5,11 +5,12 @@ import linecache
 import operator
 import re
 import reprlib
-import sysconfig
+import sys
 import traceback
 from datetime import date
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from aiogram.dispatcher.event.handler import FilterObject
@@ -20,10 +21,10 @@ from aiogram.fsm.state import State
 from aiogram.types import Chat, PhotoSize, User
 from magic_filter import MagicFilter
 
-from aiogram_keel._depend import name_of
-from aiogram_keel._project import is_ours, project
+from .._delivery.api.facts import LIBRARIES
+from .._depend import name_of
+from .._project import is_ours, project
 
-LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
 HINTS = {
     "no such (table|column)|has no column named": 'Run: make migration NAME="what changed"',
     "chat not found": "The simulator knows only its own chats. Its admin's id is 900, "
@@ -127,6 +128,11 @@ def is_a_librarys(filename: str) -> bool:
     homes = (home for home in LIBRARIES if not project().root.is_relative_to(home))
     is_installed = any(map(Path(filename).is_relative_to, homes))
     return filename.startswith("<") or is_installed or is_ours(filename)
+
+
+def owners_modules() -> list[ModuleType]:
+    files = ((m, getattr(m, "__dict__", {}).get("__file__")) for m in list(sys.modules.values()))
+    return [module for module, file in files if isinstance(file, str) and not is_a_librarys(file)]
 
 
 def place_of(function: Any) -> str:

@@ -10,14 +10,14 @@ from pathlib import Path
 
 from yarl import URL
 
-from aiogram_keel._delivery.http.servers import listen
-from aiogram_keel._delivery.process.lifetime import run_until_stopped
-from aiogram_keel._playground.conversation import NotPossible, World
-from aiogram_keel._playground.conversation._answers import HOUSEKEEPING
-from aiogram_keel._playground.conversation._settings import followed_settings, settings_for_tests
-from aiogram_keel._playground.page import Page
-from aiogram_keel._playground.simulator import Json, Simulator
-from aiogram_keel._playground.simulator._server import add_api_routes
+from .._delivery.http.servers import listen
+from .._delivery.process.lifetime import run_until_stopped
+from .conversation import NotPossible, World
+from .conversation._answers import HOUSEKEEPING
+from .conversation._settings import followed_settings, settings_for_tests
+from .page import Page
+from .simulator import Json, Simulator
+from .simulator._server import add_api_routes
 
 FETCH_WITHIN, ANSWER_WITHIN = 5, 10  # seconds
 QUIET = 0.4  # seconds without a call, after which the bot seems to have finished

@@ -17,12 +17,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from aiogram_keel._playground import _worker
-from aiogram_keel._playground._latest import Latest
-from aiogram_keel._playground.conversation import Answer, NotPossible, World
-from aiogram_keel._playground.simulator import Call, Json
-from aiogram_keel._project import LIBRARY, project
-from aiogram_keel._storage.migrations.declared import own_modules
+from .._project import LIBRARY, project
+from .._storage.migrations.declared import own_modules
+from . import _worker
+from ._latest import Latest
+from .conversation import Answer, NotPossible, World
+from .simulator import Call, Json
 
 STOP_WITHIN = 0.5  # seconds, after which the old bot is killed
 IGNORED = ("tests", "docs", "data", LIBRARY.name)
@@ -51,10 +51,8 @@ class Launcher:
         if not orders:
             places = [project().root, os.environ.get("PYTHONPATH")]
             path = os.pathsep.join(map(str, filter(None, places)))
-            command, env = (
-                [sys.executable, "-m", _worker.__name__],
-                os.environ | {"PYTHONPATH": path},
-            )
+            command = [sys.executable, "-m", _worker.__name__]
+            env = os.environ | {"PYTHONPATH": path}
             self.children = [child for child in self.children if child.poll() is None]
             self.children.append(
                 subprocess.Popen(command, stdin=subprocess.PIPE, env=env, text=True)
@@ -219,9 +217,8 @@ class ReloadingWorld(World):
             path = Path(name)
             top = path.is_relative_to(root) and path.relative_to(root).as_posix().partition("/")[0]
             is_source = path.suffix in (".py", ".ftl") and not path.name.startswith(".")
-            return path == env_file or bool(
-                is_source and top and top not in IGNORED and top[0] != "."
-            )
+            is_watched = top and top not in IGNORED and top[0] != "."
+            return path == env_file or bool(is_source and is_watched)
 
         async for changes in awatch(root, watch_filter=matters, ignore_permission_denied=True):
             names = sorted({Path(name).relative_to(root).as_posix() for _, name in changes})

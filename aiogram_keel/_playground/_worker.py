@@ -15,7 +15,14 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-Json = dict[str, Any]
+from .._errors import SetupError
+from .._logs import setup_logging
+from ._naming import describe_failure
+from .conversation import World
+from .conversation._routers import with_example
+from .conversation._settings import followed_settings
+from .page._replay import replay as play
+from .simulator import Json, Simulator
 
 
 def main(order: Json) -> None:
@@ -30,46 +37,28 @@ def main(order: Json) -> None:
     try:
         asyncio.run(run_bot(order, link, tell) if order["job"] == "bot" else replay(order, tell))
     except BaseException as error:
-        tell(failure=describe(error))
+        tell(failure=describe_failure(error))
     finally:
         sys.stdout.flush()
         os._exit(0)
 
 
-def describe(error: BaseException) -> Json:
-    try:
-        from aiogram_keel._playground._naming import describe_failure
-    except Exception:  # the broken file is one that it needs
-        place = f"{getattr(error, 'filename', '')}:{getattr(error, 'lineno', '')}".strip(":")
-        return {"error": type(error).__name__, "message": str(error), "place": place, "line": ""}
-    return describe_failure(error)
-
-
 def load_factory(order: Json) -> Any:
     create = getattr(importlib.import_module(order["module"]), order["function"])
-    from aiogram_keel._playground.conversation._routers import with_example
 
     return with_example(create, order["example"])
 
 
 async def replay(order: Json, tell: Callable[..., None]) -> None:
-    create = load_factory(order)
-    from aiogram_keel._playground.page._replay import replay as play
-
-    tell(seen=await play(create, order["settings"], order["steps"]))
+    tell(seen=await play(load_factory(order), order["settings"], order["steps"]))
 
 
 async def run_bot(order: Json, link: socket.socket, tell: Callable[..., None]) -> None:
     create = load_factory(order)
-    from aiogram_keel._errors import SetupError
-    from aiogram_keel._logs import setup_logging
-    from aiogram_keel._playground.conversation import World
-    from aiogram_keel._playground.conversation._settings import followed_settings
-    from aiogram_keel._playground.simulator import Simulator
 
     telegram = Simulator()  # only for its address: the real one is the parent's
     telegram.url = order["url"]
-    settings = followed_settings(order["env_file"] and Path(order["env_file"]))
+    settings = followed_settings(Path(order["env_file"]) if order["env_file"] else None)
     world = World(create, telegram, Path(order["folder"]), **settings, log_level="WARNING")
     world.clock.offset = timedelta(seconds=order["offset"])
     setup_logging(world.settings)
@@ -82,11 +71,7 @@ async def run_bot(order: Json, link: socket.socket, tell: Callable[..., None]) -
         for path in Path(order["folder"]).glob("bot.db*"):
             path.unlink()
         await world.start(wait=False)
-    world.services.metrics.listeners.append(
-        lambda update_id, outcome, _: tell(
-            id=update_id, outcome=outcome, report=world.report(update_id)
-        )
-    )
+    world._on_end = lambda n, outcome: tell(id=n, outcome=outcome, report=world.report(n))
     tell(commands=world._own_commands(), settings=settings)
 
     async def tell_port() -> None:
@@ -110,7 +95,7 @@ async def run_bot(order: Json, link: socket.socket, tell: Callable[..., None]) -
             world.task.result()
         await world.stop()  # the parent has hung up
     except Exception as error:
-        tell(failure=describe(error))
+        tell(failure=describe_failure(error))
     os._exit(0)  # the thread that reads the link would keep the loop from closing
 
 

@@ -9,19 +9,19 @@ from pathlib import Path
 
 from yarl import URL
 
-from aiogram_keel._delivery.http.servers import listen
-from aiogram_keel._delivery.process.lifetime import run_until_stopped
-from aiogram_keel._delivery.service import DispatcherFactory
-from aiogram_keel._errors import SetupError
-from aiogram_keel._logs import setup_logging
-from aiogram_keel._playground._reload import Launcher, ReloadingWorld
-from aiogram_keel._playground.conversation import World, built_in_only, open_world
-from aiogram_keel._playground.conversation._routers import with_example
-from aiogram_keel._playground.conversation._settings import followed_settings
-from aiogram_keel._playground.page import Page
-from aiogram_keel._playground.simulator import open_simulator
-from aiogram_keel._project import project, resolve
-from aiogram_keel._settings.model import Address, load
+from .._delivery.http.servers import listen
+from .._delivery.process.lifetime import run_until_stopped
+from .._delivery.service import DispatcherFactory
+from .._errors import SetupError
+from .._logs import setup_logging
+from .._project import project, resolve
+from .._settings.model import Address, load
+from ._reload import Launcher, ReloadingWorld
+from .conversation import World, built_in_only, open_world
+from .conversation._routers import with_example
+from .conversation._settings import followed_settings
+from .page import Page
+from .simulator import open_simulator
 
 
 @asynccontextmanager
@@ -78,14 +78,9 @@ def run_demo(
         with tempfile.TemporaryDirectory() as folder:
             async with open_simulator() as telegram:
                 world = ReloadingWorld(create_dispatcher, telegram, Path(folder), **settings)
-                order = {
-                    "module": source.stem,
-                    "function": create_dispatcher.__name__,
-                    "example": example,
-                }
-                world.prepare(
-                    launcher, order | {"folder": folder, "env_file": env_file and str(env_file)}
-                )
+                order = {"module": source.stem, "function": create_dispatcher.__name__}
+                order |= {"example": example or "", "env_file": str(env_file or "")}
+                world.prepare(launcher, order | {"folder": folder})
                 try:
                     async with _serve_page(
                         world, address.host, address.listen_port, example

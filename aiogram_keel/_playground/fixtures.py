@@ -13,14 +13,14 @@ from typing import Any
 import pytest
 import pytest_asyncio
 
-from aiogram_keel._errors import SetupError
-from aiogram_keel._playground.conversation import World, with_routers
-from aiogram_keel._playground.conversation._settings import settings_for_tests
-from aiogram_keel._playground.ports import free_port
-from aiogram_keel._playground.simulator import Simulator, open_simulator
-from aiogram_keel._project import project
-from aiogram_keel._storage.migrations import migrate
-from aiogram_keel._timings import Timings
+from .._errors import SetupError
+from .._project import project
+from .._storage.migrations import migrate
+from .._timings import Timings
+from .conversation import World, with_routers
+from .conversation._settings import settings_for_tests
+from .ports import free_port
+from .simulator import Simulator, open_simulator
 
 WORLDS = pytest.StashKey[list[World]]()
 

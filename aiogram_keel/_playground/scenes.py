@@ -5,10 +5,10 @@ import textwrap
 from datetime import datetime
 from typing import Any
 
-from aiogram_keel._playground.conversation import Answer, Person, World
-from aiogram_keel._playground.conversation._answers import describe_call
-from aiogram_keel._playground.simulator import Json
-from aiogram_keel._texts import translators
+from .._texts import translators
+from .conversation import Answer, Person, World
+from .conversation._answers import describe_call
+from .simulator import Json
 
 
 class Tour:

@@ -18,14 +18,14 @@ from aiogram.methods import TelegramMethod
 from aiogram.types import TelegramObject
 from pydantic import BaseModel
 
-from aiogram_keel._delivery.api.requests import encode
-from aiogram_keel._delivery.running.run import current_run
-from aiogram_keel._depend import Data, Dependency, DependExit, Handler, Resolver, name_of
-from aiogram_keel._playground._latest import Latest
-from aiogram_keel._playground._naming import brief, describe_failure, filter_name, place_of
-from aiogram_keel._playground.simulator._server import CAUSE
-from aiogram_keel._storage.work import current as whose
-from aiogram_keel._storage.work import current_unit, may_wait
+from .._delivery.api.requests import encode
+from .._delivery.running.run import current_run
+from .._depend import Data, Dependency, DependExit, Handler, Resolver, name_of
+from .._storage.work import current as whose
+from .._storage.work import current_unit, may_wait
+from ._latest import Latest
+from ._naming import brief, describe_failure, filter_name, place_of
+from .simulator._server import CAUSE
 
 _MAX_STEPS = 300  # under one step: a broadcast makes calls without end
 UNTRACED = ("aiogram_keel._delivery.", "aiogram_keel._released")

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from types import ModuleType
 from typing import Any
 
-from aiogram_keel._project import error_middlewares, resolve
+from .._project import error_middlewares, resolve
 
 
 def forward(name: str, to: str) -> None:

@@ -9,9 +9,7 @@ import sys
 from collections.abc import Collection
 from pathlib import Path
 
-from dotenv.parser import parse_stream
-
-from aiogram_keel._errors import SetupError
+from .._errors import SetupError
 
 # What copying, and `docker run --env-file`, leave around a value.
 _BLANKS = " \t\r\n\u00a0\u200b\ufeff"
@@ -36,6 +34,8 @@ def located(path: Path) -> Path:
 
 
 def read_file(path: Path) -> dict[str, str | None]:
+    from dotenv.parser import parse_stream  # an extra
+
     try:
         text = decode(path.read_bytes())
     except OSError as error:

@@ -8,10 +8,10 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, model_validator
 
-from aiogram_keel._errors import SetupError
-from aiogram_keel._project import project, resolve
-from aiogram_keel._settings import values
-from aiogram_keel._settings.envfile import read_values
+from .._errors import SetupError
+from .._project import project, resolve
+from . import values
+from .envfile import read_values
 
 
 def setting(default: Any, cure: str, **rules: Any) -> Any:

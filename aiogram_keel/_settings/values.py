@@ -11,8 +11,8 @@ from urllib.parse import SplitResult, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from aiogram_keel._settings.envfile import located
-from aiogram_keel._texts import languages
+from .._texts import languages
+from .envfile import located
 
 DAYS = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
@@ -80,6 +80,7 @@ def parse_http_url(text: str) -> str:
 
 
 def parse_proxy_url(text: str) -> str:
+    require_extra("proxy", "aiohttp_socks")
     parts = check_url(text, "http", "socks4", "socks5", "socks5h")
     if not parts.port:
         raise ValueError("has no port")
@@ -109,11 +110,8 @@ def parse_database_url(text: str) -> str:
         check_url("postgresql://" + re.sub(r"^[^/?@]*,|(?<=@)[^/?@]*,", "", hosts), "postgresql")
         return f"postgresql://{rest}"
     if kind == "sqlite" and re.fullmatch(r"/(?!:memory:)[^?\ufffd]+", rest):
-        return (
-            f"sqlite:///{located(Path(rest[1:]))}"
-            if "SETTINGS_ROOT" in os.environ
-            else f"sqlite://{rest}"
-        )
+        path = located(Path(rest[1:])) if "SETTINGS_ROOT" in os.environ else rest[1:]
+        return f"sqlite:///{path}"
     raise ValueError("names neither a SQLite file nor a PostgreSQL server")
 
 

@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from aiogram_keel._storage.outages import DatabaseAway
-from aiogram_keel._storage.tasks import in_background
+from .outages import DatabaseAway
+from .tasks import in_background
 
 _GATHER_FOR, _FULL = 0.004, 64  # seconds, and items
 

@@ -12,15 +12,13 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.engine import Dialect, ExceptionContext
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
 
-from aiogram_keel._storage.batcher import Batcher
-from aiogram_keel._storage.outages import DatabaseAway, is_outage, is_refusal, outages_named
-from aiogram_keel._storage.sql.driver import create_lazy_engine
-from aiogram_keel._storage.sql.pools import create_pools
-from aiogram_keel._storage.unit import BulkWrite, Deferred, UnitOfWork, innermost
-from aiogram_keel._storage.work import current, current_work
-from aiogram_keel._timings import USUAL, Timings
-
-__all__ = ["Database", "DatabaseAway", "LostRace", "Transaction", "outages_named"]
+from .._timings import USUAL, Timings
+from .batcher import Batcher
+from .outages import DatabaseAway, is_outage, is_refusal, outages_named
+from .sql.driver import create_lazy_engine
+from .sql.pools import create_pools
+from .unit import BulkWrite, Deferred, UnitOfWork, innermost
+from .work import current, current_work
 
 T = TypeVar("T")
 Params = Mapping[str, Any] | Sequence[Mapping[str, Any]]

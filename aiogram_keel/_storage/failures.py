@@ -9,12 +9,12 @@ from typing import Any
 from aiogram.fsm.storage.base import BaseStorage, StorageKey
 from sqlalchemy import ColumnElement, and_, delete, func, or_, select, true, update
 
-from aiogram_keel._storage.database import Transaction
-from aiogram_keel._storage.fsm.stores import SharedStorage
-from aiogram_keel._storage.queues.kept import ASKED, FORCED, Kept
-from aiogram_keel._storage.queues.schedule import CANCELLED, Job
-from aiogram_keel._storage.tables import failure_causes as causes
-from aiogram_keel._storage.tables import failures
+from .database import Transaction
+from .fsm.stores import SharedStorage
+from .queues.kept import ASKED, FORCED, Kept
+from .queues.schedule import CANCELLED, Job
+from .tables import failure_causes as causes
+from .tables import failures
 
 _HOUR, _ALERTS_AN_HOUR, _GATHERED = 3600, 10, "*"
 _EXPIRES = ("pre_checkout_query", "shipping_query", "inline_query")
@@ -77,10 +77,8 @@ class Failures:
         return [Cause(*row) for row in rows]
 
     async def drop(self, db: Transaction, choice: Choice) -> int:
-        gone = await db.execute(
-            delete(failures).where(self._where(choice)).returning(failures.c.id)
-        )
-        return len(gone.all())
+        gone = delete(failures).where(self._where(choice)).returning(failures.c.id)
+        return len((await db.execute(gone)).all())
 
     async def retry(
         self, db: Transaction, choice: Choice, force: bool = False, asked_at: float | None = None

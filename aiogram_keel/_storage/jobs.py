@@ -15,7 +15,7 @@ from dataclasses import InitVar, dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
 
-from aiogram_keel._storage.queues.schedule import Job, Schedule, find_job, name_of
+from .queues.schedule import Job, Schedule, find_job, name_of
 
 _MAX_KEY = 200  # characters
 

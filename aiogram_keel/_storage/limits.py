@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 from cachetools import TTLCache
 
-from aiogram_keel._clock import Clock
-from aiogram_keel._settings.values import Rate
+from .._clock import Clock
+from .._settings.values import Rate
 
 if TYPE_CHECKING:
-    from aiogram_keel._storage.redis_link import RedisLink
+    from .redis_link import RedisLink
 
 MAX_KEYS = 100_000
 ADMIT = """

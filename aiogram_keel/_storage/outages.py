@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from sqlalchemy import exc
 
-from aiogram_keel._errors import one_line
+from .._errors import one_line
 
 # Connection lost, read-only after a failover, deadlock, out of resources, shutdown, I/O error.
 POSTGRES_OUTAGES = ("08", "25006", "40", "53", "57", "58")

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 from redis.asyncio import BlockingConnectionPool, Redis
 from redis.exceptions import AuthenticationError, RedisError, ResponseError
 
-from aiogram_keel._errors import SetupError, one_line
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.work import current_work
+from .._errors import SetupError, one_line
+from .._project import get_logger
+from .work import current_work
 
 logger = get_logger("storage.redis_link")
 T = TypeVar("T")

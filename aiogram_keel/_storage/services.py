@@ -6,19 +6,19 @@ from dataclasses import dataclass
 
 from aiogram.fsm.storage.base import BaseStorage
 
-from aiogram_keel._clock import Clock
-from aiogram_keel._metrics import Metrics
-from aiogram_keel._settings.model import Settings
-from aiogram_keel._storage.database import Database
-from aiogram_keel._storage.failures import Failures
-from aiogram_keel._storage.fsm.changes import Lifetime
-from aiogram_keel._storage.fsm.stores import DatabaseStorage, SharedStorage
-from aiogram_keel._storage.jobs import Jobs
-from aiogram_keel._storage.limits import Limiter, SharedLimiter
-from aiogram_keel._storage.migrations import migrate
-from aiogram_keel._storage.queues.kept import Kept
-from aiogram_keel._storage.queues.schedule import Schedule
-from aiogram_keel._timings import USUAL, Timings
+from .._clock import Clock
+from .._metrics import Metrics
+from .._settings.model import Settings
+from .._timings import USUAL, Timings
+from .database import Database
+from .failures import Failures
+from .fsm.changes import Lifetime
+from .fsm.stores import DatabaseStorage, SharedStorage
+from .jobs import Jobs
+from .limits import Limiter, SharedLimiter
+from .migrations import migrate
+from .queues.kept import Kept
+from .queues.schedule import Schedule
 
 
 @dataclass
@@ -46,7 +46,7 @@ async def open_services(
         limiter, lifetime = Limiter(clock), Lifetime(settings.fsm_days, clock)
         fsm_storage: BaseStorage = DatabaseStorage(database, lifetime)
         if settings.redis_url:
-            from aiogram_keel._storage.redis_link import RedisLink  # an extra
+            from .redis_link import RedisLink  # an extra
 
             link = RedisLink(settings.redis_url, settings.bot_id)
             stack.push_async_callback(link.redis.aclose)

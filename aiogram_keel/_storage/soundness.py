@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from aiogram_keel._storage.database import Database, DatabaseAway
+from .database import Database, DatabaseAway
 
 CURE = "Restore a backup, or rebuild the file with the .recover command of sqlite3."
 # A variable that each host sets, and the host.
@@ -11,9 +11,7 @@ HOSTS = {
     "DYNO": "Heroku",
     "K_SERVICE": "Cloud Run",
     "RENDER": "Render",
-    "RAILWAY_PROJECT_ID": "Railway",
-    "RAILWAY_ENVIRONMENT": "Railway",
-    "RAILWAY_ENVIRONMENT_NAME": "Railway",
+    **{f"RAILWAY_{each}": "Railway" for each in ("PROJECT_ID", "ENVIRONMENT", "ENVIRONMENT_NAME")},
     "FLY_APP_NAME": "Fly",
 }
 

@@ -6,8 +6,8 @@ from contextlib import suppress
 from contextvars import Context
 from typing import Any, TypeVar
 
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.outages import DatabaseAway
+from .._project import get_logger
+from .outages import DatabaseAway
 
 logger = get_logger("storage.tasks")
 T = TypeVar("T")

@@ -8,16 +8,16 @@ from contextvars import ContextVar
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.outages import DatabaseAway
-from aiogram_keel._storage.sql.checkpoint import Checkpoint
-from aiogram_keel._storage.sql.lazy import LazyConnection, own_unit
-from aiogram_keel._storage.sql.session import UpdateSession
-from aiogram_keel._storage.tasks import in_background
-from aiogram_keel._storage.work import NOBODY, Work, current, current_work
+from .._project import get_logger
+from .outages import DatabaseAway
+from .sql.checkpoint import Checkpoint
+from .sql.lazy import LazyConnection, own_unit
+from .sql.session import UpdateSession
+from .tasks import in_background
+from .work import NOBODY, Work, current, current_work
 
 if TYPE_CHECKING:
-    from aiogram_keel._storage.database import Database, Transaction
+    from .database import Database, Transaction
 
 logger = get_logger("storage.database")
 BulkWrite = Callable[["Transaction", list[Any]], Awaitable[None]]

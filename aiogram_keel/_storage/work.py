@@ -11,9 +11,9 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 if TYPE_CHECKING:
-    from aiogram_keel._storage.database import Transaction
-    from aiogram_keel._storage.sql.lazy import LazyConnection
-    from aiogram_keel._storage.unit import UnitOfWork
+    from .database import Transaction
+    from .sql.lazy import LazyConnection
+    from .unit import UnitOfWork
 
 T = TypeVar("T")
 

@@ -1,3 +1,3 @@
 """The library's tests. They run on the bot of this repository, and with its fixtures."""
 
-import tests  # noqa: F401
+import tests

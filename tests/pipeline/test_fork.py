@@ -13,9 +13,9 @@ from aiogram.types import BotCommand
 from aiogram_dialog import setup_dialogs
 
 from aiogram_keel import Markup
-from aiogram_keel._tests.pipeline import pasted
 from aiogram_keel.testing import GROUP, Person, Refusal
 from tests.helpers import delivered, dropped, echo, http, router_for, sample, tr
+from tests.pipeline import pasted
 from tests.servers import free_port
 
 BLOCKED = Refusal(403, "Forbidden: bot was blocked by the user")

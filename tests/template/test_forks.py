@@ -74,7 +74,7 @@ def test_nothing_that_a_fork_wires_in_breaks_an_inherited_test(fork):
         "    assert (await world.bob.send('/start')).messages[0].entities == [('bold', '7')]\n"
     )
     assert "Every step got its answer" in fork.run("python bot.py demo --once")
-    fork.run("pytest -q -n 2 -m 'not slow' -k 'not webhook' --ignore tests/delivery")
+    fork.run("pytest -q -n 2 -m 'not slow' -k 'not webhook' --ignore aiogram_keel/_tests/delivery")
 
 
 def test_a_fork_that_kept_the_first_releases_wiring_and_handlers_runs(fork):

@@ -10,9 +10,9 @@ from tests.helpers import sql
 TRACES = re.compile(
     r"(?i)check-?ins?\b|weekend|alisa_id|bob_id|group_games|greetings|compliment|\bscores\b"
     r"|\bthrows\b|basketball|/dice|/top\b|/report\b|reference.(telegram.)?bot|make fresh"
-    r"|benchmark|_released|tests/(tutorial|template)|guide\.md|performance\.md"
+    r"|benchmark|tests/(tutorial|template)|guide\.md|performance\.md"
 )
-MACHINERY = ("transport/", "entry/", "playground/", "storage/", "answers/")
+MACHINERY = ("aiogram_keel/", "storage/")
 
 
 @pytest.fixture
@@ -45,6 +45,8 @@ async def test_it_leaves_a_bot_with_nothing_of_the_tutorial(clone):
     assert {path: path.read_bytes() for path in mine} == mine
     files = clone.run("git add -A; git ls-files").split()
     assert not [file for file in files if TRACES.search(file) and not file.startswith(MACHINERY)]
+    gone = ("answers.py", "entry.py", "playground.py", "transport.py", "aiogram_keel/_tests")
+    assert not [file for file in files if file.startswith(gone)]
     touched = clone.run("git diff --cached --name-only --no-renames --diff-filter=M").split()
     assert [file for file in touched if file.startswith(MACHINERY)] == ["storage/tables.py"]
     texts = {f: (clone / f).read_text("utf-8") for f in files if not f.startswith(MACHINERY)}
@@ -76,7 +78,9 @@ async def test_it_leaves_a_bot_with_nothing_of_the_tutorial(clone):
 def test_a_feature_that_was_added_before_stays(clone):
     clone.run("cp examples/shop.py handlers/; cp tests/examples/test_shop.py tests/")
     clone.include("shop")
+    (clone / "handlers" / "old.py").write_text("from answers import split as split\n")
     clone.edit("tests/test_shop.py", "from examples", "from handlers")
     clone.run("make migration NAME=Shop; git add -A; git commit -qm Shop; make fresh NAME=shop")
     clone.run("ruff check; pytest -q -x tests/test_shop.py -m 'not slow'")
+    clone.run("python -c 'import handlers.old'")
     assert "dp.include_router(shop.router)" in (clone / "bot.py").read_text("utf-8")

@@ -8,8 +8,13 @@ from tests.servers import ROOT
 
 pytestmark = pytest.mark.needs("photos", "report", "unknown", "start")
 
-SECTIONS = re.split(r"(?m)^## (.+)\n", (ROOT / "docs" / "recipes.md").read_text("utf-8"))
-RECIPES = dict(zip(SECTIONS[1::2], SECTIONS[2::2], strict=True))
+
+def recipes_in(root):
+    sections = re.split(r"(?m)^## (.+)\n", (root / "docs" / "recipes.md").read_text("utf-8"))
+    return dict(zip(sections[1::2], sections[2::2], strict=True))
+
+
+RECIPES = recipes_in(ROOT)
 BLOCK = re.compile(r"(?:^`(\S+)`:\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -21,8 +26,8 @@ def patch(fork, name, diff):
             fork.edit(name, old, new)
 
 
-def follow(fork, title):
-    for name, language, body in BLOCK.findall(RECIPES[title]):
+def follow(fork, title, recipes=RECIPES):
+    for name, language, body in BLOCK.findall(recipes[title]):
         if language == "sh":
             fork.run(body)
         elif language == "diff":

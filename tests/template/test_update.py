@@ -1,6 +1,7 @@
 """`make update`, and the same from a checkout of the template."""
 
 import json
+import re
 import subprocess
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from tests.helpers import sql
 from tests.servers import ROOT
 from tests.template.conftest import Fork
+from tests.template.test_recipes import follow, recipes_in
 
 COMMIT = "git add -A; git commit -qm Work"
 PLANTS = """\
@@ -51,6 +53,17 @@ class Watched(Inbox):
 def path_of(url: str) -> Path | None:
     return sqlite_path(url)
 """
+OLD_IMPORTS = """\
+from aiogram.types import Message
+from answers import answer_long
+from config.texts import Translator
+"""
+WITH_OLD_NAMES = """
+
+async def tell(message: Message, tr: Translator) -> str:
+    await answer_long(message, "Long")
+    return tr("apology")
+"""
 MIGRATE = "python -c 'import asyncio, storage.migrations as m; asyncio.run(m.migrate(\"{}\"))'"
 
 
@@ -89,17 +102,18 @@ def test_it_brings_the_templates_changes_and_keeps_the_owners(template, how):
     mine.run(
         f"echo A=1 > .env; mkdir data; echo rows > data/bot.db; rm -r examples Caddyfile; {COMMIT}"
     )
-    for name in ("transport/polling.py", "bot.py", "Caddyfile", "handlers/checkin.py"):
+    for name in ("aiogram_keel/_delivery/polling.py", "bot.py", "Caddyfile", "handlers/checkin.py"):
         template.run(f"sed -i '1a # The template has a fix.' {name}")
     template.run(
-        f"echo > examples/new.py; echo > transport/_new.py; git rm -q compose.yaml; {COMMIT}"
+        f"echo > examples/new.py; echo > aiogram_keel/_new.py; git rm -q compose.yaml; {COMMIT}"
     )
     output = mine.run("make update FROM=../fork")
-    assert "changed  transport/polling.py" in output and "make test-all" in output
+    assert "changed  aiogram_keel/_delivery/polling.py" in output and "make test-all" in output
+    assert "EDITED" not in output
     changes = set(mine.run("git status --porcelain").splitlines())
     assert changes == {
-        *(" M .template.json", " M bot.py", " M transport/polling.py"),
-        *(" D compose.yaml", "?? transport/_new.py"),
+        *(" M .template.json", " M bot.py", " M aiogram_keel/_delivery/polling.py"),
+        *(" D compose.yaml", "?? aiogram_keel/_new.py"),
     }
     wiring = (mine / "bot.py").read_text("utf-8")
     assert "the owner's" in wiring and "has a fix" in wiring and "checkin" not in wiring
@@ -111,11 +125,24 @@ def test_it_brings_the_templates_changes_and_keeps_the_owners(template, how):
 def test_a_real_conflict_is_marked_and_named(template):
     mine = start_fork(template, "a clone")
     for project, seconds in ((mine, 20), (template, 30)):
-        project.edit("transport/polling.py", "POLL_SECONDS = 10", f"POLL_SECONDS = {seconds}")
+        project.edit(
+            "aiogram_keel/_delivery/polling.py", "POLL_SECONDS = 10", f"POLL_SECONDS = {seconds}"
+        )
         project.run(COMMIT)
-    assert "CONFLICT transport/polling.py" in mine.run("make update FROM=../fork", succeeds=False)
+    output = mine.run("make update FROM=../fork", succeeds=False)
+    assert "CONFLICT aiogram_keel/_delivery/polling.py" in output
     markers = "<<<<<<< yours\nPOLL_SECONDS = 20\n=======\nPOLL_SECONDS = 30\n>>>>>>> template\n"
-    assert markers in (mine / "transport" / "polling.py").read_text("utf-8")
+    assert markers in (mine / "aiogram_keel/_delivery/polling.py").read_text("utf-8")
+
+
+def test_each_edit_inside_the_library_is_kept_and_named(template):
+    mine = start_fork(template, "a clone")
+    mine.run("echo '# Mine.' | tee -a aiogram_keel/_clock.py > aiogram_keel/_mine.py")
+    mine.run(f"rm -r aiogram_keel/_answers; {COMMIT}")
+    template.run(f"sed -i '1a # A fix.' aiogram_keel/_errors.py; {COMMIT}")
+    named = re.findall(r"(?m)^EDITED +aiogram_keel/(\w+)", mine.run("make update FROM=../fork"))
+    assert set(named) == {"_answers", "_clock", "_mine"}
+    assert mine.run("grep -lE '# (Mine|A fix)' aiogram_keel/*.py").count("\n") == 3
 
 
 def test_a_table_that_both_have_added_to_pyproject_is_a_conflict(template):
@@ -156,7 +183,7 @@ def fork_of(release, template):
     return mine
 
 
-@pytest.mark.parametrize("release", ["829c4d4", "6fb1ac5"])
+@pytest.mark.parametrize("release", ["829c4d4", "6fb1ac5", "9bc7f06"])
 async def test_a_fork_of_a_release_gets_here_with_its_data(template, release):
     (mine := fork_of(release, template)).run(f"make fresh NAME=my-bot; {COMMIT}")
     grow(mine)
@@ -173,6 +200,42 @@ async def test_a_fork_of_a_release_gets_here_with_its_data(template, release):
     assert "up to date" in mine.run(f"ruff check; {COMMIT}; make update")
 
 
+@pytest.mark.parametrize("is_fresh", [True, False])
+async def test_a_fork_that_followed_the_recipes_crosses_to_the_library_by_its_own_update(
+    template, is_fresh
+):
+    mine = fork_of("9bc7f06", template)
+    mine.run(f"make fresh NAME=my-bot; {COMMIT}" * is_fresh)
+    recipes = recipes_in(mine.root)
+    follow(mine, "Add a command", recipes)
+    for number, title in enumerate(("Add texts", "Add a table", "Add a setting", "Add a job")):
+        follow(mine, next(each for each in recipes if each.startswith(title)), recipes)
+        mine.run(
+            f"cp handlers/ping.py handlers/ping{number}.py; cp tests/test_ping{{,{number}}}.py"
+        )
+        mine.run(
+            f"sed -i 's/ping\"/ping{number}\"/' handlers/ping{number}.py tests/test_ping{number}.py"
+        )
+        mine.run(f"sed -i 's/\\/ping /\\/ping{number} /' tests/test_ping{number}.py")
+        mine.run(f"sed -i 's/command-ping /command-ping{number} /' locales/*/ping.ftl")
+        mine.include(f"ping{number}")
+        follow(mine, "Add a command", recipes)
+    (mine / "handlers" / "old.py").write_text(OLD_IMPORTS + WITH_EARLIER_MODULES + WITH_OLD_NAMES)
+    url = f"sqlite:///{mine.root}/data/bot.db"
+    mine.run(f"{MIGRATE.format(url)}; ruff check --fix-only -q; ruff format -q; {COMMIT}")
+    await sql(url, "INSERT INTO pings VALUES (1, 7)", "INSERT INTO bans VALUES (5)")
+
+    assert "CONFLICT" not in mine.run("make update FROM=../fork")
+    assert mine.run("diff -rq -x __pycache__ -x _tests aiogram_keel ../fork/aiogram_keel") == ""
+    mine.run(f"{MIGRATE.format(url)}; make test ARGS='tests/test_ping*.py tests/test_starters.py'")
+    assert await sql(url, "SELECT * FROM pings, bans") == [(1, 7, 5)]
+    assert "No table has changed" in mine.run("make migration NAME=None", succeeds=False)
+    assert "--port" in mine.run("python -m playground --help")
+    assert "no issues found" in mine.run("make format; make lint")
+    template.run(f"sed -i '1a # A fix.' aiogram_keel/_errors.py; {COMMIT}")
+    assert "EDITED" not in mine.run(f"{COMMIT}; make update; python -c 'import handlers.old'")
+
+
 def test_a_fork_that_has_changed_its_own_files_crosses_the_moves_of_the_machinerys(template):
     mine = fork_of("6fb1ac5", template)
     for name in ("storage/tables.py", "storage/scores.py", "middlewares/transaction.py"):
@@ -186,7 +249,7 @@ def test_a_fork_that_has_changed_its_own_files_crosses_the_moves_of_the_machiner
     assert mine.run("grep -rl 'MINE = 1$' storage middlewares").count("\n") == 3
     assert '"wins", BigInteger' in (mine / "storage" / "tutorial_tables.py").read_text("utf-8")
     mine.run("python -c 'import handlers.league; from storage.tables import scores'")
-    files = "find storage transport -name '*.py' | sort"
+    files = "find storage aiogram_keel -name '*.py' | sort"
     assert mine.run(files) == template.run(files)
     assert " passed" in mine.run("make test ARGS=tests/tutorial/test_group_games.py")
 

@@ -9,10 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aiogram.dispatcher.event.handler import CallableObject
+from aiogram.types import Message, TelegramObject, Update
 
-from aiogram_keel._project import is_ours, project
-from aiogram_keel._storage.money import MONEY_IN_A_MESSAGE, MONEY_UPDATES
+from ..._project import is_ours, project
 
+# News that money has moved. No ban or limit drops it, and after any failure it is kept.
+MONEY_IN_A_MESSAGE = {"successful_payment", "refunded_payment", "gift", "unique_gift"}
+MONEY_IN_A_MESSAGE |= {"gift_upgrade_sent", "suggested_post_paid", "suggested_post_refunded"}
+MONEY_UPDATES = {"purchased_paid_media", "subscription"}
 LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
@@ -91,3 +95,10 @@ def name_misspelt_argument(error: BaseException) -> None:
             name, code = f"{function.__module__}.{function.__name__}", function.__code__
             error.args = (f"{name} takes `{found[2]}`, which nothing gives it. {advice}",)
             vars(error)["misspelt_at"] = code.co_filename, code.co_firstlineno
+
+
+def money_has_moved(update: TelegramObject) -> bool:
+    assert isinstance(update, Update)
+    if isinstance(event := update.event, Message):
+        return event.content_type in MONEY_IN_A_MESSAGE
+    return update.event_type in MONEY_UPDATES

@@ -9,7 +9,7 @@ from aiogram.types import Update
 from aiogram.types.update import UpdateTypeLookupError
 from pydantic import ValidationError
 
-from aiogram_keel._delivery.api.rich import as_plain_text
+from .rich import as_plain_text
 
 MAX_DEPTH = 48  # real updates stay near ten
 _MAX_VALUES = 20_000  # real updates have a few thousand at most; each can cost aiogram 3 KB
@@ -34,16 +34,9 @@ def drop_rich_message(fields: dict[str, Any]) -> dict[str, Any]:
 DECODER = json.JSONDecoder(object_hook=drop_rich_message)
 
 
-def _storable(text: str) -> str:
-    return (
-        _UNSTORABLE.sub(lambda match: "\ufffd" if match[1] else match[0], text)
-        if "\\" in text
-        else text
-    )
-
-
 def loads(text: str) -> Any:
-    text = _storable(text)
+    if "\\" in text:
+        text = _UNSTORABLE.sub(lambda match: "\ufffd" if match[1] else match[0], text)
     try:
         # Without the hook, decoding takes half the time. An escape could hide the name from us.
         is_plain = "rich_message" not in text and "\\u00" not in text
@@ -66,10 +59,6 @@ def cut_off_depths(text: str) -> str:
                 start = token.end()
             depth -= 1
     return "".join(kept) + text[start:]
-
-
-def is_too_deep(value: Any) -> bool:
-    return excess_of(value) is not None
 
 
 def excess_of(value: Any) -> str | None:

@@ -78,8 +78,5 @@ def thaw(frozen: dict[str, Any]) -> TelegramMethod[Any]:
 def method_classes() -> dict[str, type[TelegramMethod[Any]]]:
     """Each method that aiogram knows, by its name in lower case."""
     every = (getattr(methods, name) for name in methods.__all__)
-    return {
-        name.lower(): kind
-        for kind in every
-        if isinstance(name := getattr(kind, "__api_method__", None), str)
-    }
+    named = ((getattr(kind, "__api_method__", None), kind) for kind in every)
+    return {name.lower(): kind for name, kind in named if isinstance(name, str)}

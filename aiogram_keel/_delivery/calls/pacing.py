@@ -11,11 +11,11 @@ from typing import Any
 from aiogram import Bot
 from aiogram.methods import TelegramMethod
 
-from aiogram_keel._delivery.api.methods import is_message
-from aiogram_keel._delivery.calls import waiting
-from aiogram_keel._delivery.running.run import current_run
-from aiogram_keel._storage.limits import Limiter, SharedLimiter
-from aiogram_keel._storage.work import current
+from ..._storage.limits import Limiter, SharedLimiter
+from ..._storage.work import current
+from ..api.methods import is_message
+from ..running.run import current_run
+from . import waiting
 
 A_SECOND = 25
 

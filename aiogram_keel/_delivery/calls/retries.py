@@ -26,27 +26,16 @@ from aiogram.methods import Response, SendChatAction, TelegramMethod
 from aiogram.methods.base import TelegramType
 from aiogram.types import Chat, Message
 
-from aiogram_keel._delivery.api.methods import (
-    ALREADY_DONE,
-    has_file_to_fetch,
-    is_message,
-    is_once_only,
-)
-from aiogram_keel._delivery.api.requests import encode
-from aiogram_keel._delivery.calls import waiting
-from aiogram_keel._delivery.calls.trouble import (
-    BadGateway,
-    NoAnswer,
-    NoConnection,
-    Trouble,
-    on_success,
-)
-from aiogram_keel._delivery.running.run import current_run
-from aiogram_keel._errors import one_line
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway
-from aiogram_keel._storage.work import current_work, may_wait
-from aiogram_keel._timings import USUAL, Timings
+from ..._errors import one_line
+from ..._project import get_logger
+from ..._storage.database import DatabaseAway
+from ..._storage.work import current_work, may_wait
+from ..._timings import USUAL, Timings
+from ..api.methods import ALREADY_DONE, has_file_to_fetch, is_message, is_once_only
+from ..api.requests import encode
+from ..running.run import current_run
+from . import waiting
+from .trouble import BadGateway, NoAnswer, NoConnection, Trouble, on_success
 
 logger = get_logger("transport.retries")
 T = TypeVar("T")
@@ -54,17 +43,13 @@ T = TypeVar("T")
 FIRST_PAUSE = 0.5
 LONGEST_PAUSE = 5
 _STALE_AFTER = 60  # seconds: an edit or a draft that must wait for longer is not worth sending
+_PASSING = TelegramNetworkError | TelegramServerError | TelegramRetryAfter | TelegramConflictError
 
 
 def is_passing(error: BaseException) -> bool:
     """Whether the same thing can work later. A refusal, such as a 403, never will."""
-    return not isinstance(error, TelegramEntityTooLarge) and isinstance(
-        error,
-        TelegramNetworkError
-        | TelegramServerError
-        | TelegramRetryAfter
-        | TelegramConflictError
-        | DatabaseAway,
+    return isinstance(error, _PASSING | DatabaseAway) and not isinstance(
+        error, TelegramEntityTooLarge
     )
 
 

@@ -6,6 +6,8 @@ import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
 from functools import cache, lru_cache, partial
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, cast
 
@@ -25,16 +27,15 @@ from aiogram.exceptions import (
 )
 from aiogram.methods import Response, TelegramMethod
 from aiogram.methods.base import TelegramType
-from aiohttp_socks import ProxyConnectionError, ProxyConnector, ProxyError, ProxyTimeoutError
 
-from aiogram_keel._delivery.api import payloads
-from aiogram_keel._delivery.api.requests import encode
-from aiogram_keel._delivery.calls import waiting
-from aiogram_keel._delivery.calls.retries import pause_after
-from aiogram_keel._delivery.calls.trouble import BadGateway, NoAnswer, NoConnection, Trouble
-from aiogram_keel._project import get_logger
-from aiogram_keel._settings.model import Settings
-from aiogram_keel._storage.work import current_work
+from ..._project import get_logger
+from ..._settings.model import Settings
+from ..._storage.work import current_work
+from ..api import payloads
+from ..api.requests import encode
+from . import waiting
+from .retries import pause_after
+from .trouble import BadGateway, NoAnswer, NoConnection, Trouble
 
 logger = get_logger("transport.session")
 
@@ -43,18 +44,12 @@ _UPLOAD_TIMEOUT = 600  # enough for 50 MB on a slow line, or for Telegram to fet
 _MEDIA = {"photo", "video", "audio", "document", "animation", "voice", "video_note", "media"}
 _CONNECTIONS = 500  # so that sends which hang leave room for others
 
-UNWRAPPED = (
-    OSError,
-    EOFError,
-    UnicodeDecodeError,
-    ProxyError,
-    ProxyConnectionError,
-    ProxyTimeoutError,
+socks: Any = find_spec("aiohttp_socks") and import_module("aiohttp_socks")  # an extra
+_OF_A_PROXY: tuple[type[Exception], ...] = (
+    (socks.ProxyError, socks.ProxyConnectionError, socks.ProxyTimeoutError) if socks else ()
 )
-_NOT_CONNECTED = (
-    *(aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError),
-    *(ProxyError, ProxyConnectionError, ProxyTimeoutError),
-)
+UNWRAPPED = (OSError, EOFError, UnicodeDecodeError, *_OF_A_PROXY)
+_NOT_CONNECTED = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, *_OF_A_PROXY)
 
 
 @cache
@@ -89,7 +84,7 @@ class Session(AiohttpSession):
             options: dict[str, Any] = {"ssl": _trust(self.cert_file), "limit": _CONNECTIONS}
             connector: aiohttp.TCPConnector
             if self.proxy:
-                connector = ProxyConnector.from_url(str(self.proxy), rdns=True, **options)
+                connector = socks.ProxyConnector.from_url(str(self.proxy), rdns=True, **options)
             else:
                 connector = aiohttp.TCPConnector(ttl_dns_cache=3600, **options)
             self._client = aiohttp.ClientSession(
@@ -147,9 +142,8 @@ class Session(AiohttpSession):
         model: Any = keep_response_model(method.__returning__)
         if status_code == 200:
             with suppress(ValueError):  # the usual case, without aiogram's look-up of the model
-                if (
-                    response := model.model_validate(self.json_loads(content), context={"bot": bot})
-                ).ok:
+                response = model.model_validate(self.json_loads(content), context={"bot": bot})
+                if response.ok:
                     return response  # type: ignore[no-any-return]
         try:
             return super().check_response(bot, method, status_code, content)
@@ -189,9 +183,8 @@ async def _outlast_download(
                 return
             except (aiohttp.ClientError, OSError) as error:
                 status = error.status if isinstance(error, aiohttp.ClientResponseError) else 0
-                pause = trouble.shorten(
-                    pause_after(error, trouble.failures, trouble.timings), error
-                )
+                usual = pause_after(error, trouble.failures, trouble.timings)
+                pause = trouble.shorten(usual, error)
                 if has_begun or 400 <= status < 429 or await trouble.is_hopeless(error):
                     raise
                 await waiting.wait(pause, error, since, trouble.timings)

@@ -18,8 +18,8 @@ from aiogram.exceptions import (
 )
 from aiogram.methods import SendChatAction, TelegramMethod
 
-from aiogram_keel._delivery.running.run import current_run
-from aiogram_keel._timings import timings_of
+from ..._timings import timings_of
+from ..running.run import current_run
 
 last_success: WeakKeyDictionary[object, float] = WeakKeyDictionary()  # by the bot's session
 

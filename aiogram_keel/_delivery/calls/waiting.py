@@ -8,13 +8,13 @@ from typing import Any
 
 from aiogram.methods import TelegramMethod
 
-from aiogram_keel._delivery.api.methods import is_once_only
-from aiogram_keel._delivery.running.run import MESSAGES, Run, current_run
-from aiogram_keel._errors import one_line
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.sql.lazy import LazyConnection, latest
-from aiogram_keel._storage.work import Work, current_work
-from aiogram_keel._timings import Timings
+from ..._errors import one_line
+from ..._project import get_logger
+from ..._storage.sql.lazy import LazyConnection, latest
+from ..._storage.work import Work, current_work
+from ..._timings import Timings
+from ..api.methods import is_once_only
+from ..running.run import MESSAGES, Run, current_run
 
 logger = get_logger("transport.waiting")
 
@@ -120,9 +120,6 @@ async def may_commit_early(work: Work) -> bool:
 
 
 async def commit_early(work: Work, why: str) -> None:
-    logger.warning(
-        "%s %s, so its writes so far are committed. A later failure cannot undo them.",
-        work.name,
-        why,
-    )
+    result = "so its writes so far are committed. A later failure cannot undo them."
+    logger.warning("%s %s, %s", work.name, why, result)
     await work.commit_early()

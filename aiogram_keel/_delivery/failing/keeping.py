@@ -9,17 +9,17 @@ from typing import Any
 from aiogram.exceptions import TelegramBadRequest, TelegramForbiddenError
 from aiogram.methods import TelegramMethod
 
-from aiogram_keel._delivery.api.facts import Facts, place_of
-from aiogram_keel._delivery.api.methods import ALREADY_DONE, is_once_only
-from aiogram_keel._delivery.api.payloads import Unreadable
-from aiogram_keel._delivery.api.requests import freeze
-from aiogram_keel._delivery.failing.outcomes import KeptCrashing
-from aiogram_keel._delivery.running.albums import album_of
-from aiogram_keel._delivery.running.run import Run
-from aiogram_keel._delivery.running.targets import Target
-from aiogram_keel._delivery.tracker import State
-from aiogram_keel._storage.queues.kept import Kept, Row
-from aiogram_keel._storage.queues.schedule import CANCELLED
+from ..._storage.queues.kept import Kept, Row
+from ..._storage.queues.schedule import CANCELLED
+from ..api.facts import Facts, place_of
+from ..api.methods import ALREADY_DONE, is_once_only
+from ..api.payloads import Unreadable
+from ..api.requests import freeze
+from ..running.albums import album_of
+from ..running.run import Run
+from ..running.targets import Target
+from ..tracker import State
+from .outcomes import KeptCrashing
 
 LONGEST_TEXT = 20_000  # characters of a traceback
 

@@ -3,13 +3,13 @@
 import math
 from functools import partial
 
-from aiogram_keel._delivery.failing.outcomes import GivenUp
-from aiogram_keel._delivery.running.run import Run
-from aiogram_keel._delivery.runtime import Runtime
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway, LostRace
-from aiogram_keel._storage.outages import follows_a_lost_connection
-from aiogram_keel._storage.queues.inbox import InboxRow
+from ..._project import get_logger
+from ..._storage.database import DatabaseAway, LostRace
+from ..._storage.outages import follows_a_lost_connection
+from ..._storage.queues.inbox import InboxRow
+from ..running.run import Run
+from ..runtime import Runtime
+from .outcomes import GivenUp
 
 logger = get_logger("transport.reruns")
 

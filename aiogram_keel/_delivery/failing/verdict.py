@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from aiogram_keel._delivery.running.run import Run
-from aiogram_keel._delivery.running.targets import Target
-from aiogram_keel._storage.queues.kept import Row
+from ..._storage.queues.kept import Row
+from ..running.run import Run
+from ..running.targets import Target
 
 
 @dataclass(slots=True)

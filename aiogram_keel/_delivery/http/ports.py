@@ -7,11 +7,11 @@ from contextlib import AsyncExitStack, suppress
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from aiogram_keel._delivery.http.routes import Routes
-from aiogram_keel._delivery.http.servers import Health, create_metrics_app, listen
-from aiogram_keel._delivery.webhook import MAX_BODY, Webhook
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.services import Services
+from ..._project import get_logger
+from ..._storage.services import Services
+from ..webhook import MAX_BODY, Webhook
+from .routes import Routes
+from .servers import Health, create_metrics_app, listen
 
 logger = get_logger("transport.ports")
 

@@ -12,15 +12,15 @@ from aiogram.dispatcher.event.handler import CallableObject
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from aiogram_keel._delivery.api.facts import name_misspelt_argument
-from aiogram_keel._delivery.runtime import Runtime
-from aiogram_keel._delivery.webhook import MAX_BODY
-from aiogram_keel._errors import SetupError
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway, unit_of
-from aiogram_keel._storage.queues.schedule import new_id
-from aiogram_keel._storage.sql.permits import Jammed
-from aiogram_keel._storage.work import Work
+from ..._errors import SetupError
+from ..._project import get_logger
+from ..._storage.database import DatabaseAway, unit_of
+from ..._storage.queues.schedule import new_id
+from ..._storage.sql.permits import Jammed
+from ..._storage.work import Work
+from ..api.facts import name_misspelt_argument
+from ..runtime import Runtime
+from ..webhook import MAX_BODY
 
 logger = get_logger("transport.routes")
 

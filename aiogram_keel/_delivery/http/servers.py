@@ -6,10 +6,10 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from prometheus_client import generate_latest
 
-from aiogram_keel._errors import SetupError
-from aiogram_keel._metrics import Metrics
-from aiogram_keel._storage.database import Database
-from aiogram_keel._storage.soundness import CURE
+from ..._errors import SetupError
+from ..._metrics import Metrics
+from ..._storage.database import Database
+from ..._storage.soundness import CURE
 
 
 @asynccontextmanager

@@ -8,17 +8,17 @@ from typing import Any
 
 from aiogram.dispatcher.event.handler import HandlerObject
 
-from aiogram_keel import _sentry
-from aiogram_keel._delivery.api.facts import Facts, name_misspelt_argument
-from aiogram_keel._delivery.failing.keeping import describe, is_worth_keeping, record_of
-from aiogram_keel._delivery.process.lifetime import attempt, repeating
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway, unit_of
-from aiogram_keel._storage.queues.kept import ROUND, Kept
-from aiogram_keel._storage.queues.lease import Lease
-from aiogram_keel._storage.queues.schedule import Job, Round, name_of, new_id
-from aiogram_keel._storage.services import Services
-from aiogram_keel._storage.work import Work
+from ... import _sentry
+from ..._project import get_logger
+from ..._storage.database import DatabaseAway, unit_of
+from ..._storage.queues.kept import ROUND, Kept
+from ..._storage.queues.lease import Lease
+from ..._storage.queues.schedule import Job, Round, name_of, new_id
+from ..._storage.services import Services
+from ..._storage.work import Work
+from ..api.facts import Facts, name_misspelt_argument
+from ..failing.keeping import describe, is_worth_keeping, record_of
+from ..process.lifetime import attempt, repeating
 
 logger = get_logger("transport.repeating")
 
@@ -44,9 +44,8 @@ class RepeatingJobs:
         for timer in self.schedule.rounds.values():
             timer.wake.set()
         if self.tasks:
-            for task in (
-                await asyncio.wait(self.tasks, timeout=self.services.settings.stop_timeout)
-            )[1]:
+            _, late = await asyncio.wait(self.tasks, timeout=self.services.settings.stop_timeout)
+            for task in late:
                 task.cancel()
             await asyncio.wait(self.tasks, timeout=0.5)
 
@@ -104,9 +103,8 @@ class RepeatingJobs:
             logger.exception("The job %s failed", name)
             metrics.jobs.labels("failed").inc()
             metrics.announce(work_id, "failed", error)
-            if name in self.asked or (
-                is_worth_keeping(error) and not handler.flags.get("expected")
-            ):
+            is_a_bug = is_worth_keeping(error) and not handler.flags.get("expected")
+            if is_a_bug or name in self.asked:
                 _sentry.report(error)
                 await self.keep_failure(job, name, error, work.has_committed)
         else:
@@ -117,9 +115,8 @@ class RepeatingJobs:
     async def keep_failure(self, job: Job, name: str, error: Exception, marked: bool) -> None:
         failure = describe(self.kept, error, name)
         raw = {"update_id": 0, "job": {"key": ROUND, "name": name_of(job), "arguments": "{}"}}
-        row = record_of(
-            self.kept, failure, ROUND + failure["cause"], raw, Facts("job"), marked=marked
-        )
+        token = ROUND + failure["cause"]
+        row = record_of(self.kept, failure, token, raw, Facts("job"), marked=marked)
         if name in self.asked:
             row |= {"note": "it has failed again", "tried_at": time.time()}
         while not self.ending.is_set():

@@ -13,18 +13,18 @@ from typing import Any
 from aiogram.dispatcher.event.handler import HandlerObject
 from aiogram.exceptions import TelegramAPIError
 
-from aiogram_keel._delivery.api import payloads
-from aiogram_keel._delivery.calls.retries import is_passing
-from aiogram_keel._delivery.lanes import Lanes
-from aiogram_keel._delivery.running.run import Run
-from aiogram_keel._delivery.running.targets import Target
-from aiogram_keel._delivery.tracker import State
-from aiogram_keel._errors import Interrupted, one_line
-from aiogram_keel._metrics import Metrics
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway
-from aiogram_keel._storage.queues.kept import Kept
-from aiogram_keel._storage.queues.schedule import CANCELLED, Schedule, find_job
+from ..._errors import Interrupted, one_line
+from ..._metrics import Metrics
+from ..._project import get_logger
+from ..._storage.database import DatabaseAway
+from ..._storage.queues.kept import Kept
+from ..._storage.queues.schedule import CANCELLED, Schedule, find_job
+from ..api import payloads
+from ..calls.retries import is_passing
+from ..lanes import Lanes
+from ..running.run import Run
+from ..running.targets import Target
+from ..tracker import State
 
 logger = get_logger("transport.scheduler")
 

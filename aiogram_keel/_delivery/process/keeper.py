@@ -12,12 +12,12 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from aiogram_keel._delivery.api.facts import LIBRARIES
-from aiogram_keel._delivery.runtime import Runtime
-from aiogram_keel._errors import one_line
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.queues.inbox import renewal
-from aiogram_keel._storage.sql.engines import TIMEOUT, create_engine
+from ..._errors import one_line
+from ..._project import get_logger
+from ..._storage.queues.inbox import renewal
+from ..._storage.sql.engines import TIMEOUT, create_engine
+from ..api.facts import LIBRARIES
+from ..runtime import Runtime
 
 logger = get_logger("transport.keeper")
 
@@ -46,11 +46,8 @@ class Keeper:
                 continue
             looks += 1  # counted, not timed: a process that was frozen has blocked nothing
             if (looks - 1) * step < NAMED_AFTER - step <= looks * step:
-                logger.warning(
-                    "%s blocks the event loop, so nobody is served. "
-                    "Use an async client, or asyncio.to_thread.",
-                    self.culprit(),
-                )
+                cure = "so nobody is served. Use an async client, or asyncio.to_thread."
+                logger.warning("%s blocks the event loop, %s", self.culprit(), cure)
             if looks % 2 == 0 and time.monotonic() - since < self.runtime.timings.stuck_after:
                 try:
                     asyncio.run(self.renew())
@@ -60,9 +57,7 @@ class Keeper:
     def culprit(self) -> str:
         run = self.runtime.running.get(asyncio.current_task(self.loop))  # type: ignore[arg-type]
         stack = traceback.extract_stack(sys._current_frames().get(self.thread_id))  # noqa: SLF001
-        at = next(
-            (each for each in stack[::-1] if not each.filename.startswith(LIBRARIES)), stack[-1]
-        )
+        at = ([each for each in stack if not each.filename.startswith(LIBRARIES)] or stack)[-1]
         return f"{run.name if run else 'Code'}, in {at.name} at {at.filename}:{at.lineno},"
 
     async def renew(self) -> None:

@@ -3,19 +3,17 @@
 import asyncio
 import os
 import signal
-import sys
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import DatabaseAway
+from ..._project import get_logger
+from ..._storage.database import DatabaseAway
 
-if sys.platform == "win32":
-    from asyncio import new_event_loop
-else:
-    from uvloop import new_event_loop
+new_event_loop = import_module("uvloop" if find_spec("uvloop") else "asyncio").new_event_loop
 
 logger = get_logger("transport.lifetime")
 

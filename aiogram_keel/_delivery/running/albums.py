@@ -9,8 +9,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from aiogram_keel._delivery.running.run import Run
-from aiogram_keel._delivery.tracker import Siblings
+from ..tracker import Siblings
+from .run import Run
 
 LOOKS = 3  # an item is waiting if it is found on its own this often in a row, a millisecond apart
 LAST_SLEEP = 0.25  # seconds that a failure waits for the items that are asleep in a middleware

@@ -13,10 +13,10 @@ from aiogram.dispatcher.middlewares.manager import MiddlewareManager
 from aiogram.types import TelegramObject
 from sqlalchemy import Connection, Engine, event
 
-from aiogram_keel._delivery.running.run import current_run
-from aiogram_keel._project import error_middlewares
-from aiogram_keel._storage.database import DatabaseAway
-from aiogram_keel._storage.sql.checkpoint import Checkpoint
+from ..._project import error_middlewares
+from ..._storage.database import DatabaseAway
+from ..._storage.sql.checkpoint import Checkpoint
+from .run import current_run
 
 Handler = Callable[[Any, dict[str, Any]], Awaitable[Any]]
 

@@ -10,8 +10,8 @@ import asyncio
 import math
 import time
 
-from aiogram_keel._storage.work import Work
-from aiogram_keel._timings import Timings
+from ..._storage.work import Work
+from ..._timings import Timings
 
 STAGGERED, ALONE, GUILTY = 2, 3, 4
 HEAD_START = 1  # seconds before the next staggered update starts

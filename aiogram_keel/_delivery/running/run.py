@@ -14,11 +14,11 @@ from typing import Any, TypeVar
 
 from aiogram.methods import TelegramMethod
 
-from aiogram_keel._delivery.api.methods import is_message
-from aiogram_keel._delivery.tracker import Siblings, Tracker
-from aiogram_keel._errors import HandlerTimeout
-from aiogram_keel._storage.database import unit_of
-from aiogram_keel._storage.work import Commit, Work, current_work
+from ..._errors import HandlerTimeout
+from ..._storage.database import unit_of
+from ..._storage.work import Commit, Work, current_work
+from ..api.methods import is_message
+from ..tracker import Siblings, Tracker
 
 T = TypeVar("T")
 

@@ -12,15 +12,15 @@ from aiogram.dispatcher.middlewares.user_context import UserContextMiddleware
 from aiogram.fsm.storage.base import StorageKey
 from aiogram.types import ErrorEvent, Update
 
-from aiogram_keel._delivery.api import payloads
-from aiogram_keel._delivery.api.facts import Facts, facts_of, upgrade_in
-from aiogram_keel._delivery.running.run import Run
-from aiogram_keel._metrics import Metrics
-from aiogram_keel._storage.database import DatabaseAway
-from aiogram_keel._storage.fsm.changes import ExpiringStorage
-from aiogram_keel._storage.fsm.stops import stops
-from aiogram_keel._storage.queues.kept import Retry
-from aiogram_keel._storage.tasks import in_background
+from ..._metrics import Metrics
+from ..._storage.database import DatabaseAway
+from ..._storage.fsm.changes import ExpiringStorage
+from ..._storage.fsm.stops import stops
+from ..._storage.queues.kept import Retry
+from ..._storage.tasks import in_background
+from ..api import payloads
+from ..api.facts import Facts, facts_of, upgrade_in
+from .run import Run
 
 
 class Target:
@@ -93,10 +93,8 @@ class UpdateTarget(Target):
 
     async def call(self, run: Run) -> Any:
         assert self.update
-        if isinstance(storage := self.dp.storage, ExpiringStorage) and (
-            ids := upgrade_in(self.raw)
-        ):
-            await storage.follow_upgrade(self.bot.id, *ids)
+        if (ids := upgrade_in(self.raw)) and isinstance(self.dp.storage, ExpiringStorage):
+            await self.dp.storage.follow_upgrade(self.bot.id, *ids)
         if (press := self.update.stopped_message_generation) and (streams := stops.get()):
             await streams.on_press(press)
         more = {"is_retry": True} if self.retry else {}
@@ -107,12 +105,8 @@ class UpdateTarget(Target):
 
     async def report(self, run: Run, error: Exception) -> Any:
         assert self.update
-        data = {
-            "dispatcher": self.dp,
-            **self.dp.workflow_data,
-            "bots": (self.bot,),
-            "bot": self.bot,
-        }
+        data = {"dispatcher": self.dp} | self.dp.workflow_data
+        data |= {"bots": (self.bot,), "bot": self.bot}
         if not run.data:  # it ran in another process, so the outer middlewares must add `tr` anew
             with run.among_middlewares():
                 await self.dp.update.wrap_outer_middleware(do_nothing, self.update, data)

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from aiogram_keel._playground.conversation._outline import outline_of
-from aiogram_keel._playground.simulator import Call, Json
-from aiogram_keel._playground.simulator._files import KINDS
-from aiogram_keel._playground.simulator._methods.sending import CAPTIONED
-from aiogram_keel._playground.simulator._model import Room, is_from_bot
+from ..simulator import Call, Json
+from ..simulator._files import KINDS
+from ..simulator._methods.sending import CAPTIONED
+from ..simulator._model import Room, is_from_bot
+from ._outline import outline_of
 
 HOUSEKEEPING = {"getMe", "getUpdates", "setWebhook", "deleteWebhook", "getWebhookInfo"}
 HOUSEKEEPING |= {"setMyCommands", "getMyCommands"}
@@ -243,8 +243,5 @@ def describe_call(call: Call) -> str:
         lines = content[:1000].decode("utf-8-sig", "replace").splitlines()
         return "\n".join([f"(file) {name}", *filter(str.isprintable, lines)])
     messages = "\n".join(map(describe_message, Answer([call]).messages))
-    return (
-        messages
-        if messages and call.method[:4] == "send"
-        else f"({call.method}) {messages}".strip()
-    )
+    is_sent = messages and call.method[:4] == "send"
+    return messages if is_sent else f"({call.method}) {messages}".strip()

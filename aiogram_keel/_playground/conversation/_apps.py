@@ -8,8 +8,8 @@ from urllib.parse import quote, urlencode
 
 from yarl import URL
 
-from aiogram_keel._playground.conversation._answers import Answer
-from aiogram_keel._playground.simulator import Json
+from ..simulator import Json
+from ._answers import Answer
 
 
 @dataclass

@@ -7,7 +7,7 @@ others. A strict world makes either fail the test.
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from aiogram_keel._errors import Interrupted
+from ..._errors import Interrupted
 
 
 class HeldTheLock(AssertionError):

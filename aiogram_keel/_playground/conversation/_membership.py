@@ -2,14 +2,11 @@
 
 from typing import Any
 
-from aiogram_keel._playground.conversation._answers import Answer
-from aiogram_keel._playground.conversation._someone import NotPossible, Someone
-from aiogram_keel._playground.simulator import BOT, Json
-from aiogram_keel._playground.simulator._methods.members import change_of
-from aiogram_keel._playground.simulator._model import (
-    GROUP,
-    is_present,
-)
+from ..simulator import BOT, Json
+from ..simulator._methods.members import change_of
+from ..simulator._model import GROUP, is_present
+from ._answers import Answer
+from ._someone import NotPossible, Someone
 
 
 class Member(Someone):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from aiogram_keel._playground.simulator import Call
+from ..simulator import Call
 
 SEEN = {"url", "address", "emoji", "phone_number", "name", "show_alert", "can_send_messages"}
 COUNTED = {"inline_keyboard": "buttons", "results": "results"}

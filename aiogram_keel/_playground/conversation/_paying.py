@@ -1,10 +1,10 @@
 """A person uses inline mode, and pays."""
 
-from aiogram_keel._playground.conversation._answers import Answer, Shown
-from aiogram_keel._playground.conversation._someone import NotPossible, Someone, key_of
-from aiogram_keel._playground.simulator import BOT, Json
-from aiogram_keel._playground.simulator._methods.inline import content_of_result
-from aiogram_keel._playground.simulator._methods.queries import refund_message, with_pay_button
+from ..simulator import BOT, Json
+from ..simulator._methods.inline import content_of_result
+from ..simulator._methods.queries import refund_message, with_pay_button
+from ._answers import Answer, Shown
+from ._someone import NotPossible, Someone, key_of
 
 
 class Buyer(Someone):

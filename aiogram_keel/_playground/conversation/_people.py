@@ -4,16 +4,13 @@ import math
 from functools import partial
 from typing import Any
 
-from aiogram_keel._playground.conversation._answers import Answer, Shown
-from aiogram_keel._playground.conversation._apps import MiniApp, sign_launch_data
-from aiogram_keel._playground.conversation._membership import Member
-from aiogram_keel._playground.conversation._paying import Buyer
-from aiogram_keel._playground.conversation._someone import (
-    NotPossible,
-    key_of,
-)
-from aiogram_keel._playground.conversation._writing import Writer
-from aiogram_keel._playground.simulator import Json
+from ..simulator import Json
+from ._answers import Answer, Shown
+from ._apps import MiniApp, sign_launch_data
+from ._membership import Member
+from ._paying import Buyer
+from ._someone import NotPossible, key_of
+from ._writing import Writer
 
 
 class Person(Writer, Member, Buyer):

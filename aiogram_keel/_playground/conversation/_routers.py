@@ -5,7 +5,6 @@ so they put each router back as it was before `create_dispatcher` and the trace 
 """
 
 import importlib
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,11 +13,11 @@ from typing import Any, cast
 from aiogram import Dispatcher, Router
 from aiohttp import web
 
-from aiogram_keel._delivery.dispatcher import BotDispatcher
-from aiogram_keel._delivery.service import DispatcherFactory
-from aiogram_keel._playground._naming import is_a_librarys
-from aiogram_keel._project import project
-from aiogram_keel._storage.services import Services
+from ..._delivery.dispatcher import BotDispatcher
+from ..._delivery.service import DispatcherFactory
+from ..._project import project
+from ..._storage.services import Services
+from .._naming import owners_modules
 
 SHIPPED = ("aiogram_keel._depend", "aiogram_keel._alerts")
 
@@ -53,12 +52,8 @@ def take_back(*routers: Router) -> None:
 
 
 def module_level_routers() -> list[Router]:
-    files = (
-        (module, getattr(module, "__dict__", {}).get("__file__"))
-        for module in list(sys.modules.values())
-    )
-    own = [module for module, file in files if isinstance(file, str) and not is_a_librarys(file)]
-    found = (each for module in own for each in vars(module).values() if isinstance(each, Router))
+    values = (each for module in owners_modules() for each in vars(module).values())
+    found = (each for each in values if isinstance(each, Router))
     return [router for router in dict.fromkeys(found) if not isinstance(router, Dispatcher)]
 
 

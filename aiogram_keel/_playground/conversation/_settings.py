@@ -4,10 +4,10 @@ import os
 import sys
 from pathlib import Path
 
-from aiogram_keel._errors import SetupError
-from aiogram_keel._project import project
-from aiogram_keel._settings.envfile import read_file
-from aiogram_keel._settings.model import read_raw
+from ..._errors import SetupError
+from ..._project import project
+from ..._settings.envfile import read_file
+from ..._settings.model import read_raw
 
 # The real token, servers and data stay out. Any setting that is not listed is a fork's own.
 NOT_FOLLOWED = {

@@ -10,16 +10,11 @@ from typing import Any, Protocol
 from aiogram import Dispatcher
 from aiogram.fsm.context import FSMContext
 
-from aiogram_keel._playground.conversation._answers import Answer, ChatView, Shown
-from aiogram_keel._playground.simulator import BOT, Json, Simulator
-from aiogram_keel._playground.simulator._files import KINDS, content_of
-from aiogram_keel._playground.simulator._model import (
-    CHANNEL,
-    is_present,
-    private_chat,
-    without_reply,
-)
-from aiogram_keel._playground.simulator._text import find_entities
+from ..simulator import BOT, Json, Simulator
+from ..simulator._files import KINDS, content_of
+from ..simulator._model import CHANNEL, is_present, private_chat, without_reply
+from ..simulator._text import find_entities
+from ._answers import Answer, ChatView, Shown
 
 PHOTO = [
     {"file_id": f"photo-{width}", "file_unique_id": str(width), "width": width, "height": height}

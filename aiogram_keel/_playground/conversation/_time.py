@@ -11,10 +11,10 @@ from typing import Any
 
 from sqlalchemy import select
 
-from aiogram_keel._clock import Clock
-from aiogram_keel._playground.conversation._answers import Answer
-from aiogram_keel._storage.queues.schedule import Schedule
-from aiogram_keel._storage.tables import updates
+from ..._clock import Clock
+from ..._storage.queues.schedule import Schedule
+from ..._storage.tables import updates
+from ._answers import Answer
 
 JOB_WITHIN, ROUND_WITHIN = 60, 5  # real seconds
 MOST_ROUNDS = 31  # of a job of `jobs.every` in one move. Then it runs once more, at the end.

@@ -2,13 +2,8 @@
 
 import textwrap
 
-from aiogram_keel._playground.conversation._answers import (
-    HOUSEKEEPING,
-    Shown,
-    describe_call,
-    describe_message,
-)
-from aiogram_keel._playground.simulator import Json, Simulator
+from ..simulator import Json, Simulator
+from ._answers import HOUSEKEEPING, Shown, describe_call, describe_message
 
 MAX_LINES = 60
 

@@ -20,22 +20,22 @@ from cachetools import FIFOCache
 from sqlalchemy import Connection, MetaData, inspect
 from sqlalchemy.exc import CompileError
 
-from aiogram_keel._delivery.service import DispatcherFactory, serve
-from aiogram_keel._logs import create_redactor
-from aiogram_keel._playground._naming import is_a_librarys, short_path
-from aiogram_keel._playground.conversation._answers import HOUSEKEEPING, Answer, is_late, taken
-from aiogram_keel._playground.conversation._faults import Faults
-from aiogram_keel._playground.conversation._people import Person
-from aiogram_keel._playground.conversation._routers import borrowed_dispatcher, example_module
-from aiogram_keel._playground.conversation._someone import NotPossible, Topic
-from aiogram_keel._playground.conversation._time import movable, run_jobs_until
-from aiogram_keel._playground.conversation._transcript import transcript
-from aiogram_keel._playground.simulator import BOT, Call, Json, Simulator, open_simulator
-from aiogram_keel._playground.simulator._model import CAST, FORUM, GROUP, Recent, administrator
-from aiogram_keel._playground.trace import Recorder, verdict
-from aiogram_keel._project import project, resolve
-from aiogram_keel._settings.model import settings_class, validate
-from aiogram_keel._storage.migrations.declared import migrated_elsewhere, tables_in
+from ..._delivery.service import DispatcherFactory, serve
+from ..._logs import create_redactor
+from ..._project import project, resolve
+from ..._settings.model import settings_class, validate
+from ..._storage.migrations.declared import migrated_elsewhere, tables_in
+from .._naming import is_a_librarys, short_path
+from ..simulator import BOT, Call, Json, Simulator, open_simulator
+from ..simulator._model import CAST, FORUM, GROUP, Recent, administrator
+from ..trace import Recorder, verdict
+from ._answers import HOUSEKEEPING, Answer, is_late, taken
+from ._faults import Faults
+from ._people import Person
+from ._routers import borrowed_dispatcher, example_module
+from ._someone import NotPossible, Topic
+from ._time import movable, run_jobs_until
+from ._transcript import transcript
 
 MONDAY = datetime(2026, 12, 14, 12, tzinfo=UTC)
 FRIDAY, SATURDAY = MONDAY + timedelta(days=4), MONDAY + timedelta(days=5)
@@ -126,25 +126,17 @@ class World:
             async with self.services.database.writers.begin() as connection:
                 await connection.run_sync(create_those_that_fit, metadata)
         self.dp.startup.register(self.recorder.attach)
-        self.services.metrics.listeners += [
-            self.recorder.note_end,
-            self._note_end,
-            self.faults.note_end,
-        ]
+        metrics, schedule = self.services.metrics, self.services.jobs.schedule
+        metrics.listeners += [self.recorder.note_end, self._note_end, self.faults.note_end]
         self.services.database.permits.listeners.append(self.faults.note_slow_write)
         self.services.jobs.schedule.is_paced = lambda: self.telegram.flood_limits
-        self.clock.on_jump, self.clock.walk_to = (
-            self.services.jobs.schedule.changed.set,
-            self._walk_to,
-        )
-        self.services.metrics.trace = self.recorder.record_work
+        self.clock.on_jump, self.clock.walk_to = schedule.changed.set, self._walk_to
+        metrics.trace = self.recorder.record_work
         queue = self.telegram.queue
         before = (queue.last_poll, queue.webhook_set_at)
-        self.task = asyncio.create_task(
-            serve(
-                self.dp, self.services, default_port=0, on_listening=partial(setattr, self, "port")
-            )
-        )
+        told = partial(setattr, self, "port")
+        serving = serve(self.dp, self.services, default_port=0, on_listening=told)
+        self.task = asyncio.create_task(serving)
         self.running.callback(self._end_its_tasks, asyncio.all_tasks())
         if wait:
             await self.until(lambda: (queue.last_poll, queue.webhook_set_at) != before)
@@ -153,9 +145,8 @@ class World:
         """A file under examples/ has no migration. Once it is copied, it needs one."""
         observers = (each for router in self.dp.chain_tail for each in router.observers.values())
         names = {str(getattr(h.callback, "__module__", "")) for o in observers for h in o.handlers}
-        names |= {
-            r.handler.__module__ for r in getattr(self.dp, "routes", ()) if hasattr(r, "handler")
-        }
+        routes = getattr(self.dp, "routes", ())
+        names |= {each.handler.__module__ for each in routes if hasattr(each, "handler")}
         if examples := [sys.modules[name] for name in names if name.startswith(example_module(""))]:
             async with self.services.database.writers.begin() as connection:
                 await connection.run_sync(create_tables, tables_in(examples))
@@ -240,10 +231,8 @@ class World:
         def waiting() -> list[Call]:
             return [call for call in self.telegram.calls if is_late(call)][:count]
 
-        moment, schedule = (
-            self.clock.now() + timedelta(seconds=seconds),
-            self.services.jobs.schedule,
-        )
+        moment = self.clock.now() + timedelta(seconds=seconds)
+        schedule = self.services.jobs.schedule
         await run_jobs_until(moment, self.clock, schedule, lambda: len(waiting()) == count)
         try:
             await self.until(lambda: len(waiting()) == count, self._late_within)

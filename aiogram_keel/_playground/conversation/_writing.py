@@ -7,19 +7,11 @@ from typing import Any
 
 from yarl import URL
 
-from aiogram_keel._playground.conversation._answers import Answer, Shown
-from aiogram_keel._playground.conversation._someone import (
-    NotPossible,
-    Someone,
-    Topic,
-    reply_to,
-    words_of,
-)
-from aiogram_keel._playground.simulator import BOT, Json
-from aiogram_keel._playground.simulator._methods.forwarding import copy_of, forward_fields
-from aiogram_keel._playground.simulator._model import (
-    FORUM,
-)
+from ..simulator import BOT, Json
+from ..simulator._methods.forwarding import copy_of, forward_fields
+from ..simulator._model import FORUM
+from ._answers import Answer, Shown
+from ._someone import NotPossible, Someone, Topic, reply_to, words_of
 
 
 class Writer(Someone):

@@ -9,20 +9,11 @@ from typing import Any, Literal
 
 from pydantic import Base64Bytes, BaseModel, Field
 
-from aiogram_keel._playground.conversation import (
-    CHANNEL,
-    CHANNEL_POST,
-    FORUM,
-    GROUP,
-    Answer,
-    NotPossible,
-    Person,
-    World,
-)
-from aiogram_keel._playground.simulator import Json
-from aiogram_keel._playground.simulator._files import File
-from aiogram_keel._playground.simulator._model import is_present
-from aiogram_keel._playground.simulator._refusals import utf16_length
+from ..conversation import CHANNEL, CHANNEL_POST, FORUM, GROUP, Answer, NotPossible, Person, World
+from ..simulator import Json
+from ..simulator._files import File
+from ..simulator._model import is_present
+from ..simulator._refusals import utf16_length
 
 MAX_TEXT, MAX_CAPTION = 4096, 1024
 MAX_UPLOAD = 5_000_000  # bytes, for all the files of one message
@@ -174,10 +165,8 @@ def step_for(action: Action, world: World) -> Json:
         case "app_data":
             call, args, options = "send_from_app", [text, action.label], {}
         case "join" | "leave" as call:
-            args, options = (
-                [],
-                {} if action.where == "group" else {"chat": {"name": action.where.upper()}},
-            )
+            args = []
+            options = {} if action.where == "group" else {"chat": {"name": action.where.upper()}}
         case "files":
             call, args, options = sending_of(action.files)
             options |= caption | where | ({"to": target} if shown else {})

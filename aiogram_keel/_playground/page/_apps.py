@@ -13,7 +13,7 @@ import aiohttp
 from aiohttp import web
 from yarl import URL
 
-from aiogram_keel._playground.conversation import MiniApp
+from ..conversation import MiniApp
 
 APP_HOST = "app.localhost"  # browsers know that it is this machine
 STAND_IN = "/_playground/telegram-web-app.js"

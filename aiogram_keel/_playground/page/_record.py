@@ -4,9 +4,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from aiogram_keel._playground.conversation import NotPossible
-from aiogram_keel._playground.conversation._answers import is_late
-from aiogram_keel._playground.simulator import Call, Json
+from ..conversation import NotPossible
+from ..conversation._answers import is_late
+from ..simulator import Call, Json
 
 MOST = 300
 

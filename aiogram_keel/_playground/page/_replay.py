@@ -2,14 +2,14 @@
 
 from contextlib import nullcontext, suppress
 
-from aiogram_keel._delivery.service import DispatcherFactory
-from aiogram_keel._errors import SetupError
-from aiogram_keel._playground.conversation import Answer, NotPossible, World, open_world
-from aiogram_keel._playground.page._actions import chat_named, perform, person_for
-from aiogram_keel._playground.page._source import python_for
-from aiogram_keel._playground.page._varying import Chance, at_another_time
-from aiogram_keel._playground.simulator import TOKEN, Json
-from aiogram_keel._settings.model import settings_class, validate
+from ..._delivery.service import DispatcherFactory
+from ..._errors import SetupError
+from ..._settings.model import settings_class, validate
+from ..conversation import Answer, NotPossible, World, open_world
+from ..simulator import TOKEN, Json
+from ._actions import chat_named, perform, person_for
+from ._source import python_for
+from ._varying import Chance, at_another_time
 
 PLAIN = {"sendMessage", "sendDice", "answerCallbackQuery", "answerInlineQuery"}
 ANOTHER_TIME = 2  # the number of the replay that has it

@@ -11,15 +11,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from aiogram_keel._playground.conversation import AnyOrder, Like, NotPossible, World
-from aiogram_keel._playground.conversation._routers import example_module
-from aiogram_keel._playground.conversation._settings import is_followed, settings_for_tests
-from aiogram_keel._playground.page._actions import CONSTANTS
-from aiogram_keel._playground.page._replay import ANOTHER_TIME, replay
-from aiogram_keel._playground.page._source import INDENT, Code, call, python_for, statement
-from aiogram_keel._playground.page._varying import MOST_REPLAYS
-from aiogram_keel._playground.simulator import Json
-from aiogram_keel._project import project
+from ..._project import project
+from ..conversation import AnyOrder, Like, NotPossible, World
+from ..conversation._routers import example_module
+from ..conversation._settings import is_followed, settings_for_tests
+from ..simulator import Json
+from ._actions import CONSTANTS
+from ._replay import ANOTHER_TIME, replay
+from ._source import INDENT, Code, call, python_for, statement
+from ._varying import MOST_REPLAYS
 
 REPLAYS = 3
 MAX_INLINE = 2000  # bytes of a file that are written into the test

@@ -16,19 +16,14 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from pydantic import ValidationError
 
-from aiogram_keel._playground.conversation import (
-    CHANNEL_POST,
-    GROUP,
-    PHOTO,
-    Answer,
-    NotPossible,
-    Shown,
-    World,
-)
-from aiogram_keel._playground.conversation._answers import HOUSEKEEPING
-from aiogram_keel._playground.conversation._world import _act
-from aiogram_keel._playground.page import _view
-from aiogram_keel._playground.page._actions import (
+from ..._texts import languages
+from ..conversation import CHANNEL_POST, GROUP, PHOTO, Answer, NotPossible, Shown, World
+from ..conversation._answers import HOUSEKEEPING
+from ..conversation._world import _act
+from ..simulator import BOT, Call, Json
+from ..trace import Recorder
+from . import _view
+from ._actions import (
     MAX_UPLOAD,
     TOO_LARGE,
     Action,
@@ -39,13 +34,10 @@ from aiogram_keel._playground.page._actions import (
     person_for,
     step_for,
 )
-from aiogram_keel._playground.page._apps import APP_HOST, frame_address, pass_to_bot
-from aiogram_keel._playground.page._record import Record
-from aiogram_keel._playground.page._replay import observe
-from aiogram_keel._playground.page._saving import write_test
-from aiogram_keel._playground.simulator import BOT, Call, Json
-from aiogram_keel._playground.trace import Recorder
-from aiogram_keel._texts import languages
+from ._apps import APP_HOST, frame_address, pass_to_bot
+from ._record import Record
+from ._replay import observe
+from ._saving import write_test
 
 STATIC = Path(__file__).parent / "static"
 HISTORY = 100
@@ -140,11 +132,8 @@ class Page:
         return {"label": _view.day_label(self.world.clock.now()), "weekend": is_off()}
 
     def _facts(self) -> Json:
-        fixed: Json = {
-            "languages": languages(),
-            "stranger": self.world.stranger.id,
-            "limit": HISTORY,
-        }
+        fixed: Json = {"languages": languages(), "limit": HISTORY}
+        fixed["stranger"] = self.world.stranger.id
         fixed["username"] = BOT["username"]
         return fixed | {"menus": self.world.commands(), "day": self.day()}
 
@@ -201,10 +190,8 @@ class Page:
             is_retry = report["trace"]["name"] not in ("job", "route")
             name, has_failed = "A retry" if is_retry else steps[0]["name"], outcome != "done"
             listed = {"id": work_id, "place": f"{name} {has_failed}", "verdict": report["verdict"]}
-            self._background[name, has_failed] = (
-                listed | {"name": name, "failed": has_failed},
-                report,
-            )
+            listed |= {"name": name, "failed": has_failed}
+            self._background[name, has_failed] = listed, report
             self._announce()
 
     async def _show_trace(self, request: web.Request) -> web.Response:
@@ -312,11 +299,7 @@ class Page:
         chat = chat_named(step["place"], self.world, person) or person.chat
         turn: Json = action.model_dump(exclude={"files"}) | {"id": telegram.queue.next_id}
         turn |= {"place": next(telegram.message_ids), "day": self.day()["label"], "replies": []}
-        turn |= {
-            "chat": chat["id"],
-            "topic_id": getattr(chat, "thread_id", 0),
-            "call": step["call"],
-        }
+        turn.update(chat=chat["id"], topic_id=getattr(chat, "thread_id", 0), call=step["call"])
         deliveries: list[Any] = []
         self._playing.add(playing := asyncio.create_task(self._play(turn, step, deliveries)))
         playing.add_done_callback(self._playing.discard)

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
-from aiogram_keel._playground.conversation import AnyOrder, Like
+from ..conversation import AnyOrder, Like
 
 LINE = 100
 INDENT = " " * 4

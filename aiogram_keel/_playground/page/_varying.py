@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from types import FrameType, SimpleNamespace
 from typing import Any
 
-from aiogram_keel._playground._naming import is_a_librarys
+from .._naming import is_a_librarys, owners_modules
 
 MOST_REPLAYS = 12
 SHIFT = datetime.timedelta(days=400, hours=7, minutes=13, seconds=17)  # each field changes
@@ -93,13 +93,7 @@ def at_another_time() -> Any:
     stand_ins |= {id(getattr(time, name)): value for name, value in times.items()}
     stand_ins[id(datetime)] = SimpleNamespace(**vars(datetime) | dates)
     stand_ins[id(time)] = SimpleNamespace(**vars(time) | times)
-    files = (
-        (each, getattr(each, "__dict__", {}).get("__file__")) for each in list(sys.modules.values())
-    )
-    modules = [
-        module for module, file in files if isinstance(file, str) and not is_a_librarys(file)
-    ]
-    found = ((each, *item) for each in modules for item in vars(each).items())
+    found = ((each, *item) for each in owners_modules() for item in vars(each).items())
     return replaced(
         [(each, name, stand_ins[id(v)]) for each, name, v in found if id(v) in stand_ins]
     )

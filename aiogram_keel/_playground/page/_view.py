@@ -5,18 +5,10 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from aiogram_keel._playground.conversation import (
-    CHANNEL,
-    FORUM,
-    GROUP,
-    Answer,
-    Person,
-    Shown,
-    World,
-)
-from aiogram_keel._playground.simulator import Call, Json
-from aiogram_keel._playground.simulator._files import KINDS
-from aiogram_keel._playground.simulator._model import is_present
+from ..conversation import CHANNEL, FORUM, GROUP, Answer, Person, Shown, World
+from ..simulator import Call, Json
+from ..simulator._files import KINDS
+from ..simulator._model import is_present
 
 PEOPLE = ("alisa", "bob", "stranger", "admin")
 RESULT = ("id", "title", "description")

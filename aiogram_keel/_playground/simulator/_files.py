@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 from cachetools import FIFOCache
 
-from aiogram_keel._playground.simulator._links import link_problem
-from aiogram_keel._playground.simulator._refusals import Json, bad_request
+from ._links import link_problem
+from ._refusals import Json, bad_request
 
 KINDS = ("animation", "photo", "video", "audio", "document", "voice", "video_note", "sticker")
 MAX_BYTES = 200_000_000  # of all files together; the oldest are forgotten

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from aiogram_keel._playground.simulator._refusals import flood_wait
+from ._refusals import flood_wait
 
 # So many messages in so many seconds. One a second is an average: a short burst goes through.
 PRIVATE, GROUP, IN_ALL = (5, 5), (20, 60), (30, 1)

@@ -1,12 +1,7 @@
 """Keyboards as Telegram accepts them."""
 
-from aiogram_keel._playground.simulator._links import check_link, user_in_link
-from aiogram_keel._playground.simulator._refusals import (
-    Json,
-    bad_request,
-    require_fields,
-    utf8_length,
-)
+from ._links import check_link, user_in_link
+from ._refusals import Json, bad_request, require_fields, utf8_length
 
 # The first that a button has is its action. [Client.cpp: get_inline_keyboard_button_type]
 ACTIONS = (

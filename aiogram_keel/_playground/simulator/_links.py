@@ -3,7 +3,7 @@
 import ipaddress
 import re
 
-from aiogram_keel._playground.simulator._refusals import Json, bad_request
+from ._refusals import Json, bad_request
 
 LINK = re.compile(r"(?s)(?:(?P<scheme>[^:/?#@\[\]]*)://)?(?P<login>[^/?#]*@)?(?P<address>[^/?#]*)")
 OWN_SCHEME = re.compile(r"(?i)^(tg|ton|tonsite):(?://)?")

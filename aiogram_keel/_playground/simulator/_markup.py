@@ -4,14 +4,8 @@ import re
 from dataclasses import dataclass, field
 from urllib.parse import parse_qsl
 
-from aiogram_keel._playground.simulator._links import as_link
-from aiogram_keel._playground.simulator._refusals import (
-    Json,
-    Refusal,
-    bad_request,
-    utf8_length,
-    utf16_length,
-)
+from ._links import as_link
+from ._refusals import Json, Refusal, bad_request, utf8_length, utf16_length
 
 Formatted = tuple[str, list[Json]]
 

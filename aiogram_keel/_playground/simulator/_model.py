@@ -13,10 +13,10 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from aiogram_keel._playground.simulator._files import KINDS, Files
-from aiogram_keel._playground.simulator._queue import UpdateQueue
-from aiogram_keel._playground.simulator._refusals import Json, bad_request, forbidden
-from aiogram_keel._project import project
+from ..._project import project
+from ._files import KINDS, Files
+from ._queue import UpdateQueue
+from ._refusals import Json, bad_request, forbidden
 
 BOT_ID = 42
 BOT: dict[str, Any] = {"id": BOT_ID, "is_bot": True}  # `name_the_bot` adds the rest

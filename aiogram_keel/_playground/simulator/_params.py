@@ -10,8 +10,8 @@ from urllib.parse import parse_qsl, unquote
 
 from aiohttp import BodyPartReader, ClientResponse, MultipartReader, web
 
-from aiogram_keel._delivery.api.requests import method_classes
-from aiogram_keel._playground.simulator._refusals import Json
+from ..._delivery.api.requests import method_classes
+from ._refusals import Json
 
 PREVIEWS = ("thumbnail", "cover")
 

@@ -12,9 +12,9 @@ from aiogram.types import Update
 from aiohttp import ClientError, ClientSession, ClientTimeout, TCPConnector
 from yarl import URL
 
-from aiogram_keel._playground.simulator._links import link_problem
-from aiogram_keel._playground.simulator._params import read_reply
-from aiogram_keel._playground.simulator._refusals import Json, Refusal, bad_request, flood_wait
+from ._links import link_problem
+from ._params import read_reply
+from ._refusals import Json, Refusal, bad_request, flood_wait
 
 OTHER_POLLER = (
     "terminated by other getUpdates request; make sure that only one bot instance is running"

@@ -13,16 +13,16 @@ from typing import Any, get_args
 from aiogram.types import Message
 from aiohttp import web
 
-from aiogram_keel._delivery.api.requests import method_classes
-from aiogram_keel._delivery.http.servers import listen
-from aiogram_keel._playground.simulator._floods import Floods
-from aiogram_keel._playground.simulator._methods import load_methods
-from aiogram_keel._playground.simulator._methods.sending import post
-from aiogram_keel._playground.simulator._model import Telegram, calls_cause, name_the_bot
-from aiogram_keel._playground.simulator._params import read_params
-from aiogram_keel._playground.simulator._queue import UpdateQueue
-from aiogram_keel._playground.simulator._refusals import Json, Refusal, bad_request
-from aiogram_keel._playground.simulator._stand_ins import stand_in
+from ..._delivery.api.requests import method_classes
+from ..._delivery.http.servers import listen
+from ._floods import Floods
+from ._methods import load_methods
+from ._methods.sending import post
+from ._model import Telegram, calls_cause, name_the_bot
+from ._params import read_params
+from ._queue import UpdateQueue
+from ._refusals import Json, Refusal, bad_request
+from ._stand_ins import stand_in
 
 TOKEN = "42:simulated-token-that-Telegram-never-issued"
 CAUSE = "simulated_cause"  # a parameter that only a bot under the playground's trace adds

@@ -4,8 +4,8 @@ import itertools
 import re
 from bisect import bisect_left
 
-from aiogram_keel._playground.simulator._links import as_link, check_link
-from aiogram_keel._playground.simulator._markup import (
+from ._links import as_link, check_link
+from ._markup import (
     TAGS,
     Formatted,
     check_time_format,
@@ -13,13 +13,7 @@ from aiogram_keel._playground.simulator._markup import (
     parse_markdown,
     parse_markdown_v2,
 )
-from aiogram_keel._playground.simulator._refusals import (
-    Json,
-    bad_request,
-    require_fields,
-    utf8_length,
-    utf16_length,
-)
+from ._refusals import Json, bad_request, require_fields, utf8_length, utf16_length
 
 PARSERS = {"html": parse_html, "markdownv2": parse_markdown_v2, "markdown": parse_markdown}
 # Every country's top-level domain, and the commonest of the others. So main.py is a link.

@@ -18,12 +18,12 @@ from aiogram.fsm.state import State
 from aiogram.fsm.storage.base import BaseStorage, DefaultKeyBuilder, StateType, StorageKey
 from cachetools import LRUCache
 
-from aiogram_keel._clock import Clock
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import Transaction, unit_of
-from aiogram_keel._storage.sql.lazy import own_unit
-from aiogram_keel._storage.unit import UnitOfWork
-from aiogram_keel._storage.work import current_unit
+from ..._clock import Clock
+from ..._project import get_logger
+from ..database import Transaction, unit_of
+from ..sql.lazy import own_unit
+from ..unit import UnitOfWork
+from ..work import current_unit
 
 logger = get_logger("storage.changes")
 
@@ -206,9 +206,8 @@ class ExpiringStorage(BaseStorage):
         """A group's dialogs move to its id as a supergroup, unless one has begun there."""
         sample = self._keys.build(StorageKey(bot_id, old, 0), "state")
         async with self._moving:
-            for name in set(
-                map(dialog_of, await self._names(f"{sample.split(f':{old}:')[0]}:{old}:"))
-            ):
+            prefix = f"{sample.split(f':{old}:')[0]}:{old}:"
+            for name in set(map(dialog_of, await self._names(prefix))):
                 moved = ":".join(str(new) if each == str(old) else each for each in name.split(":"))
                 parts, targets = parts_of(f"{name}:"), parts_of(f"{moved}:")
                 texts = [await self._read(each) for each in (*parts, *targets)]

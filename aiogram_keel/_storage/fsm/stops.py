@@ -7,7 +7,7 @@ from aiogram.fsm.storage.base import BaseStorage, StorageKey
 from aiogram.types import MessageGenerationStopped
 from cachetools import TTLCache
 
-from aiogram_keel._storage.tasks import in_background
+from ..tasks import in_background
 
 UPDATE_TYPE = "stopped_message_generation"
 

@@ -7,22 +7,15 @@ from typing import TYPE_CHECKING, Any
 from aiogram.fsm.storage.base import DefaultKeyBuilder
 from sqlalchemy import Text, bindparam, case, delete, exists, func, select, update
 
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import Database, Transaction, expose, look_up
-from aiogram_keel._storage.fsm.changes import (
-    FSM_SECONDS,
-    ExpiringStorage,
-    Lifetime,
-    Texts,
-    dialog_of,
-    parts_of,
-)
-from aiogram_keel._storage.sql.lazy import own_unit
-from aiogram_keel._storage.tables import fsm
-from aiogram_keel._storage.work import current_work
+from ..._project import get_logger
+from ..database import Database, Transaction, expose, look_up
+from ..sql.lazy import own_unit
+from ..tables import fsm
+from ..work import current_work
+from .changes import FSM_SECONDS, ExpiringStorage, Lifetime, Texts, dialog_of, parts_of
 
 if TYPE_CHECKING:
-    from aiogram_keel._storage.redis_link import RedisLink
+    from ..redis_link import RedisLink
 
 logger = get_logger("storage.stores")
 
@@ -174,10 +167,8 @@ class SharedStorage(ExpiringStorage):
         orders = {name: "-" if text is None else f"+{text}" for name, text in texts.items()}
         async with self.link.redis.pipeline() as together:
             for dialog in {*map(dialog_of, texts), *dialogs}:
-                parts, times = (
-                    parts_of(f"{dialog}:"),
-                    (self._lifetime.limit(), self._lifetime.now()),
-                )
+                parts = parts_of(f"{dialog}:")
+                times = self._lifetime.limit(), self._lifetime.now()
                 changes = (orders.get(part, "") for part in parts)
                 together.eval(CHANGE, 3, self._times, *parts, dialog, *map(str, times), *changes)
             await together.execute()

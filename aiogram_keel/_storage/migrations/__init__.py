@@ -13,17 +13,13 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import Script, ScriptDirectory
 from sqlalchemy import Connection
 
-from aiogram_keel._errors import SetupError
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.migrations.declared import FOLDER, version_folders
-from aiogram_keel._storage.migrations.history import (
-    require_free_names,
-    require_rights,
-    version_table,
-)
-from aiogram_keel._storage.outages import describe, is_outage
-from aiogram_keel._storage.sql.engines import create_engine, sqlite_path
-from aiogram_keel._timings import USUAL, Timings
+from ..._errors import SetupError
+from ..._project import get_logger
+from ..._timings import USUAL, Timings
+from ..outages import describe, is_outage
+from ..sql.engines import create_engine, sqlite_path
+from .declared import FOLDER, version_folders
+from .history import require_free_names, require_rights, version_table
 
 logger = get_logger("storage.migrations")
 T = TypeVar("T")

@@ -6,7 +6,7 @@ It takes the module that hands over the project, and a name. It touches no real 
 import importlib
 import sys
 
-from aiogram_keel._storage.migrations.writer import write_migration
+from .writer import write_migration
 
 importlib.import_module(sys.argv[1])
 sys.exit(write_migration(" ".join(sys.argv[2:])))

@@ -10,8 +10,8 @@ from typing import cast
 
 from sqlalchemy import MetaData, Table
 
-from aiogram_keel._project import LIBRARY, is_ours, project, resolve
-from aiogram_keel._storage import tables
+from ..._project import LIBRARY, is_ours, project, resolve
+from .. import tables
 
 FOLDER = Path(__file__).parent
 IS_THEIRS = "is_migrated_elsewhere"  # such a table is there only for foreign keys to refer to

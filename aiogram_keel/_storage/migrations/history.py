@@ -2,9 +2,9 @@
 
 from sqlalchemy import Connection, inspect, text
 
-from aiogram_keel._errors import SetupError
-from aiogram_keel._storage.migrations.declared import first_tables, has_own_alembic, own_metadata
-from aiogram_keel._storage.tables import metadata
+from ..._errors import SetupError
+from ..tables import metadata
+from .declared import first_tables, has_own_alembic, own_metadata
 
 USUAL, APART = "alembic_version", "bot_alembic_version"
 INBOX_COLUMNS = {"bot_id", "update_id", "checksum", "claimed_until"}

@@ -17,10 +17,10 @@ from alembic.operations import ops
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy.sql import elements, functions
 
-from aiogram_keel._project import project
-from aiogram_keel._storage.migrations import alembic_config, declared, upgrade
-from aiogram_keel._storage.migrations.declared import IS_THEIRS, declared_tables
-from aiogram_keel._storage.migrations.history import APART, USUAL
+from ..._project import project
+from . import alembic_config, declared, upgrade
+from .declared import IS_THEIRS, declared_tables
+from .history import APART, USUAL
 
 
 class Code(ops.MigrateOperation):

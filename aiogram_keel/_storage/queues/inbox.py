@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Update, bindparam, case, delete, func, select, update
 
-from aiogram_keel._storage.batcher import Batcher
-from aiogram_keel._storage.database import Database, Transaction, look_up, outages_named
-from aiogram_keel._storage.queues.lease import renew_in
-from aiogram_keel._storage.queues.mark_files import MarkFiles
-from aiogram_keel._storage.tables import updates
-from aiogram_keel._storage.tasks import in_background
-from aiogram_keel._storage.work import Commit
+from ..batcher import Batcher
+from ..database import Database, Transaction, look_up, outages_named
+from ..tables import updates
+from ..tasks import in_background
+from ..work import Commit
+from .lease import renew_in
+from .progress import MarkFiles
 
 REMEMBER = 25 * 3600  # Telegram redelivers for 24 hours at most
 FINISHED: dict[str, Any] = {"finished": True, "payload": None, "remains": None, "crashes": 0}

@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import delete, func, insert, select, update
 
-from aiogram_keel._settings.model import Settings
-from aiogram_keel._storage.database import Transaction
-from aiogram_keel._storage.queues.progress import Progress
-from aiogram_keel._storage.queues.schedule import Job, Schedule, job_columns, new_id
-from aiogram_keel._storage.tables import failure_causes as causes
-from aiogram_keel._storage.tables import failures, updates
+from ..._settings.model import Settings
+from ..database import Transaction
+from ..tables import failure_causes as causes
+from ..tables import failures, updates
+from .progress import Progress
+from .schedule import Job, Schedule, job_columns, new_id
 
 Row = dict[str, Any]
 ASKED, FORCED = 1, 2
@@ -103,13 +103,9 @@ class Kept:
         add = self.database.insert(causes)
         more = {"untold": causes.c.untold + 1}
         fields = ("bot_id", "cause", "name", "error", "place")
-        await db.execute(
-            add.on_conflict_do_update(index_elements=["bot_id", "cause"], set_=more),
-            [
-                {"untold": 1, **{name: row[name] for name in fields}}
-                for row in sorted(rows, key=lambda row: row["cause"])
-            ],
-        )
+        upsert = add.on_conflict_do_update(index_elements=["bot_id", "cause"], set_=more)
+        in_order = sorted(rows, key=lambda row: row["cause"])
+        await db.execute(upsert, [{"untold": 1} | {n: row[n] for n in fields} for row in in_order])
 
     async def alert_at(self, db: Transaction, moment: float) -> None:
         if self.alert:

@@ -7,8 +7,8 @@ from typing import Any
 
 from sqlalchemy import Result, Update, delete, select, update
 
-from aiogram_keel._storage.database import Database, Transaction
-from aiogram_keel._storage.tables import leases
+from ..database import Database, Transaction
+from ..tables import leases
 
 
 async def renew_in(db: Transaction, renewal: Callable[[], Update]) -> Result[Any]:

@@ -1,7 +1,9 @@
 """What the next process must know of an update, as JSON: in the column `remains`, or in a file."""
 
 import json
+import os
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Any, Self
 
 Call = dict[str, Any]  # a Bot API method, with its parameters and files
@@ -30,3 +32,37 @@ class Progress:
         return json.dumps(
             {each.name: v for each in fields(self) if (v := getattr(self, each.name))}
         )
+
+
+class MarkFiles:
+    """Marks that lie beside a SQLite file, while its write lock is taken.
+
+    A handler that has written and then pays holds that lock itself. Committing for it would keep
+    the debit even if the payment is refused, and with no mark a second run would pay again.
+    """
+
+    def __init__(self, database_file: str, bot_id: int) -> None:
+        self.folder = Path(f"{database_file}-marks", str(bot_id)).absolute()
+
+    def write(self, update_id: int, mark: Progress) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        draft = self.folder / f"{update_id}.new"
+        with draft.open("w") as file:
+            file.write(mark.dumps())
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self.folder / str(update_id))
+
+    def read(self, update_id: int) -> Progress | None:
+        try:
+            return Progress.parse((self.folder / str(update_id)).read_text())
+        except FileNotFoundError:
+            return None
+        except ValueError:  # it is damaged, but only a mark is ever written here
+            return Progress("A handler", spent=True)
+
+    def ids(self) -> list[int]:
+        return [int(path.name) for path in self.folder.glob("*[0-9]")]
+
+    def delete(self, update_id: int) -> None:
+        (self.folder / str(update_id)).unlink(missing_ok=True)

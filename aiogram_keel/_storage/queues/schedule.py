@@ -16,12 +16,12 @@ from typing import Any
 from cronsim import CronSim, CronSimError
 from sqlalchemy import case, delete, insert, select, update
 
-from aiogram_keel._clock import Clock
-from aiogram_keel._errors import SetupError
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.database import Database, Transaction
-from aiogram_keel._storage.tables import failures, jobs, updates
-from aiogram_keel._storage.unit import callers_unit
+from ..._clock import Clock
+from ..._errors import SetupError
+from ..._project import get_logger
+from ..database import Database, Transaction
+from ..tables import failures, jobs, updates
+from ..unit import callers_unit
 
 logger = get_logger("storage.schedule")
 

@@ -12,7 +12,7 @@ from sqlalchemy.orm import InstanceState
 from sqlalchemy.orm.attributes import set_committed_value
 
 if TYPE_CHECKING:
-    from aiogram_keel._storage.unit import UnitOfWork
+    from ..unit import UnitOfWork
 
 Values = dict[str, tuple[Any, bool]]  # by attribute: the value, and whether it is yet to be stored
 
@@ -31,12 +31,8 @@ class Checkpoint:
 
     async def set(self) -> None:
         unit, session = self.unit, self.unit.session
-        if (
-            unit.lazy
-            and unit.lazy.may_have_written
-            and session.is_active
-            and await unit.lazy.is_kept()
-        ):
+        lazy = unit.lazy
+        if lazy and lazy.may_have_written and session.is_active and await lazy.is_kept():
             self.savepoint = await session.begin_nested()
         if session.is_set_up:
             unit.checkpoint = self

@@ -10,12 +10,12 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 from sqlalchemy.util import await_only
 from sqlalchemy.util.concurrency import in_greenlet
 
-from aiogram_keel._storage.sql.engines import POOL_NAME
-from aiogram_keel._storage.sql.lazy import LOCKS, LazyConnection
-from aiogram_keel._storage.sql.pools import Pools
-from aiogram_keel._storage.sql.postgres import PostgresConnection
-from aiogram_keel._storage.sql.sqlite import SqliteConnection
-from aiogram_keel._storage.tasks import in_background
+from ..tasks import in_background
+from .engines import POOL_NAME
+from .lazy import LOCKS, LazyConnection
+from .pools import Pools
+from .postgres import PostgresConnection
+from .sqlite import SqliteConnection
 
 NO_CONNECTION = "This transaction holds no connection now. Call `await session.connection()` first."
 

@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import URL, AsyncAdaptedQueuePool, Connection, event
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
-from aiogram_keel._storage.sql.postgres_url import connect_arguments
+from .postgres_url import connect_arguments
 
 TIMEOUT = 10
 POOL_NAME = "keel"

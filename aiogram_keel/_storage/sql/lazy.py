@@ -16,14 +16,14 @@ from sqlalchemy import exc
 from sqlalchemy.ext.asyncio import AsyncConnection
 from sqlalchemy.util import greenlet_spawn
 
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.outages import DatabaseAway
-from aiogram_keel._storage.sql.pools import Pools
-from aiogram_keel._storage.tasks import in_background, to_its_end
-from aiogram_keel._storage.work import NOBODY, Work, current
+from ..._project import get_logger
+from ..outages import DatabaseAway
+from ..tasks import in_background, to_its_end
+from ..work import NOBODY, Work, current
+from .pools import Pools
 
 if TYPE_CHECKING:
-    from aiogram_keel._storage.unit import UnitOfWork
+    from ..unit import UnitOfWork
 
 logger = get_logger("storage.connections")
 
@@ -205,10 +205,9 @@ class LazyConnection:
                 raise self.lost
             if not (real := self.real):
                 return
+            work = self.work if has_written and not self.stands_apart else NOBODY
             try:
-                async with (
-                    self.work if has_written and not self.stands_apart else NOBODY
-                ).committing(self):
+                async with work.committing(self):
                     for write, item in self.deferred:
                         await write(real, [item])
                     await real.run_sync(lambda each: each.connection.commit())

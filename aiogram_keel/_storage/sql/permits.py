@@ -14,8 +14,8 @@ from typing import Any, Protocol
 
 from sqlalchemy import exc
 
-from aiogram_keel._storage.work import NOBODY, Work
-from aiogram_keel._timings import Timings
+from ..._timings import Timings
+from ..work import NOBODY, Work
 
 BLOCKED_AFTER = 0.1  # seconds that one handler has held SQLite's lock
 OUTSIDER = "another connection to the database"

@@ -10,9 +10,9 @@ from sqlalchemy import event, exc
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlalchemy.util import await_only
 
-from aiogram_keel._storage.sql.engines import TIMEOUT, create_engine, sqlite_path
-from aiogram_keel._storage.sql.permits import BLOCKED_AFTER, Permits
-from aiogram_keel._timings import Timings
+from ..._timings import Timings
+from .engines import TIMEOUT, create_engine, sqlite_path
+from .permits import BLOCKED_AFTER, Permits
 
 WRITERS = 15  # on PostgreSQL, as many as in a default pool of SQLAlchemy's
 SPARE = 3  # more, so that writers keep no reader waiting

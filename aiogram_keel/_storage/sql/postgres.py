@@ -13,11 +13,11 @@ from typing import Any
 
 from sqlalchemy import Executable, exc, func, select, text
 
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.outages import DatabaseAway, sqlstate
-from aiogram_keel._storage.sql.lazy import LOCKS, QUERY, LazyConnection, Statement
-from aiogram_keel._storage.sql.permits import OUTSIDER, Jammed, held_by
-from aiogram_keel._storage.tasks import in_background, to_its_end
+from ..._project import get_logger
+from ..outages import DatabaseAway, sqlstate
+from ..tasks import in_background, to_its_end
+from .lazy import LOCKS, QUERY, LazyConnection, Statement
+from .permits import OUTSIDER, Jammed, held_by
 
 logger = get_logger("storage.postgres")
 

@@ -6,8 +6,8 @@ from functools import cache
 from typing import Any
 from urllib.parse import parse_qsl, urlencode
 
-from aiogram_keel._errors import SetupError
-from aiogram_keel._project import get_logger
+from ..._errors import SetupError
+from ..._project import get_logger
 
 logger = get_logger("storage.postgres_url")
 

@@ -13,11 +13,11 @@ from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, AsyncSessionTransa
 from sqlalchemy.orm import Session, SessionTransaction
 from sqlalchemy.util import await_only, greenlet_spawn
 
-from aiogram_keel._storage.sql.lazy import LazyConnection
-from aiogram_keel._storage.tasks import in_background
+from ..tasks import in_background
+from .lazy import LazyConnection
 
 if TYPE_CHECKING:
-    from aiogram_keel._storage.unit import UnitOfWork
+    from ..unit import UnitOfWork
 
 entered: ContextVar[tuple["Block", ...]] = ContextVar("blocks", default=())
 
@@ -210,9 +210,7 @@ class UpdateSession(AsyncSession):
         async with self.one_task:
             if kwargs.get("execution_options") and (unit := self.unit()) and unit.lazy:
                 await unit.find_out()
-                if (
-                    unit.can_commit and not unit.has_changes
-                ):  # it has only read, so the options can hold
+                if unit.can_commit and not unit.has_changes:  # it has only read, so they can hold
                     await super().commit()
             connection = await super().connection(*args, **kwargs)
             if self.sync_session.lazy:

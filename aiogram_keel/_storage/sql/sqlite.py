@@ -14,12 +14,12 @@ from typing import Any
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from aiogram_keel._project import get_logger
-from aiogram_keel._storage.outages import outages_named, sqlite_code
-from aiogram_keel._storage.sql.lazy import QUERY, LazyConnection, Statement, latest
-from aiogram_keel._storage.sql.permits import OUTSIDER, SECOND_TRANSACTION, Jammed
-from aiogram_keel._storage.tasks import to_its_end
-from aiogram_keel._storage.work import current
+from ..._project import get_logger
+from ..outages import outages_named, sqlite_code
+from ..tasks import to_its_end
+from ..work import current
+from .lazy import QUERY, LazyConnection, Statement, latest
+from .permits import OUTSIDER, SECOND_TRANSACTION, Jammed
 
 logger = get_logger("storage.sqlite")
 

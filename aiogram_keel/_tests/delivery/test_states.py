@@ -1,4 +1,4 @@
-"""The table of states in docs/architecture.md, against what updates really do."""
+"""The table of states in ARCHITECTURE.md, against what updates really do."""
 
 import asyncio
 import json
@@ -16,7 +16,7 @@ from aiogram_keel._tests.delivery import bank
 from tests.helpers import delivered, kept, router_for, rows, tr
 from tests.servers import ROOT
 
-MANUAL = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+MANUAL = (ROOT / "aiogram_keel" / "ARCHITECTURE.md").read_text("utf-8")
 NEXT = {
     state: re.findall(r"`(\w+)`", following)
     for state, following in re.findall(r"(?m)^\| `([A-Z]+)` \|[^|]+\|([^|]+)\|", MANUAL)

@@ -5,6 +5,7 @@ import graphlib
 import re
 import subprocess
 import sys
+from importlib.util import resolve_name
 
 import pytest
 
@@ -25,7 +26,7 @@ def name_of(file):
 MODULES = {name_of(file): file for file in FILES}
 
 
-def imported_by(tree):
+def imported_by(tree, package):
     """In a function too. Only an import for a type checker is left out."""
     for node in ast.iter_child_nodes(tree):
         if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
@@ -33,12 +34,15 @@ def imported_by(tree):
         if isinstance(node, ast.Import):
             yield from (each.name for each in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{each.name}" for each in node.names)
-        yield from imported_by(node)
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{each.name}" for each in node.names)
+        yield from imported_by(node, package)
 
 
 def imports_of(file):
-    return set(imported_by(ast.parse(file.read_bytes())))
+    return set(
+        imported_by(ast.parse(file.read_bytes()), ".".join(file.relative_to(ROOT).parts[:-1]))
+    )
 
 
 def loaded_by(code):

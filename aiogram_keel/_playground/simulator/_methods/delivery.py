@@ -1,8 +1,8 @@
 """The methods by which a bot gets its updates and files."""
 
-from aiogram_keel._playground.simulator._methods import method
-from aiogram_keel._playground.simulator._model import Telegram
-from aiogram_keel._playground.simulator._refusals import Json
+from .._model import Telegram
+from .._refusals import Json
+from . import method
 
 
 @method

@@ -3,21 +3,14 @@
 import math
 import re
 
-from aiogram_keel._playground.simulator._files import KINDS
-from aiogram_keel._playground.simulator._keyboards import inline_keyboard, is_reply_markup
-from aiogram_keel._playground.simulator._methods import method
-from aiogram_keel._playground.simulator._methods.forwarding import message_ids_in
-from aiogram_keel._playground.simulator._methods.sending import (
-    CAPTION,
-    CAPTIONED,
-    CONTENT,
-    TEXT,
-    announce,
-    input_media,
-)
-from aiogram_keel._playground.simulator._model import Telegram, is_from_bot, without_reply
-from aiogram_keel._playground.simulator._refusals import Json, bad_request, require
-from aiogram_keel._playground.simulator._text import text_fields
+from .._files import KINDS
+from .._keyboards import inline_keyboard, is_reply_markup
+from .._model import Telegram, is_from_bot, without_reply
+from .._refusals import Json, bad_request, require
+from .._text import text_fields
+from . import method
+from .forwarding import message_ids_in
+from .sending import CAPTION, CAPTIONED, CONTENT, TEXT, announce, input_media
 
 NOT_MODIFIED = (
     "message is not modified: specified new message content and reply markup are exactly the same "

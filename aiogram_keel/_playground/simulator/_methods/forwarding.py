@@ -1,19 +1,11 @@
 """The methods that copy and forward messages."""
 
-from aiogram_keel._playground.simulator._keyboards import forwarded_keyboard
-from aiogram_keel._playground.simulator._methods import method
-from aiogram_keel._playground.simulator._methods.sending import (
-    CAPTIONED,
-    CONTENT,
-    is_increasing,
-    is_permitted,
-    kind_of,
-    post,
-    post_anew,
-)
-from aiogram_keel._playground.simulator._model import WRITTEN, Telegram
-from aiogram_keel._playground.simulator._refusals import Json, bad_request, require
-from aiogram_keel._playground.simulator._text import text_fields
+from .._keyboards import forwarded_keyboard
+from .._model import WRITTEN, Telegram
+from .._refusals import Json, bad_request, require
+from .._text import text_fields
+from . import method
+from .sending import CAPTIONED, CONTENT, is_increasing, is_permitted, kind_of, post, post_anew
 
 
 @method

@@ -2,20 +2,14 @@
 
 import re
 
-from aiogram_keel._playground.simulator._files import KINDS, content_of
-from aiogram_keel._playground.simulator._keyboards import inline_keyboard
-from aiogram_keel._playground.simulator._links import check_link, user_in_link
-from aiogram_keel._playground.simulator._methods import method
-from aiogram_keel._playground.simulator._methods.queries import close_query, invoice_of
-from aiogram_keel._playground.simulator._model import Telegram
-from aiogram_keel._playground.simulator._refusals import (
-    Json,
-    Refusal,
-    bad_request,
-    require_fields,
-    utf8_length,
-)
-from aiogram_keel._playground.simulator._text import text_fields
+from .._files import KINDS, content_of
+from .._keyboards import inline_keyboard
+from .._links import check_link, user_in_link
+from .._model import Telegram
+from .._refusals import Json, Refusal, bad_request, require_fields, utf8_length
+from .._text import text_fields
+from . import method
+from .queries import close_query, invoice_of
 
 # What each type needs, beside its file. [Client.cpp: get_inline_query_result]
 FIELDS = {"contact": "phone_number first_name", "game": "game_short_name"}

@@ -2,17 +2,10 @@
 
 import time
 
-from aiogram_keel._playground.simulator._methods import method
-from aiogram_keel._playground.simulator._methods.sending import announce
-from aiogram_keel._playground.simulator._model import (
-    BOT,
-    BOT_ID,
-    PERMISSIONS,
-    Telegram,
-    is_present,
-    without_reply,
-)
-from aiogram_keel._playground.simulator._refusals import Json, bad_request
+from .._model import BOT, BOT_ID, PERMISSIONS, Telegram, is_present, without_reply
+from .._refusals import Json, bad_request
+from . import method
+from .sending import announce
 
 GIFTS = ("unlimited_gifts", "limited_gifts", "unique_gifts", "premium_subscription")
 # If it is left out, each has the value of an older permission. [Client.cpp: get_chat_permissions]

@@ -2,10 +2,10 @@
 
 import re
 
-from aiogram_keel._playground.simulator._links import check_link
-from aiogram_keel._playground.simulator._methods import method
-from aiogram_keel._playground.simulator._model import BOT, Telegram
-from aiogram_keel._playground.simulator._refusals import Json, bad_request
+from .._links import check_link
+from .._model import BOT, Telegram
+from .._refusals import Json, bad_request
+from . import method
 
 
 @method

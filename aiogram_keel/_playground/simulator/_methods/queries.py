@@ -2,17 +2,11 @@
 
 import re
 
-from aiogram_keel._playground.simulator._methods import method
-from aiogram_keel._playground.simulator._methods.members import user_id_in
-from aiogram_keel._playground.simulator._methods.sending import is_increasing, post
-from aiogram_keel._playground.simulator._model import BOT, Telegram
-from aiogram_keel._playground.simulator._refusals import (
-    Json,
-    bad_request,
-    require,
-    require_fields,
-    utf8_length,
-)
+from .._model import BOT, Telegram
+from .._refusals import Json, bad_request, require, require_fields, utf8_length
+from . import method
+from .members import user_id_in
+from .sending import is_increasing, post
 
 QUERY_SECONDS = 150  # by the clock, so a test can let a press grow old
 CHECKOUT_SECONDS, MONTH = 10, 2592000

@@ -6,16 +6,12 @@ import time
 from functools import partial
 from typing import Any
 
-from aiogram_keel._playground.simulator._files import KINDS, content_of
-from aiogram_keel._playground.simulator._keyboards import (
-    check_reply_markup,
-    inline_keyboard,
-    is_reply_markup,
-)
-from aiogram_keel._playground.simulator._methods import METHODS, method
-from aiogram_keel._playground.simulator._model import BOT, BOT_ID, WRITTEN, Telegram, without_reply
-from aiogram_keel._playground.simulator._refusals import Json, bad_request, require
-from aiogram_keel._playground.simulator._text import read_text, text_fields
+from .._files import KINDS, content_of
+from .._keyboards import check_reply_markup, inline_keyboard, is_reply_markup
+from .._model import BOT, BOT_ID, WRITTEN, Telegram, without_reply
+from .._refusals import Json, bad_request, require
+from .._text import read_text, text_fields
+from . import METHODS, method
 
 DICE = {"🎲": 6, "🎯": 6, "🎳": 6, "🏀": 5, "⚽": 5, "🎰": 64}
 CAPTIONED = set(KINDS) - {"sticker", "video_note"}

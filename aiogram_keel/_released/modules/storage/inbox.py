@@ -1,18 +1,19 @@
 import asyncio
 import time
+from typing import Any
 
 from aiogram_keel._timings import USUAL
 from aiogram_keel._storage.queues import inbox
 from aiogram_keel._storage.queues.inbox import REMEMBER, InboxRow as Standing
-from aiogram_keel._released.classes import Forward
+from aiogram_keel._released.classes import Forward, unwrapped
 from aiogram_keel._storage.database import Database, Transaction
 
 CLAIM = USUAL.claim
 _METHODS = """
     accept after_saving announce_write change claim_one claim_together drop expect_crash finish
-    forget_old has_orphans highest_id is_stored keep_claims left_over let_go payload_of read read_rows
-    row save store_crashes store_finished try_take until_stored note_failure=count_failure
-    record=defer_row store_records=store_rows
+    forget_old has_orphans highest_id is_stored keep_claims left_over let_go payload_of read
+    read_rows row save store_crashes store_finished try_take until_stored record=defer_row
+    note_failure=count_failure store_records=store_rows
 """
 _ATTRIBUTES = """
     bot_id claimed claiming claims database finish_these held ours saving sql these unsaved unstored
@@ -23,6 +24,12 @@ _ATTRIBUTES = """
 class Inbox(Forward, to=inbox.Inbox, methods=_METHODS, attributes=_ATTRIBUTES):
     def __init__(self, database: Database, bot_id: int) -> None:
         super().__init__(database, bot_id)
+
+    def record(self, db: Any, update_id: int, chat: str, now: Any, mates: Any = ()) -> None:
+        inbox.Inbox.defer_row(unwrapped(self), db, update_id, chat, now, mates)
+
+    async def store_records(self, db: Transaction, records: Any) -> None:
+        await inbox.Inbox.store_rows(unwrapped(self), db, records)
 
     def new_row(self, update_id: int, now: float) -> dict[str, object]:
         return dict(self.row(update_id, received_at=now))
