@@ -33,9 +33,8 @@ from .calls.pacing import Pace
 from .calls.retries import is_passing, retry_middleware
 from .calls.session import create_bot
 from .dispatcher import BotDispatcher
-from .http.ports import create_app, open_ports
 from .http.routes import Routes
-from .http.servers import Health
+from .http.servers import Health, create_app, open_ports
 from .jobs.repeating import RepeatingJobs
 from .jobs.scheduler import JobTarget, Scheduler
 from .lanes import Lanes

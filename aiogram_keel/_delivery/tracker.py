@@ -54,7 +54,7 @@ class State(IntEnum):
         if row.finished:
             return cls.ANSWERING if row.remains else cls.DONE
         try:
-            left = Progress.parse(row.remains)
+            left = Progress.parse(row.remains or None)
         except ValueError:  # it is damaged, and may have had a mark
             return cls.MARKED
         return (cls.REPORTING if left.reported else cls.MARKED) if left.mark else cls.WAITING

@@ -61,6 +61,11 @@ class OutsideWorld(World):
         return all(call.at < time.monotonic() - QUIET for call in calls)
 
 
+def url_of(host: str, port: int) -> str:
+    shown = "127.0.0.1" if host in ("0.0.0.0", "::") else host
+    return str(URL.build(scheme="http", host=shown, port=port))
+
+
 def run_alone(host: str, port: int) -> None:
     run_until_stopped(serve_alone(host, port))
 
@@ -80,8 +85,7 @@ async def serve_alone(host: str, port: int) -> None:
         telegram.latency = lambda _call: 0  # a slow upload would look like a quiet bot
         add_api_routes(app, telegram)
         async with listen(app, host, port) as bound:
-            shown = "127.0.0.1" if host in ("0.0.0.0", "::") else host
-            telegram.url = str(URL.build(scheme="http", host=shown, port=bound))
+            telegram.url = url_of(host, bound)
             print(f"TELEGRAM_API_URL={telegram.url}\nBOT_TOKEN={telegram.token}")
             print(f"Start your bot with these, and chat with it at {telegram.url}/", flush=True)
             await asyncio.Event().wait()

@@ -20,9 +20,9 @@ from typing import Any
 from .._project import LIBRARY, project
 from .._storage.migrations.declared import own_modules
 from . import _worker
-from ._latest import Latest
 from .conversation import Answer, NotPossible, World
 from .simulator import Call, Json
+from .trace import Latest
 
 STOP_WITHIN = 0.5  # seconds, after which the old bot is killed
 IGNORED = ("tests", "docs", "data", LIBRARY.name)

@@ -7,21 +7,20 @@ from contextlib import asynccontextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
-from yarl import URL
-
 from .._delivery.http.servers import listen
 from .._delivery.process.lifetime import run_until_stopped
 from .._delivery.service import DispatcherFactory
 from .._errors import SetupError
 from .._logs import setup_logging
 from .._project import project, resolve
-from .._settings.model import Address, load
+from .._settings.model import Address, load, settings_class, validate
+from ._outside import url_of
 from ._reload import Launcher, ReloadingWorld
 from .conversation import World, built_in_only, open_world
 from .conversation._routers import with_example
 from .conversation._settings import followed_settings
 from .page import Page
-from .simulator import open_simulator
+from .simulator import TOKEN, open_simulator
 
 
 @asynccontextmanager
@@ -47,8 +46,7 @@ async def _serve_page(
     page = Page(world, world.recorder, host)
     page._example = example
     async with listen(page.create_app(), host, port) as bound:
-        shown = "127.0.0.1" if host in ("0.0.0.0", "::") else host
-        yield str(URL.build(scheme="http", host=shown, port=bound, path="/"))
+        yield f"{url_of(host, bound)}/"
 
 
 def run_demo(
@@ -67,7 +65,6 @@ def run_demo(
     async def play_tour(tour: str) -> None:
         print("The real bot, talking to a simulated Telegram.")
         async with open_world(built_in_only(create_dispatcher), **settings) as world:
-            setup_logging(world.settings)
             misses = await resolve(tour)(world)
         verdict = f"Steps of the tour with no fitting answer: {misses}. See !!! above."
         if misses and once:
@@ -94,15 +91,13 @@ def run_demo(
                     await world.stop()
 
     async def serve_once_loaded(address: Address) -> None:
-        async with (
-            open_world(with_example(create_dispatcher, example), **settings) as world,
-            _serve_page(world, address.host, address.listen_port, example) as url,
-        ):
-            setup_logging(world.settings)
+        host, port = address.host, address.listen_port
+        async with open_playground(create_dispatcher, host, port, example, **settings) as url:
             _invite(url, "")
             await asyncio.Event().wait()
 
     async def main() -> None:
+        setup_logging(validate(settings_class(), settings | {"bot_token": TOKEN}))
         if (tour := project().tour) and not (no_tour or example):
             await play_tour(tour)
         if address:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from aiogram import Bot, Dispatcher, Router
 from aiogram.dispatcher.event.bases import UNHANDLED, SkipHandler
@@ -23,13 +23,24 @@ from .._delivery.running.run import current_run
 from .._depend import Data, Dependency, DependExit, Handler, Resolver, name_of
 from .._storage.work import current as whose
 from .._storage.work import current_unit, may_wait
-from ._latest import Latest
 from ._naming import brief, describe_failure, filter_name, place_of
 from .simulator._server import CAUSE
 
 _MAX_STEPS = 300  # under one step: a broadcast makes calls without end
 UNTRACED = ("aiogram_keel._delivery.", "aiogram_keel._released")
+T = TypeVar("T")
+MOST = 100  # traces of updates, and as many of jobs and routes, whose ids are negative
 _FINE = ("ok", "no", "stopped", "skipped")
+
+
+class Latest(dict[int, T]):
+    """A frequent job pushes out no update's trace."""
+
+    def __setitem__(self, work_id: int, value: T) -> None:
+        super().__setitem__(work_id, value)
+        if len(self) > MOST:
+            for old in [each for each in self if (each < 0) == (work_id < 0)][:-MOST]:
+                del self[old]
 
 
 @dataclass

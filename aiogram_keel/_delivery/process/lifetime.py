@@ -75,9 +75,7 @@ async def attempt(job: Callable[[], Awaitable[object]], quietly: bool = False) -
 
 
 @asynccontextmanager
-async def repeating(
-    *jobs: tuple[float, Callable[[], Awaitable[object]]],
-) -> AsyncIterator[None]:
+async def repeating(*jobs: tuple[float, Callable[[], Awaitable[object]]]) -> AsyncIterator[None]:
     """Repeat each job while the block runs. At its end, one that is stuck is cancelled."""
     ending = asyncio.Event()
     tasks = [asyncio.create_task(repeat(seconds, job, ending)) for seconds, job in jobs]

@@ -22,18 +22,9 @@ from ..conversation._answers import HOUSEKEEPING
 from ..conversation._world import _act
 from ..simulator import BOT, Call, Json
 from ..trace import Recorder
+from . import _actions as actions
 from . import _view
-from ._actions import (
-    MAX_UPLOAD,
-    TOO_LARGE,
-    Action,
-    Move,
-    chat_named,
-    data_of,
-    perform,
-    person_for,
-    step_for,
-)
+from ._actions import MAX_UPLOAD, TOO_LARGE, Action, Move
 from ._apps import APP_HOST, frame_address, pass_to_bot
 from ._record import Record
 from ._replay import observe
@@ -230,7 +221,7 @@ class Page:
                 step := {"call": "advance", "args": [], "options": {"days": move.days}}
             )
             with suppress(AssertionError), self._record.acting():  # a job may go on and on
-                await perform(step, self.world)
+                await actions.perform(step, self.world)
         return web.json_response(self.day())
 
     async def _clear(self, _request: web.Request) -> web.Response:
@@ -262,16 +253,16 @@ class Page:
 
     async def _open_app(self, request: web.Request) -> web.Response:
         action = Action.model_validate_json(await request.read())
-        person = person_for(self.world, action.who, action.language)
+        person = actions.person_for(self.world, action.who, action.language)
         under = next((m for m in person.sees().messages if m.id == action.message_id), None)
-        if under and (keys := [key for key in under.keys if data_of(key) == action.data]):
+        if under and (keys := [key for key in under.keys if actions.data_of(key) == action.data]):
             under = Shown(under.json | {"reply_markup": {"inline_keyboard": [keys]}})
         app = person.open_app(action.text or None, under)
         return web.json_response({"address": frame_address(request, app)})
 
     def write_update(self, action: Action) -> Json:
         """Released in 1.0. The page itself no longer calls it."""
-        person = person_for(self.world, action.who, action.language)
+        person = actions.person_for(self.world, action.who, action.language)
         chat = GROUP if action.where == "group" else None
         if action.kind == "button":
             return person.button(action.text, chat)
@@ -293,10 +284,10 @@ class Page:
         )
         if self.world.status["state"] == "failed":
             raise NotPossible(NOT_RUNNING)
-        telegram, step = self.world.telegram, step_for(action, self.world)
+        telegram, step = self.world.telegram, actions.step_for(action, self.world)
         step |= {"call": "repeat_payment", "args": [], "options": {}} if repeats_payment else {}
-        person = person_for(self.world, action.who, action.language)
-        chat = chat_named(step["place"], self.world, person) or person.chat
+        person = actions.person_for(self.world, action.who, action.language)
+        chat = actions.chat_named(step["place"], self.world, person) or person.chat
         turn: Json = action.model_dump(exclude={"files"}) | {"id": telegram.queue.next_id}
         turn |= {"place": next(telegram.message_ids), "day": self.day()["label"], "replies": []}
         turn.update(chat=chat["id"], topic_id=getattr(chat, "thread_id", 0), call=step["call"])
@@ -322,7 +313,7 @@ class Page:
         _act.set(deliveries)
         try:
             with self._record.acting():
-                answer = await perform(step, self.world)
+                answer = await actions.perform(step, self.world)
         except TimeoutError:
             answer = Answer([])
         ids = sorted(each for _updates, ids in deliveries for each in ids)

@@ -18,10 +18,8 @@ IN_A_ROW, IN_ALL = 12, 300  # any more buttons are dropped [ReplyMarkup.cpp: get
 
 def action_of(button: Json) -> str | None:
     given = (name for name in ACTIONS if button.get(name) is not None)
-    return next(
-        (name for name in given if button[name] not in ("", False) or name.startswith("switch")),
-        None,
-    )
+    found = (name for name in given if button[name] not in ("", False) or name.startswith("switch"))
+    return next(found, None)
 
 
 def shown_rows(rows: list[list[Json]], kind: str) -> list[list[Json]]:

@@ -12,12 +12,8 @@ Formatted = tuple[str, list[Json]]
 TAGS = {"b": "bold", "strong": "bold", "i": "italic", "em": "italic", "u": "underline"}
 TAGS |= {"ins": "underline", "s": "strikethrough", "strike": "strikethrough", "a": "text_link"}
 TAGS |= {"del": "strikethrough", "tg-spoiler": "spoiler", "span": "spoiler", "code": "code"}
-TAGS |= {
-    "pre": "pre",
-    "blockquote": "blockquote",
-    "tg-emoji": "custom_emoji",
-    "tg-time": "date_time",
-}
+TAGS |= {"pre": "pre", "blockquote": "blockquote"}
+TAGS |= {"tg-emoji": "custom_emoji", "tg-time": "date_time"}
 NAMED = {"lt": "<", "gt": ">", "amp": "&", "quot": '"'}
 REFERENCE = re.compile(r"&(?:#(\d{1,7})(?!\d)|#x([\da-fA-F]{1,6})(?![\da-fA-F])|([a-zA-Z]+));?")
 TAG_NAME = re.compile(r"[^\s>]*")

@@ -4,18 +4,16 @@ import itertools
 import re
 from bisect import bisect_left
 
+from . import _markup as markup
 from ._links import as_link, check_link
-from ._markup import (
-    TAGS,
-    Formatted,
-    check_time_format,
-    parse_html,
-    parse_markdown,
-    parse_markdown_v2,
-)
+from ._markup import TAGS, Formatted, check_time_format
 from ._refusals import Json, bad_request, require_fields, utf8_length, utf16_length
 
-PARSERS = {"html": parse_html, "markdownv2": parse_markdown_v2, "markdown": parse_markdown}
+PARSERS = {
+    "html": markup.parse_html,
+    "markdownv2": markup.parse_markdown_v2,
+    "markdown": markup.parse_markdown,
+}
 # Every country's top-level domain, and the commonest of the others. So main.py is a link.
 COUNTRIES = (
     "a[c-gilmoq-uwxz]|b[abd-jmnor-twyz]|c[acdf-ik-oru-z]|d[ejkmoz]|e[cegr-u]|f[i-kmor]"

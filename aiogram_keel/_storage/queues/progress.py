@@ -24,14 +24,12 @@ class Progress:
     @classmethod
     def parse(cls, text: str | None) -> Self:
         """Raise ValueError if it is damaged."""
-        if not isinstance(found := json.loads(text or "{}"), dict):
+        if not isinstance(found := json.loads("{}" if text is None else text), dict):
             raise ValueError("The stored progress of this update is not a JSON object")
         return cls(**{each.name: found[each.name] for each in fields(cls) if found.get(each.name)})
 
     def dumps(self) -> str:
-        return json.dumps(
-            {each.name: v for each in fields(self) if (v := getattr(self, each.name))}
-        )
+        return json.dumps({each.name: getattr(self, each.name) for each in fields(self)})
 
 
 class MarkFiles:

@@ -64,11 +64,13 @@ async def test_a_user_who_got_no_answer_is_found_in_the_log(shop, telegram, mode
     ends = re.findall(r"ended: outcome=(\w+) type=message chat=4711 sender=4711 (\S+)", bot.output)
     assert [(outcome, who.partition(".")[0]) for outcome, who in ends] == [
         ("done", "handler=handlers"),
-        ("failed", "handler=tests"),
+        ("failed", "handler=aiogram_keel"),
         ("done", "dropped=rate_limit"),
     ]
     assert "a-private-word" not in bot.output
-    assert "1 × KeyError in tests.delivery.orders.order" in await shop.failed("--user", 4711)
+    assert "1 × KeyError in aiogram_keel._tests.delivery.orders.order" in await shop.failed(
+        "--user", 4711
+    )
     assert await shop.failed("--user", 4712) == "No failed work is kept that matches.\n"
 
 
@@ -79,7 +81,7 @@ async def test_thirty_failed_orders_are_served_after_the_fix(shop, telegram, mod
         telegram.push(text_update(user, "/order tea"))
     record = (await shop.kept(30))[0]
     assert (record["error"], record["kind"], record["marked"]) == ("KeyError", "update", False)
-    assert record["place"].startswith("tests/delivery/orders.py:")
+    assert record["place"].startswith("aiogram_keel/_tests/delivery/orders.py:")
     assert await shop.orders() == []
     async with asyncio.timeout(60):
         while "kept 30.0" not in (await http("GET", f"http://127.0.0.1:{port}/metrics"))[1]:
@@ -124,7 +126,7 @@ async def test_the_admins_hear_once_and_a_retry_runs_once_whoever_asks(shop, tel
     await asyncio.gather(*(post(n, text_update(n, "/order a-private-word")) for n in range(1, 7)))
     await until(lambda: len(shop.alerts()) == 2)
     alert = shop.alerts()[0].params
-    assert "KeyError in tests.delivery.orders.order" in alert["text"]
+    assert "KeyError in aiogram_keel._tests.delivery.orders.order" in alert["text"]
     assert "expected" in alert["text"] and "a-private-word" not in alert["text"]
 
     shop.fix()
@@ -163,4 +165,7 @@ async def test_a_time_out_is_kept_with_its_place(shop, telegram):
     await shop.open(HANDLER_TIMEOUT="1")
     telegram.push(text_update(7, "/nap"))
     (record,) = await shop.kept(1)
-    assert (record["error"], record["place"][:24]) == ("HandlerTimeout", "tests/delivery/orders.py")
+    assert (record["error"], record["place"].partition(":")[0]) == (
+        "HandlerTimeout",
+        "aiogram_keel/_tests/delivery/orders.py",
+    )

@@ -14,6 +14,7 @@ from sqlalchemy.ext.asyncio import AsyncSession, async_sessionmaker, create_asyn
 from sqlalchemy.orm import selectinload
 
 from aiogram_keel import DatabaseAway
+from aiogram_keel._delivery.running.run import current_run
 from aiogram_keel._playground.simulator import flood_wait
 from aiogram_keel._tests.delivery.people import (
     PUT,
@@ -319,7 +320,7 @@ async def test_a_task_that_is_left_behind_loses_nothing(run, how, when):
         await db.execute(insert(User), [{"id": each} for each in numbers])
 
     async def helper(db, jobs):
-        record = db.work.record
+        record = current_run().tracker
         while when == "in the final commit" and not record.lock.locked():
             assert not record.has_ended
             await asyncio.sleep(0)
@@ -420,7 +421,7 @@ async def test_a_jam_fails_its_handlers_names_the_holder_and_shows(run, timings,
     await world.bob.wait_for(tr("apology"))
     world.telegram.push(world.bob.message("/start"))
     await world.bob.wait_for("/help")  # although his failure cannot be stored yet
-    assert "Jammed: Waited" in logs.text and "held by the handler tests." in logs.text
+    assert "Jammed: Waited" in logs.text and "held by the handler aiogram_keel." in logs.text
     gate.set()
     await waiting
     await health_becomes(port, 200)

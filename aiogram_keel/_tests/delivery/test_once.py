@@ -180,7 +180,7 @@ async def test_a_handler_that_blocks_the_loop_keeps_its_update_unless_it_is_stuc
     await until(lambda: delivered(telegram))
     assert (tmp_path / "notes.txt").read_text().count("blocking") == 1 + is_stuck
     assert await sql(url, "SELECT * FROM test_debits") == [(1,)]
-    await first.says("The handler tests.delivery.careless.block, in block at")
+    await first.says("The handler aiogram_keel._tests.delivery.careless.block, in block at")
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,6 @@
 from aiogram_keel._playground.simulator._keyboards import inline_keyboard
 from aiogram_keel._playground.simulator._markup import parse_html, parse_markdown, parse_markdown_v2
-from aiogram_keel._playground.simulator._refusals import (
-    Json,
-    Refusal,
-    bad_request,
-    flood_wait,
-    utf16_length,
-)
+from aiogram_keel._playground.simulator._refusals import *
 from aiogram_keel._playground.simulator._text import text_fields
 
 
