@@ -48,7 +48,8 @@ socks: Any = find_spec("aiohttp_socks") and import_module("aiohttp_socks")  # an
 _OF_A_PROXY: tuple[type[Exception], ...] = (
     (socks.ProxyError, socks.ProxyConnectionError, socks.ProxyTimeoutError) if socks else ()
 )
-UNWRAPPED = (OSError, EOFError, UnicodeDecodeError, *_OF_A_PROXY)
+UNWRAPPED: tuple[type[Exception], ...] = (OSError, EOFError, UnicodeDecodeError, *_OF_A_PROXY)
+_FAILURES = (aiohttp.ClientError, *UNWRAPPED)
 _NOT_CONNECTED = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, *_OF_A_PROXY)
 
 
@@ -122,7 +123,7 @@ class Session(AiohttpSession):
             async with client.post(url, data=body, timeout=limits) as response:
                 # Callback data is passed on as a client sent it, which need not be UTF-8.
                 text = (await response.read()).decode(errors="replace")
-        except (aiohttp.ClientError, *UNWRAPPED) as error:
+        except _FAILURES as error:
             if unreadable:  # such as a file that does not exist: no wait will help
                 raise unreadable[0] from None
             if type(error) is TimeoutError:  # a connection that was never made raises a subclass
