@@ -26,6 +26,11 @@ class Repair(CallbackData, prefix="kept-work"):
     up_to: int  # the last record that the message has counted
 
 
+def mode_of(tr: Translator) -> str | None:
+    """The bot's own default may be one that these texts are not written for."""
+    return "HTML" if tr.escapes else None
+
+
 def describe(cause: Cause, tr: Translator) -> str:
     name, place = cause.name[:150], cause.place[-120:] or "-"
     return tr("failed-cause", count=cause.count, name=name, error=cause.error[:80], place=place)
@@ -44,6 +49,7 @@ async def start_alerts(settings: Settings, failures: Failures) -> None:
         failures.alert_with(alert_admins)
 
 
+@flags.repeatable(True)
 @flags.expected(True)  # a failure to alert is not kept, so it raises no alert
 async def alert_admins(
     failures: Failures, db: Transaction, jobs: Jobs, settings: Settings, tr: Translator
@@ -62,23 +68,26 @@ async def alert_admins(
             await jobs.later(0, send_alert, admin=admin, text=text, cause=cause, up_to=up_to)
 
 
+@flags.repeatable(True)
 @flags.expected(True)
 async def send_alert(
     tr: Translator, admin: int, text: str, cause: str | None, up_to: int
 ) -> SendMessage:
     text += "\n\n" + tr("failed-hint")
-    return SendMessage(chat_id=admin, text=text, reply_markup=buttons(cause, up_to, tr))
+    keyboard = buttons(cause, up_to, tr)
+    return SendMessage(chat_id=admin, text=text, reply_markup=keyboard, parse_mode=mode_of(tr))
 
 
 async def list_causes(
     message: Message, failures: Failures, db: Transaction, tr: Translator
 ) -> SendMessage:
     if not (kept := await failures.causes(db)):
-        return message.answer(tr("failed-none"))
+        return message.answer(tr("failed-none"), parse_mode=mode_of(tr))
     lines = [describe(cause, tr) for cause in kept[:_MOST_LISTED]]
     lines.append(tr("failed-total", causes=len(kept), count=sum(each.count for each in kept)))
     last_id = max(each.last_id for each in kept)
-    return message.answer("\n\n".join(lines), reply_markup=buttons(None, last_id, tr))
+    keyboard = buttons(None, last_id, tr)
+    return message.answer("\n\n".join(lines), reply_markup=keyboard, parse_mode=mode_of(tr))
 
 
 async def repair(

@@ -18,6 +18,8 @@ from aiogram.dispatcher.event.handler import FilterObject
 from aiogram.filters import Filter
 from aiogram.types import TelegramObject, Update
 
+from ._metrics import Metrics
+
 Data = dict[str, Any]
 Handler = Callable[[TelegramObject, Data], Awaitable[Any]]
 Dependency = Callable[..., Any]
@@ -209,7 +211,8 @@ class DependMiddleware(BaseMiddleware):
                     data[name] = await resolver.resolve(dependency)
             except DependExit as stop:
                 await stop.event_answer()
-                return data["metrics"].count_drop("guard") if "metrics" in data else None
+                metrics = data.get("metrics")  # the owner may have one of that name
+                return metrics.count_drop("guard") if isinstance(metrics, Metrics) else None
             return await handler(event, data)
         raise DependError("A dependency swallowed an error at its yield: raise it again")
 

@@ -25,6 +25,7 @@ class Project:
 
     root: Path = field(default_factory=Path.cwd)
     script: Path | None = None  # the file that calls `Keel.main`
+    app: str | None = None  # or else a Keel, or a function that returns one
     description: str = "Looks after a bot that runs on aiogram_keel."
     version: str = ""
     settings: str = "aiogram_keel:Settings"
@@ -36,9 +37,11 @@ class Project:
     metadata: str | None = None  # of the bot's own tables
     models: Sequence[str] = ()  # patterns of files that declare tables, besides what `script` loads
     migrations: Path | None = None  # the folder of the bot's own revisions
+    schema: str | None = "keel"  # of the library's tables, on PostgreSQL
     # For the playground and the tests.
     simulated_name: str = "Simulated bot"
     simulated_username: str = "simulated_bot"
+    real_time: bool = True  # the simulated clock starts now, and not on a fixed Monday
     tour: str | None = None  # it takes a World, and returns how many of its steps went wrong
     examples: Path | None = None
     built_in: Collection[str] = ()  # the modules and routers that the tour is played with

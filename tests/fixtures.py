@@ -2,20 +2,21 @@
 
 import gc
 import importlib
+import os
 import re
 import shutil
 import warnings
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, nullcontext
 from dataclasses import replace
 
 import pytest
 import pytest_asyncio
 from hypothesis import HealthCheck, settings
 
+from aiogram_keel._playground import isolation
 from aiogram_keel._playground.conversation import built_in_only, with_routers
 from aiogram_keel._playground.demo import open_playground
 from aiogram_keel._playground.fixtures import *  # noqa: F403
-from bot import create_dispatcher
 from tests import forks
 from tests.browser import CHROMIUM, open_browser
 from tests.helpers import TEST_ENV, TEST_SETTINGS
@@ -34,6 +35,14 @@ settings.load_profile("seeded")
 SLOW_FIXTURES = {"spawn", "postgres", "redis", "browser"}
 # These came with the template. They run without your routers, middlewares and hooks.
 INHERITED = ("tutorial", "pipeline", "setup", "examples")
+
+
+def pytest_configure(config):
+    if getattr(config.option, "isolated", False):
+        isolation.begin("refuse")
+        isolation.allowed.update(getattr(config.option, "keel_allow", ()))
+        if config.option.basetemp:
+            isolation.allowed.add(os.path.realpath(config.option.basetemp))
 
 
 def pytest_sessionstart():
@@ -75,8 +84,17 @@ def is_inherited(request):
     return is_the_librarys or request.path.parent in [ROOT / "tests" / name for name in INHERITED]
 
 
+@pytest.fixture(autouse=True)
+def reach_of_inherited_tests(is_inherited):
+    """They give each Bot an address of their own, and try ports on which nothing listens."""
+    with isolation.paused() if is_inherited else nullcontext():
+        yield
+
+
 @pytest.fixture
 def create(is_inherited):
+    from bot import create_dispatcher  # only now, so that its imports are isolated too
+
     return built_in_only(create_dispatcher) if is_inherited else create_dispatcher
 
 

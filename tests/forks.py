@@ -19,6 +19,7 @@ from aiogram.client.session import aiohttp
 from aiogram_keel import translators
 from aiogram_keel._cli import main as cli
 from aiogram_keel._delivery.calls.session import _trust
+from aiogram_keel._playground import isolation
 from aiogram_keel._playground.conversation import built_in_only, with_routers
 from aiogram_keel._settings.values import parse_timezone
 
@@ -70,6 +71,7 @@ def exit_code_of(order: dict[str, Any]) -> int:
 
 def run(order: dict[str, Any]) -> None:
     """What `python bot.py` does."""
+    vars(isolation)["mode"] = None
     os.chdir(order["folder"])
     os.environ.clear()
     os.environ.update(order["env"])

@@ -39,7 +39,9 @@ class BotProcess:
         **env: str,
     ) -> None:
         simulated = {"BOT_TOKEN": telegram.token, "TELEGRAM_API_URL": telegram.url}
-        env = clean_environment() | simulated | env
+        env = {
+            name: v for name, v in (clean_environment() | simulated | env).items() if v is not None
+        }
         self.process: subprocess.Popen[bytes] | Forked
         with tempfile.NamedTemporaryFile(dir=folder, suffix=".log", delete=False) as log:
             self.log = Path(log.name)

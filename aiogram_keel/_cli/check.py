@@ -1,27 +1,35 @@
 """`bot.py check`: looks at everything that the bot needs, and changes nothing."""
 
 import asyncio
+import gc
 import sys
 from collections.abc import AsyncIterator
 from contextlib import suppress
+from pathlib import Path
 
 from aiogram.exceptions import TelegramAPIError
+from aiogram.fsm.storage.memory import MemoryStorage
+from sqlalchemy import Engine
 
+from .._delivery.app import load_app
 from .._delivery.calls.session import create_bot
 from .._delivery.service import PRIVACY_MODE, identify
 from .._errors import SetupError, one_line
 from .._logs import create_redactor
+from .._project import project
+from .._settings.adopted import reworded
 from .._settings.model import Settings
 from .._storage.database import Database, DatabaseAway
 from .._storage.migrations import must_migrate, require_new_sqlite, require_writable, run_on_schema
 from .._storage.soundness import CURE, disk_warning, find_damage
-from .._storage.sql.engines import sqlite_path
+from .._storage.sql.attaching import engine_of, require_same_server
+from .._storage.sql.engines import POOL_NAME, sqlite_path
 
 Findings = AsyncIterator[tuple[str, str]]  # "ok" or "warning", and a line; a failure is raised
 
 
 async def check_telegram(settings: Settings) -> Findings:
-    async with create_bot(settings) as bot:
+    async with load_app().bot if project().app else create_bot(settings) as bot:
         try:
             me = await identify(bot)
             webhook = await bot.get_webhook_info()
@@ -92,13 +100,43 @@ async def check_redis(settings: Settings) -> Findings:
     yield "ok", "Redis answers."
 
 
+async def check_adoption(settings: Settings) -> Findings:
+    """What the bot stores in a way that the delivery rules do not reach."""
+    adoption = load_app()
+    await require_same_server(adoption.sessions, settings.database_url)
+    attached = engine_of(adoption.sessions)
+    engines = (each for each in gc.get_objects() if type(each) is Engine and each.url.database)
+    for engine in {
+        each.url: each for each in engines if each.pool.logging_name != POOL_NAME
+    }.values():
+        if engine.name == "sqlite" and (warning := disk_warning(Path(str(engine.url.database)))):
+            yield "warning", warning.replace("DATABASE_URL", "that file")
+        if not (attached and engine.url == attached.url):
+            cure = "Pass its URL as database_url, and its async_sessionmaker as sessions=."
+            yield "warning", f"Your engine for {engine.url.set(query={})} is not attached. {cure}"
+    if adoption.sessions:
+        yield "ok", "The commits of your sessions carry marks."
+    else:
+        result = "so a handler that a crash cuts short is kept, and is not run again"
+        yield "ok", f"Without sessions=, your commits are not seen, {result}."
+    if type(storage := adoption.dp.storage) is MemoryStorage:
+        yield "ok", "FSM state is stored with each update's commit."
+    else:
+        result = "a handler that fails keeps its changes. MemoryStorage would be stored with it."
+        yield "warning", f"FSM state in {type(storage).__name__} is outside the commit, so {result}"
+
+
 def run_check(settings: Settings) -> None:
-    redact = create_redactor(settings)
+    hide = create_redactor(settings)
+
+    def redact(line: str) -> str:
+        return hide(reworded(line) if project().app else line)
 
     async def report() -> bool:
         print("ok       The settings are valid.")
         passed = True
-        for check in (check_telegram, check_database, check_redis):
+        more = [check_adoption] if project().app else []
+        for check in (check_telegram, check_database, check_redis, *more):
             try:
                 async for verdict, line in check(settings):
                     print(f"{verdict:8} {redact(line)}")

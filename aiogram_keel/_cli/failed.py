@@ -18,7 +18,7 @@ from sqlalchemy import inspect, select
 from .._clock import Clock
 from .._errors import SetupError
 from .._logs import create_redactor
-from .._settings.model import Settings, read_raw, settings_class, validate
+from .._settings.model import Settings
 from .._storage.database import Database, DatabaseAway
 from .._storage.failures import Choice, Failures
 from .._storage.fsm.changes import Lifetime
@@ -223,14 +223,13 @@ async def open_failures(settings: Settings) -> AsyncIterator[Failures]:
         yield Failures(kept, None if knows_no_bot and settings.redis_url else fsm, knows_no_bot)
 
 
-def run_failed(args: argparse.Namespace, started_at: float) -> None:
+def run_failed(args: argparse.Namespace, started_at: float, settings: Settings) -> None:
     async def main() -> None:
         async with open_failures(settings) as failures:
             await getattr(Command(settings, failures, args), args.action or "list_all")()
 
     check_words(args)
     args.at = started_at
-    settings = validate(settings_class(), {"bot_token": NO_TOKEN} | read_raw(args.env_file))
     try:
         asyncio.run(main())
     except (SetupError, DatabaseAway) as error:

@@ -34,7 +34,10 @@ def prepare_process() -> None:
 
 
 def parse_args() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=project().description)
+    prog = None if project().script else "aiogram-keel"
+    parser = argparse.ArgumentParser(prog, description=project().description)
+    if not project().script:
+        parser.add_argument("--app", metavar="MODULE:NAME", help="a Keel, or a function for one")
     parser.add_argument(
         "command",
         nargs="?",
@@ -59,7 +62,8 @@ def parse_args() -> argparse.Namespace:
     demo.add_argument("--no-tour", action="store_true", help="with demo: only the playground")
     parser.add_argument("--example", choices=names, help="with demo: switch this example on")
     parser.add_argument("--port", type=int, metavar="N", help="with demo: serve it on this port")
-    parser.add_argument("--env-file", type=Path, metavar="PATH", help="read this instead of .env")
+    env_file = "read this instead of .env" if project().script else argparse.SUPPRESS
+    parser.add_argument("--env-file", type=Path, metavar="PATH", help=env_file)
     parser.add_argument("--version", action="version", version=project().version)
     args = parser.parse_intermixed_args()
     for option in ("action", "all", "user", "name", "force", "json"):
@@ -103,7 +107,7 @@ def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None
     """Do what the command line asks."""
     from .._delivery.service import run_bot
     from .._errors import SetupError
-    from .._settings.model import Address, load, settings_class
+    from .._settings.model import Address, load, read_raw, settings_class, validate
     from .check import run_check
 
     args = parse_args()
@@ -116,9 +120,10 @@ def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None
             os.environ.update({"PORT": str(args.port)} if args.port else {})
             run_demo(create_dispatcher, args.once, args.env_file, args.no_tour, args.example)
         elif args.command == "failed":
-            from .failed import run_failed
+            from .failed import NO_TOKEN, run_failed
 
-            run_failed(args, _STARTED_AT)
+            found = {"bot_token": NO_TOKEN} | read_raw(args.env_file)
+            run_failed(args, _STARTED_AT, validate(settings_class(), found))
         elif args.command == "simulator":
             from .._playground._outside import run_alone
 

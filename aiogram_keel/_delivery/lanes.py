@@ -223,7 +223,8 @@ class Lanes:
         self.fill_slots()
 
     def fill_slots(self) -> None:
-        while self.ready and len(self.active) < MAX_RUNNING and not self.runtime.stopping:
+        most = self.runtime.most_running or MAX_RUNNING
+        while self.ready and len(self.active) < most and not self.runtime.stopping:
             if len(self.slots) >= CONCURRENCY:
                 oldest, since = next(iter(self.slots.items()))
                 if time.monotonic() < since + SLOT_SECONDS:
@@ -240,8 +241,9 @@ class Lanes:
         run = entry.run = self.runtime.create_run(entry.update_id, entry.chat)
         entry.started_at = time.monotonic()
         if entry.album_id:
+            new = Album(self.runtime.albums_at_once and self.runtime.most_running is None)
             siblings = (e for e in self.lanes[entry.chat].running if e.album_id == entry.album_id)
-            album = entry.album = next((e.album for e in siblings if e.album), None) or Album()
+            album = entry.album = next((e.album for e in siblings if e.album), None) or new
             album.enter(run)
             in_background(album.watch(run, partial(self.review, entry.chat)))
         self.active.add(entry)

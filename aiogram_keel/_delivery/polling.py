@@ -7,6 +7,7 @@ import asyncio
 import math
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from aiogram.exceptions import TelegramAPIError, TelegramConflictError
@@ -28,6 +29,7 @@ MAX_WAITING = 100_000  # the inbox's limit; Telegram itself keeps as many
 UNHEALTHY_AFTER = 15
 _STAND_BY_SECONDS = 0.2
 _SAME_OFFSET_PAUSE = 0.55  # asked again any sooner, Telegram shows only the oldest update
+_CONFIRM_WITHIN = 2  # seconds
 _HEAD_START = 0.002  # seconds: a quick answer leaves before the write, which would delay it
 
 
@@ -116,7 +118,8 @@ class Poller:
             try:
                 if not self._lanes.lease.held:
                     await self._stand_by()
-                await self.fetch(1 if failures and not in_conflict else POLL_SECONDS)
+                usual = self._runtime.poll_seconds or POLL_SECONDS
+                await self.fetch(1 if failures and not in_conflict else usual)
             except (TelegramAPIError, DatabaseAway) as error:
                 if self._runtime.is_turned_away(error):
                     return
@@ -172,6 +175,25 @@ class Poller:
         if not await self._has_the_lease():  # a new holder may have read the inbox already
             return None
         return self._first_unsafe(batch) or max(batch) + 1
+
+    async def hand_back(self) -> None:
+        """At a stop: leave nothing that aiogram's own polling would miss, or would handle again."""
+        runtime, began = self._runtime, time.monotonic()
+
+        def waiting() -> int:
+            return sum(n >= 0 and not entry.run for n, entry in self._lanes.entries.items())
+
+        with suppress(TelegramAPIError, DatabaseAway, TimeoutError):
+            async with asyncio.timeout(_CONFIRM_WITHIN):
+                await self._inbox.save()
+                offset = max([self.offset or 0, *(each + 1 for each in self._unconfirmed)])
+                if offset and self._lanes.lease.held:
+                    await self.bot(GetRawUpdates(offset=offset, limit=1, timeout=0))
+        while waiting() and time.monotonic() < began + runtime.stop_timeout:
+            await asyncio.sleep(0.02)
+        runtime.stop_timeout -= time.monotonic() - began
+        if waiting():
+            logger.warning("%d updates wait in the inbox, for the next start under Keel", waiting())
 
     def _first_unsafe(self, ids: Iterable[int]) -> int | None:
         """While a handler holds SQLite's lock, an update can be finished before it is stored."""

@@ -211,6 +211,8 @@ class Runner:
         state = tracker.state
         if state is State.REPORTING or (state is State.MARKED and not run.is_reporting):
             raise Interrupted(f"{tracker.mark} had left a mark, so it is not run again")
+        if tracker.begun and not (tracker.has_ended or run.is_reporting):
+            raise Interrupted(f"{tracker.begun} had begun, so it is not run again")
         if (had_taken or tracker.album_left) and not (tracker.has_ended or run.is_reporting):
             raise Interrupted("It may have collected an album, so it is not run again alone")
 

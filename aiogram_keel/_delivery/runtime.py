@@ -19,6 +19,7 @@ from .._storage.fsm import stops
 from .._storage.fsm.changes import ExpiringStorage
 from .._storage.queues.inbox import Inbox, InboxRow
 from .._storage.queues.kept import Kept
+from .adoption import ADMINS_UPDATES, adoptions
 from .api import payloads
 from .calls.retries import outlast
 from .dispatcher import DEFAULT_FLAGS
@@ -40,6 +41,12 @@ def on_drop(reason: str) -> None:
 class Runtime:
     job_target: Callable[[str], Target]  # from a job's payload
     kept: Kept | None = None
+    albums_at_once = False
+    # An adoption changes these.
+    sees_commits = True
+    allowed_updates: list[str] | None = None
+    poll_seconds: int | None = None
+    most_running: int | None = None
 
     def __init__(self, dp: Dispatcher, bot: Bot, inbox: Inbox, metrics: Metrics) -> None:
         self.dp, self.bot, self.inbox, self.metrics = dp, bot, inbox, metrics
@@ -57,16 +64,20 @@ class Runtime:
     def open(self) -> None:
         """Call it once the start-up hooks have run, as they can still change the dispatcher."""
         hooks.install(self.dp)
-        asyncio.get_running_loop().set_default_executor(Threads())
         self.context, self.metrics.on_drop = copy_context(), on_drop
-        self.default_flags = DEFAULT_FLAGS | getattr(self.dp, "default_flags", {})
+        if self.dp not in adoptions:
+            asyncio.get_running_loop().set_default_executor(Threads())
+            self.default_flags = DEFAULT_FLAGS | getattr(self.dp, "default_flags", {})
 
     def update_types(self) -> list[str]:
-        return sorted({*self.dp.resolve_used_update_types(), stops.UPDATE_TYPE})
+        if self.allowed_updates is not None:
+            return self.allowed_updates
+        ours = ADMINS_UPDATES if self.dp in adoptions and adoptions[self.dp].admins else ()
+        return sorted({*self.dp.resolve_used_update_types(), stops.UPDATE_TYPE, *ours})
 
     def create_run(self, update_id: int, chat: str) -> Run:
         tracker = Tracker(self.inbox, self.fsm, self.bot, update_id, chat)
-        return Run(tracker, self.default_flags, self.time_limit)
+        return Run(tracker, self.default_flags, self.time_limit, self.sees_commits)
 
     def target_for(self, run: Run, payload: str) -> Target:
         if run.update_id < 0 and "job" in payloads.loads(payload):

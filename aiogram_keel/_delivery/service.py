@@ -29,6 +29,7 @@ from .._storage.soundness import CURE, disk_warning, find_damage
 from .._storage.sql.engines import sqlite_path
 from .._texts import translators
 from .._timings import Timings, set_timings
+from .adoption import FLAGS, adoptions
 from .calls.pacing import Pace
 from .calls.retries import is_passing, retry_middleware
 from .calls.session import create_bot
@@ -86,7 +87,7 @@ def run_bot(
 
     _inboxes.set(inboxes := list[Inbox]())
     setup_logging(settings)
-    _warn_about(settings)
+    warn_about(settings)
     try:
         run_until_stopped(main(), on_deadline, settings.stop_timeout + TIDYING)
     except SetupError as error:
@@ -104,7 +105,7 @@ def _describe_stop(unsaved: int) -> str:
     return f"Stopped, but the database took no writes: {unsaved} finished updates will repeat"
 
 
-def _warn_about(settings: Settings) -> None:
+def warn_about(settings: Settings) -> None:
     if (path := sqlite_path(settings.database_url)) and (warning := disk_warning(path)):
         logger.warning(warning)
     low_memory = sys.modules.get("aiogram_keel._cli.low_memory")
@@ -118,23 +119,45 @@ async def serve(
     services: Services,
     *,
     default_port: int = 8080,
+    is_live: bool = True,
     on_listening: Callable[[int | None], object] = lambda _port: None,
 ) -> None:
     """Run until cancelled, then finish what is running."""
-    settings, timings = services.settings, services.database.timings
-    bot = create_bot(settings)
+    async with AsyncExitStack() as stack:
+        if adoption := adoptions.get(dp):
+            bot, data = adoption.attach(stack, services, is_live), adoption.arguments
+        else:
+            bot = await stack.enter_async_context(create_bot(services.settings))
+            data = partial(_arguments, dp, bot, services.settings, is_live)
+        await _serve(stack, dp, bot, services, data, default_port, on_listening)
+
+
+async def _serve(
+    stack: AsyncExitStack,
+    dp: Dispatcher,
+    bot: Bot,
+    services: Services,
+    data: Callable[..., dict[str, Any]],
+    default_port: int,
+    on_listening: Callable[[int | None], object],
+) -> None:
+    settings, timings, adoption = services.settings, services.database.timings, adoptions.get(dp)
     set_timings(bot, timings)
     _sentry.prepare(create_redactor(settings))
     bot.session.middleware(retry_middleware)
     bot.session.middleware(Pace(services.limiter, lambda: services.jobs.schedule.is_paced()))
     stops.set(Stops(bot, services.fsm_storage))
-    data, schedule = partial(_arguments, dp, bot, settings), services.jobs.schedule
+    schedule = services.jobs.schedule
     inbox = Inbox(services.database, bot.id)
     _inboxes.get([]).append(inbox)
     runtime = Runtime(dp, bot, inbox, services.metrics)
     runtime.time_limit, runtime.stop_timeout = settings.handler_timeout, settings.stop_timeout
     runtime.job_target = partial(JobTarget, schedule, services.metrics, data)
     runtime.kept = kept = services.failures.kept
+    runtime.albums_at_once = settings.albums_at_once
+    if adoption:
+        runtime.default_flags, runtime.sees_commits = FLAGS, bool(adoption.sessions)
+        vars(runtime).update(adoption.options)
     lanes, routes, jobs = Lanes(runtime), Routes(runtime, data), RepeatingJobs(services, kept, data)
     webhook = Webhook(runtime, lanes, settings) if settings.webhook_url else None
     source = webhook or Poller(runtime, lanes)
@@ -145,41 +168,42 @@ async def serve(
         lambda: time.time() - min(inbox.held.values()) if inbox.held else 0
     )
 
-    async with AsyncExitStack() as stack:
-        await stack.enter_async_context(bot.session)
-        app = create_app(health, webhook, routes)
-        on_listening(await open_ports(stack, services, app, default_port))
-        set_up_by = time.monotonic() + timings.set_up_within
-        me = await runtime.outlast(partial(_identify_or_give_up, bot, set_up_by))
-        for _, reload in schedule.refreshers:
-            await runtime.outlast(reload)
-        complaint = asyncio.get_running_loop().call_later(10, logger.warning, _SLOW_HOOK)
-        stack.callback(complaint.cancel)
+    app = create_app(health, webhook, routes)
+    on_listening(await open_ports(stack, services, app, default_port))
+    set_up_by = time.monotonic() + timings.set_up_within
+    me = await runtime.outlast(partial(_identify_or_give_up, bot, set_up_by))
+    for _, reload in schedule.refreshers:
+        await runtime.outlast(reload)
+    complaint = asyncio.get_running_loop().call_later(10, logger.warning, _SLOW_HOOK)
+    stack.callback(complaint.cancel)
+    if not adoption:
         _warn_of_taken_names(dp, services)
-        await dp.emit_startup(**data())
-        complaint.cancel()
-        _sentry.prepare(create_redactor(settings))  # a hook may have set it up
-        await runtime.outlast(schedule.store_crons)
-        await runtime.fsm.catch_up()
-        runtime.open()
-        routes.is_open = True
+    await dp.emit_startup(**data())
+    complaint.cancel()
+    _sentry.prepare(create_redactor(settings))  # a hook may have set it up
+    await runtime.outlast(schedule.store_crons)
+    await runtime.fsm.catch_up()
+    runtime.open()
+    routes.is_open = True
 
-        stack.push_async_callback(lambda: dp.emit_shutdown(**data()))
-        stack.push_async_callback(_save_and_let_go, inbox, lanes)
-        await stack.enter_async_context(_housekeeping(services, runtime, lanes))
-        stack.enter_context(Keeper(runtime, settings.database_url).running())
-        stack.push_async_callback(lambda: asyncio.gather(runtime.drain(), jobs.stop()))
-        stack.callback(setattr, health, "problem", lambda: "stopping")
+    stack.push_async_callback(lambda: dp.emit_shutdown(**data()))
+    stack.push_async_callback(_save_and_let_go, inbox, lanes)
+    await stack.enter_async_context(_housekeeping(services, runtime, lanes))
+    stack.enter_context(Keeper(runtime, settings.database_url).running())
+    stack.push_async_callback(lambda: asyncio.gather(runtime.drain(), jobs.stop()))
+    stack.callback(setattr, health, "problem", lambda: "stopping")
 
-        await source.register(settings.drop_pending_updates)
-        health.problem = source.problem
-        jobs.start()
-        scheduling = asyncio.create_task(Scheduler(kept, lanes, source.is_serving, jobs.ask).run())
-        stack.push_async_callback(_let_finish, scheduling, schedule.changed, runtime)
-        logger.info("Running as @%s, by %s", me.username, source.mode)
-        if not me.can_read_all_group_messages:
-            logger.warning(PRIVACY_MODE)
-        await _run_until_asked_to_stop(source, runtime)
+    await source.register(settings.drop_pending_updates)
+    health.problem = source.problem
+    jobs.start()
+    scheduling = asyncio.create_task(Scheduler(kept, lanes, source.is_serving, jobs.ask).run())
+    stack.push_async_callback(_let_finish, scheduling, schedule.changed, runtime)
+    if adoption and isinstance(source, Poller):
+        stack.push_async_callback(source.hand_back)
+    logger.info("Running as @%s, by %s", me.username, source.mode)
+    if not (me.can_read_all_group_messages or adoption):
+        logger.warning(PRIVACY_MODE)
+    await _run_until_asked_to_stop(source, runtime)
 
 
 def _warn_of_taken_names(dp: Dispatcher, services: Services) -> None:
@@ -191,11 +215,17 @@ def _warn_of_taken_names(dp: Dispatcher, services: Services) -> None:
 
 
 def _arguments(
-    dp: Dispatcher, bot: Bot, settings: Settings, db: Transaction | None = None
+    dp: Dispatcher,
+    bot: Bot,
+    settings: Settings,
+    is_live: bool,
+    db: Transaction | None = None,
+    is_ours: bool = False,
 ) -> dict[str, Any]:
     """What hooks, jobs and routes can take by name. They have no user to give the language."""
     tr = translators(settings.parse_mode)[settings.default_language]
-    data = {"dispatcher": dp, "bots": (bot,), "tr": tr, **dp.workflow_data, "bot": bot}
+    data = {"dispatcher": dp, "bots": (bot,), "tr": tr, "is_live": is_live}
+    data |= dp.workflow_data | {"bot": bot}
     return data | ({"db": db, "session": db.session} if db else {})
 
 

@@ -87,6 +87,7 @@ class Tracker:
         # What its row holds.
         self.run_id = 0
         self.mark: str | None = None  # the name of the handler that must not run again
+        self.begun = ""  # a handler whose commits we cannot see. A retry may run that again
         self.reported = False  # nor must its error handler
         self.was_reporting = False  # an error handler has made the final commit
         self.calls: dict[int, TelegramMethod[Any]] = {}  # those that are waiting
@@ -121,6 +122,7 @@ class Tracker:
     def load(self, row: InboxRow) -> None:
         """Go on from where an earlier run has left it. A mark that is only in memory counts too."""
         self.run_id = row.run_id or self.run_id
+        self.begun = self.begun or (row.begun or "").partition(" ")[2]
         self.move(State.of(row))
         if not row.remains:
             return
@@ -136,6 +138,16 @@ class Tracker:
         items = {json.loads(each)["update_id"]: each for each in left.album}
         self.album_left = list(items.values())  # damage is raised here, where it can be kept
         self.saved = "another run's"
+
+    async def begin(self, name: str) -> None:
+        """Return only once another process would know that this handler has begun."""
+        storing = in_background(self.inbox.begin(self.update_id, name), is_awaited=True)
+        if await self.inbox.database.permits.unless_blocked(storing):
+            storing.result()
+        elif files := self.inbox.mark_files:
+            storing.add_done_callback(lambda task: task.cancelled() or task.exception())
+            await asyncio.to_thread(files.write, self.update_id, Progress(name, spent=True))
+        self.begun = name
 
     def leave_mark(self, name: str, is_reporting: bool = False) -> None:
         """It holds in this process at once, and in others once it is saved."""

@@ -19,7 +19,7 @@ from typing import Any
 
 from .._project import LIBRARY, project
 from .._storage.migrations.declared import own_modules
-from . import _worker
+from . import _worker, isolation
 from .conversation import Answer, NotPossible, World
 from .simulator import Call, Json
 from .trace import Latest
@@ -144,6 +144,7 @@ class ReloadingWorld(World):
         server = await asyncio.start_server(greet, "127.0.0.1", 0, limit=2**28)
         try:
             link = {"port": server.sockets[0].getsockname()[1], "token": token}
+            link["ports"] = sorted(isolation.own_ports)
             self.launcher.launch(self.order | link | order)
             return await asyncio.wait_for(arrived, 60)
         finally:

@@ -15,8 +15,11 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+from .._delivery.app import load_app
 from .._errors import SetupError
 from .._logs import setup_logging
+from .._project import Project
+from . import app, isolation
 from ._naming import describe_failure
 from .conversation import World
 from .conversation._routers import with_example
@@ -35,6 +38,12 @@ def main(order: Json) -> None:
 
     tell(token=order["token"], pid=os.getpid())
     try:
+        isolation.begin("name")
+        isolation.own_ports.update(order["ports"])
+        isolation.allowed.add(order["folder"])
+        if order["app"]:
+            Project(app=order["app"]).use()
+            load_app()
         asyncio.run(run_bot(order, link, tell) if order["job"] == "bot" else replay(order, tell))
     except BaseException as error:
         tell(failure=describe_failure(error))
@@ -44,6 +53,8 @@ def main(order: Json) -> None:
 
 
 def load_factory(order: Json) -> Any:
+    if order["app"]:
+        return app.create_dispatcher
     create = getattr(importlib.import_module(order["module"]), order["function"])
 
     return with_example(create, order["example"])

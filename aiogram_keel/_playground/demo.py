@@ -14,6 +14,7 @@ from .._errors import SetupError
 from .._logs import setup_logging
 from .._project import project, resolve
 from .._settings.model import Address, load, settings_class, validate
+from . import app, isolation
 from ._outside import url_of
 from ._reload import Launcher, ReloadingWorld
 from .conversation import World, built_in_only, open_world
@@ -57,9 +58,27 @@ def run_demo(
     example: str | None = None,
 ) -> None:
     address = None if once else load(Address, env_file)
+    _run(create_dispatcher, address, env_file, no_tour, example)
+
+
+def run_apps_demo(port: int) -> None:
+    isolation.begin("name")  # before its code is imported
+    _run(app.create_dispatcher, Address(port=port))
+
+
+def _run(
+    create_dispatcher: DispatcherFactory,
+    address: Address | None,
+    env_file: Path | None = None,
+    no_tour: bool = False,
+    example: str | None = None,
+) -> None:
+    isolation.begin("name")
     settings = followed_settings(env_file) | {"log_level": "WARNING"}
     source = Path(getattr(create_dispatcher, "__code__", run_demo.__code__).co_filename).resolve()
-    is_editable = source == project().script and "site-packages" not in source.parts
+    is_editable = project().app or (
+        source == project().script and "site-packages" not in source.parts
+    )
     launcher = Launcher() if address and is_editable and find_spec("watchfiles") else None
 
     async def play_tour(tour: str) -> None:
@@ -67,7 +86,7 @@ def run_demo(
         async with open_world(built_in_only(create_dispatcher), **settings) as world:
             misses = await resolve(tour)(world)
         verdict = f"Steps of the tour with no fitting answer: {misses}. See !!! above."
-        if misses and once:
+        if misses and not address:
             raise SetupError(verdict)
         print(f"\n{verdict if misses else 'Every step got its answer.'}")
 
@@ -77,7 +96,7 @@ def run_demo(
                 world = ReloadingWorld(create_dispatcher, telegram, Path(folder), **settings)
                 order = {"module": source.stem, "function": create_dispatcher.__name__}
                 order |= {"example": example or "", "env_file": str(env_file or "")}
-                world.prepare(launcher, order | {"folder": folder})
+                world.prepare(launcher, order | {"folder": folder, "app": project().app or ""})
                 try:
                     async with _serve_page(
                         world, address.host, address.listen_port, example
@@ -103,7 +122,7 @@ def run_demo(
         if address:
             await (serve_reloading(address, launcher) if launcher else serve_once_loaded(address))
 
-    run_until_stopped(main())
+    run_until_stopped(main(), loop_factory=asyncio.new_event_loop)  # uvloop's sockets are unseen
 
 
 def _invite(url: str, hint: str) -> None:

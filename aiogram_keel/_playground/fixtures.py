@@ -1,4 +1,4 @@
-"""The pytest fixtures. They need one more, `create`, which makes the bot's dispatcher."""
+"""The pytest fixtures. A project replaces `create` with its own factory."""
 
 import asyncio
 import logging
@@ -13,10 +13,12 @@ from typing import Any
 import pytest
 import pytest_asyncio
 
+from .._delivery.app import load_app
 from .._errors import SetupError
 from .._project import project
 from .._storage.migrations import migrate
 from .._timings import Timings
+from . import app
 from .conversation import World, with_routers
 from .conversation._settings import settings_for_tests
 from .ports import free_port
@@ -66,6 +68,15 @@ def empty_database(tmp_path_factory: pytest.TempPathFactory) -> Path:
 def timings() -> Timings:
     """Those of each bot that the test starts. They are the project's until changed."""
     return replace(project().timings)
+
+
+@pytest.fixture
+def create() -> Any:
+    try:
+        load_app()
+    except SetupError as error:
+        raise pytest.fail.Exception(str(error), pytrace=False) from None
+    return app.create_dispatcher
 
 
 @pytest.fixture

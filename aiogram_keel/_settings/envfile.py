@@ -10,9 +10,11 @@ from collections.abc import Collection
 from pathlib import Path
 
 from .._errors import SetupError
+from .._project import LIBRARY, project
 
 # What copying, and `docker run --env-file`, leave around a value.
 _BLANKS = " \t\r\n\u00a0\u200b\ufeff"
+NOT_SOURCE = (LIBRARY.name, "tests", "template", "benchmarks")
 WRAPPING = _BLANKS + "\"'“”‘’«»"
 
 
@@ -22,10 +24,23 @@ def read_values(names: Collection[str], env_file: Path | None) -> dict[str, str]
     # A virtual environment is sometimes called .env too.
     saved = read_file(path) if env_file or path.is_file() else {}
     for key in saved:
-        if key not in names and (near := difflib.get_close_matches(key.upper(), names, 1, 0.7)):
+        near = difflib.get_close_matches(key.upper(), names, 1, 0.7) if key not in names else []
+        if near and is_misspelt(key, near[0], saved):
             _warn(f"{key} in {path} is ignored. Did you mean {near[0]}?")
     values = {name: _expand(clean(os.environ.get(name)), name, {}) for name in names}
     return {name: found for name in names if (found := values[name] or saved.get(name))}
+
+
+def is_misspelt(key: str, near: str, saved: Collection[str]) -> bool:
+    """One that only shares a word with a setting, or that the project's code names, is its own."""
+    words, ours = set(key.upper().split("_")), set(near.split("_"))
+    if ours < words and (near != "BOT_TOKEN" or near in saved or near in os.environ):
+        return False
+    root, name = project().root, re.compile(rf"\b{re.escape(key)}\b".encode())
+    tops = [each for each in root.iterdir() if each.name[0] != "." and each.name not in NOT_SOURCE]
+    files = (file for top in tops for file in [top, *top.glob("*.py"), *top.glob("*/*.py")])
+    sources = (file for file in files if file.suffix in (".py", ".yaml", ".yml") and file.is_file())
+    return not any(name.search(file.read_bytes()) for file in sources)
 
 
 def located(path: Path) -> Path:

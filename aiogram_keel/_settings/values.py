@@ -11,6 +11,7 @@ from urllib.parse import SplitResult, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from .._project import project
 from .._texts import languages
 from .envfile import located
 
@@ -94,10 +95,9 @@ def parse_redis_url(text: str) -> str:
 
 def require_extra(extra: str, module: str) -> None:
     if not find_spec(module):
-        raise ValueError(
-            f"needs the {extra} extra, which is not installed "
-            f"""(in the project's folder, run: pip install ".[{extra}]")"""
-        )
+        in_a_project = f"""in the project's folder, run: pip install ".[{extra}]\""""
+        cure = in_a_project if project().script else f"run: pip install {module}"
+        raise ValueError(f"needs the {extra} extra, which is not installed ({cure})")
 
 
 def parse_database_url(text: str) -> str:

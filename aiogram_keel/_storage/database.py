@@ -13,6 +13,7 @@ from sqlalchemy.engine import Dialect, ExceptionContext
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
 
 from .._timings import USUAL, Timings
+from . import tables
 from .batcher import Batcher
 from .outages import DatabaseAway, is_outage, is_refusal, outages_named
 from .sql.driver import create_lazy_engine
@@ -34,6 +35,7 @@ class LostRace(Exception):
 
 class Database:
     def __init__(self, url: str, *, foreign_keys: bool = False, timings: Timings = USUAL) -> None:
+        tables.place_for(url)
         self.pools = pools = create_pools(url, foreign_keys, timings)
         self.permits, self.timings = pools.permits, timings
         # The engine of `session`. Any session that an owner makes on it follows the same rules.

@@ -1,6 +1,9 @@
 """The library's own tables."""
 
 from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, MetaData, Table, Text
+from sqlalchemy.sql import quoted_name
+
+from .._project import project
 
 metadata = MetaData()
 
@@ -19,6 +22,7 @@ updates = Table(
     Column("crashes", Integer, nullable=False, server_default="0"),
     Column("run_id", BigInteger, nullable=False, server_default="0"),  # who wrote `remains`
     Column("job_key", Text),  # until `jobs.cancel` makes it "cancelled"
+    Column("begun", Text),  # the handler that has, and in which process, if its commits are unseen
     Column("cron", Text),  # as in bot_jobs
 )
 Index(
@@ -103,3 +107,14 @@ failure_causes = Table(
     Column("untold", Integer, nullable=False),  # failures since then
     Column("told_at", Double, nullable=False, server_default="0"),
 )
+
+
+def place_for(url: str) -> str | None:
+    """Put the tables where this database has them, and return that schema.
+
+    It is in each statement, as the owner's queries share a connection and keep their search path.
+    """
+    schema = None if url.startswith("sqlite") else project().schema
+    for table in metadata.tables.values():
+        table.schema = quoted_name(schema, None) if schema else None
+    return schema

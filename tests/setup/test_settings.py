@@ -10,6 +10,7 @@ from aiogram_keel import SetupError
 from aiogram_keel._playground.conversation._settings import NOT_FOLLOWED, followed_settings
 from aiogram_keel._settings.model import Address, load
 from aiogram_keel._settings.values import Rate
+from config import PROJECT
 from config.settings import Settings
 from tests.helpers import TEST_SETTINGS
 from tests.servers import ROOT
@@ -157,6 +158,13 @@ def test_a_near_miss_gets_the_right_spelling(read, capsys):
     warnings = capsys.readouterr().err
     assert re.findall(r"mean (\w+)", warnings) == ["ADMIN_IDS", "WEBHOOK_SECRET"]
     assert "hunter2" not in warnings
+
+
+def test_a_key_of_the_owners_gets_no_warning(read, capsys, monkeypatch, tmp_path):
+    (tmp_path / "db.py").write_text('path = os.getenv("WEBHOOK_PATH")')
+    monkeypatch.setattr(PROJECT, "root", tmp_path)
+    read(DB_PORT=5432, DB_HOST="db", ADMIN_BOT_TOKEN="x", WEBHOOK_PATH="/hook", WEBHOOK_URI="x")
+    assert re.findall(r"Warning: (\w+)", capsys.readouterr().err) == ["WEBHOOK_URI"]
 
 
 @pytest.mark.parametrize("line", ["BOT_TOKEN: 42:hunter2", "42:hunter2", 'BOT_TOKEN="42:hunter2'])

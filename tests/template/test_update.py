@@ -208,6 +208,7 @@ async def test_a_fork_that_followed_the_recipes_crosses_to_the_library_by_its_ow
     mine.run(f"make fresh NAME=my-bot; {COMMIT}" * is_fresh)
     recipes = recipes_in(mine.root)
     follow(mine, "Add a command", recipes)
+    mine.run(COMMIT)
     for number, title in enumerate(("Add texts", "Add a table", "Add a setting", "Add a job")):
         follow(mine, next(each for each in recipes if each.startswith(title)), recipes)
         mine.run(
@@ -219,7 +220,7 @@ async def test_a_fork_that_followed_the_recipes_crosses_to_the_library_by_its_ow
         mine.run(f"sed -i 's/\\/ping /\\/ping{number} /' tests/test_ping{number}.py")
         mine.run(f"sed -i 's/command-ping /command-ping{number} /' locales/*/ping.ftl")
         mine.include(f"ping{number}")
-        follow(mine, "Add a command", recipes)
+        mine.run("git checkout -q handlers/ping.py tests/test_ping.py")
     (mine / "handlers" / "old.py").write_text(OLD_IMPORTS + WITH_EARLIER_MODULES + WITH_OLD_NAMES)
     url = f"sqlite:///{mine.root}/data/bot.db"
     mine.run(f"{MIGRATE.format(url)}; ruff check --fix-only -q; ruff format -q; {COMMIT}")

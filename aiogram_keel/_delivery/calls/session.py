@@ -28,6 +28,7 @@ from aiogram.exceptions import (
 from aiogram.methods import Response, TelegramMethod
 from aiogram.methods.base import TelegramType
 
+from ..._errors import one_line
 from ..._project import get_logger
 from ..._settings.model import Settings
 from ..._storage.work import current_work
@@ -49,7 +50,7 @@ _OF_A_PROXY: tuple[type[Exception], ...] = (
     (socks.ProxyError, socks.ProxyConnectionError, socks.ProxyTimeoutError) if socks else ()
 )
 UNWRAPPED: tuple[type[Exception], ...] = (OSError, EOFError, UnicodeDecodeError, *_OF_A_PROXY)
-_FAILURES = (aiohttp.ClientError, *UNWRAPPED)
+_FAILURES: tuple[type[Exception], ...] = (aiohttp.ClientError, *UNWRAPPED)
 _NOT_CONNECTED = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, *_OF_A_PROXY)
 
 
@@ -78,9 +79,12 @@ def _trust(more: Path | None) -> ssl.SSLContext:
 class Session(AiohttpSession):
     cert_file: Path | None = None
     owner: Bot | None = None
+    stock: AiohttpSession | None = None  # the owner's, which knows how to connect
     _client: aiohttp.ClientSession | None = None
 
     async def create_session(self) -> aiohttp.ClientSession:
+        if self.stock:
+            return await self.stock.create_session()
         if not self._client or self._client.closed:
             options: dict[str, Any] = {"ssl": _trust(self.cert_file), "limit": _CONNECTIONS}
             connector: aiohttp.TCPConnector
@@ -94,8 +98,8 @@ class Session(AiohttpSession):
         return self._client
 
     async def close(self) -> None:
-        if self._client:
-            await self._client.close()
+        if opened := self.stock or self._client:
+            await opened.close()
 
     async def make_request(
         self, bot: Bot, method: TelegramMethod[TelegramType], timeout: int | None = None
@@ -129,7 +133,7 @@ class Session(AiohttpSession):
             if type(error) is TimeoutError:  # a connection that was never made raises a subclass
                 raise NoAnswer(method, f"no answer in {limits.total:g} s") from None
             kind = NoConnection if isinstance(error, _NOT_CONNECTED) else TelegramNetworkError
-            raise kind(method, f"{type(error).__name__}: {error}") from None
+            raise kind(method, f"{type(error).__name__}: {one_line(error)}") from None
         return cast(TelegramType, self.check_response(bot, method, response.status, text).result)
 
     def check_response(

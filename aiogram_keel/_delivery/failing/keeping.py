@@ -74,12 +74,13 @@ async def records_for(
         is_marked = is_once_only(answer) and not is_refused
     else:
         may_have = run.has_committed or isinstance(error, KeptCrashing)  # for all anyone knows
+        may_have |= bool(tracker.begun) and target.facts.is_money
         has_committed = may_have and not run.flags.get("repeatable")
         answer, is_marked = None, tracker.state > State.RUNNING or has_committed
     targets = [target] if answer or isinstance(error, Unreadable) else album
     details: Row = {
         "fsm": await target.dialog(run),
-        "had_a_handler": bool(run.handler or is_marked),
+        "had_a_handler": bool(run.handler or tracker.begun or is_marked),
     }
     if targets[1:]:  # a retry would repeat what those have stored
         details["with_album"] = True

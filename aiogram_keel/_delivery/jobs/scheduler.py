@@ -126,9 +126,10 @@ class JobTarget(Target):
             return (
                 None if await self.is_cancelled(run) else await self.put_back(0, self.job["tries"])
             )
-        run.start_handler("job", self.function, {"repeatable": False} | job.flags)
+        await run.start_handler("job", self.function, {"repeatable": False} | job.flags)
         with self.metrics.trace(run.update_id, "job", self.function):
-            return await job.call(**self.data(run.db) | json.loads(self.job["arguments"]))
+            data = self.data(run.db, is_ours=self.function.startswith("aiogram_keel._alerts."))
+            return await job.call(**data | json.loads(self.job["arguments"]))
 
     async def report(self, run: Run, error: Exception) -> None:
         run.count_as_expected(bool((job := self.find()) and job.flags.get("expected")))
@@ -138,7 +139,7 @@ class JobTarget(Target):
         pauses = run.timings.job_pauses
         is_cancelled = await self.is_cancelled(run)
         is_refused = isinstance(error, TelegramAPIError) and not is_passing(error)
-        is_final = tracker.state > State.RUNNING or is_cancelled or is_refused
+        is_final = tracker.state > State.RUNNING or tracker.begun or is_cancelled or is_refused
         may_retry = self.is_once and not is_final and tries < len(pauses)
         what = f"will be tried again in {pauses[tries]} s" if may_retry else "is not tried again"
         logger.error("%s failed, and %s", run.label, what, exc_info=error)

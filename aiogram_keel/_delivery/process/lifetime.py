@@ -26,12 +26,13 @@ def run_until_stopped(
     main: Coroutine[Any, Any, None],
     on_deadline: Callable[[], int] = lambda: 0,
     within: float = STOP_WITHIN,
+    loop_factory: Callable[[], asyncio.AbstractEventLoop] = new_event_loop,
 ) -> None:
     """SIGTERM and Ctrl-C cancel `main`, once, so that its clean-up runs undisturbed.
 
     If that takes too long, the process ends with the code that `on_deadline` gives.
     """
-    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+    with asyncio.Runner(loop_factory=loop_factory) as runner:
         loop = runner.get_loop()
         task = loop.create_task(main)
 

@@ -17,8 +17,8 @@ LAST_SLEEP = 0.25  # seconds that a failure waits for the items that are asleep 
 
 
 class Album:
-    def __init__(self) -> None:
-        self.overlaps = False
+    def __init__(self, overlaps: bool) -> None:
+        self.overlaps = overlaps
         self.busy: dict[int, Run] = {}  # the items whose handlers have not ended
         self.failed: set[int] = set()
         self.siblings = Siblings()  # those that wait for the rest

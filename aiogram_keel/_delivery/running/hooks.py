@@ -62,7 +62,7 @@ class NoteHandler:
             return await handler(event, data)
         checkpoint = Checkpoint(run.unit)
         await checkpoint.set()  # before it has started, as that flushes a middleware's changes
-        run.start_handler("handler", name_of(data["handler"].callback), data["handler"].flags)
+        await run.start_handler("handler", name_of(data["handler"].callback), data["handler"].flags)
         try:
             return await handler(event, data)
         except SkipHandler:

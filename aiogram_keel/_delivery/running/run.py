@@ -6,6 +6,7 @@ what the handler does now is a mark.
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,7 +16,7 @@ from typing import Any, TypeVar
 from aiogram.methods import TelegramMethod
 
 from ..._errors import HandlerTimeout
-from ..._storage.database import unit_of
+from ..._storage.database import DatabaseAway, unit_of
 from ..._storage.work import Commit, Work, current_work
 from ..api.methods import is_message
 from ..tracker import Siblings, Tracker
@@ -27,12 +28,15 @@ MESSAGES = 10  # sending this many leaves a mark
 
 
 class Run(Work):
-    def __init__(self, tracker: Tracker, defaults: Mapping[str, bool], time_limit: float) -> None:
+    def __init__(
+        self, tracker: Tracker, defaults: Mapping[str, bool], time_limit: float, sees_commits: bool
+    ) -> None:
         super().__init__("A filter or middleware", is_background=tracker.update_id < 0)
         # What it is.
         self.tracker, self.update_id = tracker, tracker.update_id
         self.label = f"Update {self.update_id}"  # for the log
         self.event: object = None  # the Update
+        self.sees_commits = sees_commits  # or else they go through a driver of the owner's
         self.is_retry = False  # of work that was kept
         self.is_repeated = False  # an earlier run may have made some of its calls
         self.is_abandoned = False  # the bot is stopping, and leaves it to the next process
@@ -94,7 +98,13 @@ class Run(Work):
     def on_data(self, data: dict[str, Any]) -> None:
         self.data = data
 
-    def start_handler(self, kind: str, name: str, flags: Mapping[str, Any]) -> None:
+    async def start_handler(self, kind: str, name: str, flags: Mapping[str, Any]) -> None:
+        while not (self.sees_commits or self.tracker.begun or flags.get("repeatable")):
+            with self.waits:
+                try:
+                    await self.tracker.begin(f"The {kind} {name}")
+                except DatabaseAway:  # it waits here, as a middleware might swallow the error
+                    await self.sleep(self.timings.first_delay, wakes_at=math.inf)
         self.name, self.handler, self.flags = f"The {kind} {name}", name, flags
         self.has_started, self.caught = True, ""
 

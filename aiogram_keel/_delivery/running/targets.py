@@ -82,7 +82,7 @@ class UpdateTarget(Target):
         return facts_of(self.raw)
 
     def name(self, run: Run) -> str:
-        name = run.handler or (run.tracker.mark or "").removeprefix("The handler ")
+        name = run.handler or (run.tracker.mark or run.tracker.begun).removeprefix("The handler ")
         return name or ("a filter or middleware" if self.update else "an unreadable update")
 
     def prepare(self, run: Run) -> None:

@@ -4,8 +4,10 @@ import os
 import sys
 from pathlib import Path
 
+from ..._delivery.app import load_app
 from ..._errors import SetupError
 from ..._project import project
+from ..._settings.adopted import with_defaults
 from ..._settings.envfile import read_file
 from ..._settings.model import read_raw
 
@@ -24,7 +26,10 @@ def is_followed(name: str) -> bool:
 
 
 def followed_settings(env_file: Path | None = None) -> dict[str, str]:
-    """PARSE_MODE, ALERTS and a fork's own, from the environment and .env."""
+    """PARSE_MODE, ALERTS and a fork's own, from the environment and .env. Or else an app's."""
+    if project().app:
+        given = with_defaults(load_app().values).items()
+        return {"alerts": "true"} | {n: v for n, v in given if is_followed(n) or n == "timezone"}
     try:
         found = read_raw(env_file)
     except SetupError as error:
@@ -38,6 +43,8 @@ def followed_settings(env_file: Path | None = None) -> dict[str, str]:
 
 def settings_for_tests() -> dict[str, str]:
     """PARSE_MODE as the bot has it, and a fork's own settings from tests/settings.env alone."""
+    if project().app:
+        return followed_settings() | {"alerts": "false"}
     real = {
         name: v for name, v in followed_settings(_existing(".env")).items() if name == "parse_mode"
     }

@@ -15,16 +15,20 @@ from pathlib import Path
 from typing import Any
 
 from aiogram import Dispatcher
+from aiogram.client.telegram import TelegramAPIServer
 from aiohttp import ClientSession
 from cachetools import FIFOCache
 from sqlalchemy import Connection, MetaData, inspect
 from sqlalchemy.exc import CompileError
 
+from ..._delivery.app import load_app
+from ..._delivery.calls.session import Session
 from ..._delivery.service import DispatcherFactory, serve
 from ..._logs import create_redactor
 from ..._project import project, resolve
 from ..._settings.model import settings_class, validate
 from ..._storage.migrations.declared import migrated_elsewhere, tables_in
+from .. import isolation
 from .._naming import is_a_librarys, short_path
 from ..simulator import BOT, Call, Json, Simulator, open_simulator
 from ..simulator._model import CAST, FORUM, GROUP, Recent, administrator
@@ -93,7 +97,7 @@ class World:
         }
         self.settings = validate(settings_class(), self.values)
         self.clock = movable(resolve(project().clock))(self.settings)
-        self.clock.move_to(MONDAY)
+        self.clock.move_to(datetime.now(UTC) if project().real_time else MONDAY)
         telegram.now = lambda: self.clock.now().timestamp()
         ids = {name: getattr(self.settings, f"{name.lower()}_id", CAST[name]) for name in CAST}
         self.alisa = Person(self, ids["Alisa"], "Alisa", username="alisa")
@@ -122,7 +126,9 @@ class World:
             borrowed_dispatcher(self.create_dispatcher, self.services)
         )
         await self._create_examples_tables()
-        for metadata in migrated_elsewhere():  # that history has not met this throw-away database
+        await self._redirect_other_bots()
+        given = [load_app().metadata] if project().app else migrated_elsewhere()
+        for metadata in filter(None, given):  # their own history has not met this database
             async with self.services.database.writers.begin() as connection:
                 await connection.run_sync(create_those_that_fit, metadata)
         self.dp.startup.register(self.recorder.attach)
@@ -135,11 +141,22 @@ class World:
         queue = self.telegram.queue
         before = (queue.last_poll, queue.webhook_set_at)
         told = partial(setattr, self, "port")
-        serving = serve(self.dp, self.services, default_port=0, on_listening=told)
+        serving = serve(self.dp, self.services, default_port=0, on_listening=told, is_live=False)
         self.task = asyncio.create_task(serving)
         self.running.callback(self._end_its_tasks, asyncio.all_tasks())
         if wait:
             await self.until(lambda: (queue.last_poll, queue.webhook_set_at) != before)
+
+    async def _redirect_other_bots(self) -> None:
+        """Whatever their tokens are."""
+        api = TelegramAPIServer.from_base(self.telegram.url)
+        base, file = (each.replace("{token}", self.telegram.token) for each in (api.base, api.file))
+        if isolation.mode:
+            session = await self.running.enter_async_context(
+                Session(api=TelegramAPIServer(base, file))
+            )
+            isolation.simulated.append(session)
+            self.running.callback(isolation.simulated.remove, session)
 
     async def _create_examples_tables(self) -> None:
         """A file under examples/ has no migration. Once it is copied, it needs one."""
@@ -184,7 +201,7 @@ class World:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
         for person in (self.alisa, self.bob):
             self.telegram.introduce(person.user)
-        self.clock.move_to(MONDAY)
+        self.clock.move_to(datetime.now(UTC) if project().real_time else MONDAY)
         await self.start()
 
     async def until(self, condition: Callable[[], object], seconds: float = 60) -> None:

@@ -12,14 +12,16 @@ from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import Script, ScriptDirectory
 from sqlalchemy import Connection
+from sqlalchemy.schema import CreateSchema
 
 from ..._errors import SetupError
 from ..._project import get_logger
 from ..._timings import USUAL, Timings
 from ..outages import describe, is_outage
 from ..sql.engines import create_engine, sqlite_path
+from ..tables import place_for
 from .declared import FOLDER, version_folders
-from .history import require_free_names, require_rights, version_table
+from .history import missing_schema, require_free_names, require_rights, version_table
 
 logger = get_logger("storage.migrations")
 T = TypeVar("T")
@@ -69,6 +71,8 @@ def upgrade(connection: Connection) -> None:
         connection.exec_driver_sql("PRAGMA foreign_keys = OFF")
     connection.exec_driver_sql("BEGIN IMMEDIATE" if sqlite else "SELECT pg_advisory_xact_lock(1)")
     if must_migrate(connection):
+        if not sqlite and (schema := missing_schema(connection)):
+            connection.execute(CreateSchema(schema))
         _apply_migrations(connection)
         logger.info("Migrated the database")
     connection.commit()
@@ -105,6 +109,8 @@ async def run_on_schema(url: str, work: Callable[[Connection], T], patience: int
     path = sqlite_path(url)
     try:
         async with engine.connect() as connection:
+            if schema := place_for(url):  # the migrations name none
+                await connection.exec_driver_sql(f'SET LOCAL search_path TO "{schema}"')
             return await connection.run_sync(work)
     except SetupError:
         raise

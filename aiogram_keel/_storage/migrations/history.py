@@ -3,6 +3,7 @@
 from sqlalchemy import Connection, inspect, text
 
 from ..._errors import SetupError
+from ..._project import project
 from ..tables import metadata
 from .declared import first_tables, has_own_alembic, own_metadata
 
@@ -19,7 +20,7 @@ def version_table(connection: Connection) -> str:
     if {USUAL, "updates"} <= names:
         is_ours = {column["name"] for column in found.get_columns("updates")} >= INBOX_COLUMNS
         return USUAL if is_ours else APART
-    return APART if names or has_own_alembic() else USUAL
+    return APART if names or not project().migrations or has_own_alembic() else USUAL
 
 
 def require_free_names(connection: Connection) -> None:
@@ -32,8 +33,13 @@ def require_free_names(connection: Connection) -> None:
     if taken := sorted(name for name in names if fold(name) in ours):
         raise SetupError(
             f"DATABASE_URL already has a table that the bot needs for itself: {', '.join(taken)}. "
-            "Nothing was changed. Rename yours, in the database and in your code."
+            "Nothing was changed. Rename yours, in the database and in your code, or use another."
         )
+
+
+def missing_schema(connection: Connection) -> str | None:
+    schema = project().schema
+    return schema if schema and not inspect(connection).has_schema(schema) else None
 
 
 def require_rights(connection: Connection, must_migrate: bool) -> None:
@@ -43,10 +49,19 @@ def require_rights(connection: Connection, must_migrate: bool) -> None:
     if connection.scalar(text("SHOW transaction_read_only")) == "on":
         raise ReadOnly("the database is read-only, as a standby is")
     may_create = text("SELECT has_schema_privilege(current_schema(), 'CREATE')")
-    if must_migrate and not connection.scalar(may_create):
+    schema = project().schema or "public"
+    if missing_schema(connection):
+        if not connection.scalar(
+            text("SELECT has_database_privilege(current_database(), 'CREATE')")
+        ):
+            raise SetupError(
+                f"DATABASE_URL's role may not create the schema {schema}. As the database's "
+                f"owner, run: CREATE SCHEMA {schema} AUTHORIZATION that role."
+            )
+    elif must_migrate and not connection.scalar(may_create):
         raise SetupError(
             "DATABASE_URL's role cannot create the bot's tables. "
-            "As the database's owner, run: GRANT CREATE ON SCHEMA public TO that role."
+            f"As the database's owner, run: GRANT USAGE, CREATE ON SCHEMA {schema} TO that role."
         )
     lacks = text("""
         SELECT min(name) FROM unnest(CAST(:names AS text[])) AS name,
@@ -58,7 +73,7 @@ def require_rights(connection: Connection, must_migrate: bool) -> None:
     if table := connection.scalar(lacks, {"names": names}):
         raise SetupError(
             f"DATABASE_URL's role cannot write to the table {table}. As its owner, run: "
-            "GRANT ALL ON ALL TABLES IN SCHEMA public TO that role, and the same for SEQUENCES."
+            f"GRANT ALL ON ALL TABLES IN SCHEMA {schema} TO that role, and the same for SEQUENCES."
         )
 
 

@@ -5,6 +5,7 @@ A polled update that is certainly new needs no claim, as only one process polls 
 """
 
 import asyncio
+import secrets
 import time
 import zlib
 from collections.abc import AsyncIterator, Collection, Iterable
@@ -38,6 +39,7 @@ class InboxRow(NamedTuple):
     crashes: int = 0  # how many processes have ended while it ran
     failures: int = 0
     run_id: int = 0  # of the run that wrote `remains`
+    begun: str | None = None
 
 
 class Inbox:
@@ -49,6 +51,7 @@ class Inbox:
         self.unsaved: dict[int, str] = {}  # finished, and not yet written as such; and its chat
         self.claiming: set[int] = set()
         self.claims = Batcher(self.claim_together)
+        self.begins, self.token = Batcher(self.begin_together), secrets.token_hex(4)
         self.saving = asyncio.Lock()
         self.written = asyncio.Event()  # set and cleared after each `save` and claim
         self.ours = updates.c.bot_id == bot_id
@@ -195,6 +198,17 @@ class Inbox:
                 await db.execute(renewal(self, list(claimed)))
         return {update_id: as_inbox_row(row) for update_id, row in claimed.items()}
 
+    async def begin(self, update_id: int, handler: str) -> None:
+        """Store that its handler has begun, unless one has in another process."""
+        if update_id not in await self.begins.submit((update_id, f"{self.token} {handler}")):
+            raise AlreadyFinished
+
+    async def begin_together(self, wanted: list[tuple[int, str]]) -> set[int]:
+        """For most polled updates, this is the very commit that stores them."""
+        async with self.after_saving() as db:
+            rows = [self.row(update_id, begun=name) for update_id, name in sorted(wanted)]
+            return set((await db.execute(self.sql.begin, rows)).scalars())
+
     async def keep_claims(self) -> None:
         if self.claimed:
             async with self.database.transaction(urgent=True) as db:
@@ -305,7 +319,7 @@ class Upserts:
         is_over = old.finished & old.remains.is_(None)
         # Telegram can restart its ids, so a finished id with other content is a new update.
         reused = old.finished & (old.checksum != 0) & (old.checksum != new.checksum)
-        afresh = ("finished", "failures", "crashes", "claimed_until", "remains", "run_id")
+        afresh = ("finished", "failures", "crashes", "claimed_until", "remains", "run_id", "begun")
         self.receive = upsert(
             ~is_over | reused,
             **{name: new[name] for name in ("received_at", "payload", "checksum")},
@@ -325,4 +339,6 @@ class Upserts:
             run_id=new.run_id,
             payload=case((new.remains.is_not(None) | ~new.finished, old.payload)),
         ).returning(old.update_id)
+        is_free = ~old.finished & (func.coalesce(old.begun, new.begun) == new.begun)
+        self.begin = upsert(is_free, begun=new.begun).returning(old.update_id)
         self.finish = upsert(**FINISHED)

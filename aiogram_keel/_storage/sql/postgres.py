@@ -15,6 +15,7 @@ from sqlalchemy import Executable, exc, func, select, text
 
 from ..._project import get_logger
 from ..outages import DatabaseAway, sqlstate
+from ..tables import updates
 from ..tasks import in_background, to_its_end
 from .lazy import LOCKS, QUERY, LazyConnection, Statement
 from .permits import OUTSIDER, Jammed, held_by
@@ -34,7 +35,8 @@ OWN_LOCKS = "SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND locktype"
 ISOLATED = "current_setting('transaction_isolation') <> 'read committed'"
 # A mark cannot go into a transaction that has an old snapshot, another role or another schema.
 HAS_WRITTEN = text(f"""SELECT
-    {WRITTEN}, {ISOLATED} OR has_table_privilege(to_regclass('updates'), 'UPDATE') IS NOT TRUE
+    {WRITTEN}, {ISOLATED} OR CASE WHEN has_schema_privilege(CAST(:schema AS text), 'USAGE')
+        THEN has_table_privilege(to_regclass(CAST(:inbox AS text)), 'UPDATE') END IS NOT TRUE
 """)
 HOLDS = text(f"""SELECT
     {ISOLATED} OR EXISTS ({OWN_LOCKS} = 'advisory'),
@@ -119,7 +121,9 @@ class PostgresConnection(LazyConnection):
     async def ask(self, question: Executable, called: Collection[str] = ()) -> Any:
         """A query that is cancelled costs its connection, and with it the handler's writes."""
         assert self.real
-        return (await to_its_end(self.real.execute(question, {"called": list(called)}))).one()
+        inbox = f"{updates.schema}.{updates.name}" if updates.schema else updates.name
+        values = {"called": list(called), "inbox": inbox, "schema": updates.schema or "pg_catalog"}
+        return (await to_its_end(self.real.execute(question, values))).one()
 
     # Lying idle.
 

@@ -10,8 +10,8 @@ from aiogram.types import InlineKeyboardButton, InlineKeyboardMarkup, MessageEnt
 from playwright.async_api import expect
 
 from aiogram_keel._playground.conversation._someone import sample_picture
-from aiogram_keel._tests.pipeline import pasted
 from tests.browser import act, click, go_to, last_reply, move_days, say, use_tool
+from tests.pipeline import pasted
 
 pytestmark = pytest.mark.asyncio(loop_scope="session")
 router = Router(name="fork")

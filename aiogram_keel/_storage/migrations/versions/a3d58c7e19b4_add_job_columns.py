@@ -1,4 +1,4 @@
-"""Give a job's key, and the function of a cron job, columns of their own."""
+"""Give a job's key, and the function of a cron job, columns. Add one for a begun handler."""
 
 import json
 
@@ -12,6 +12,7 @@ down_revision = "4b9f0d2a6c71"
 def upgrade() -> None:
     for table, column in (("updates", "job_key"), ("updates", "cron"), ("bot_jobs", "cron")):
         op.add_column(table, sa.Column(column, sa.Text()))
+    op.add_column("updates", sa.Column("begun", sa.Text()))
     run = op.get_bind().execute
     for (key,) in run(sa.text("SELECT key FROM bot_jobs WHERE key LIKE 'cron:%'")).all():
         change = sa.text("UPDATE bot_jobs SET cron = :cron WHERE key = :key")

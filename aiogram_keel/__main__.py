@@ -1,0 +1,3 @@
+from ._cli.tool import main
+
+main()
