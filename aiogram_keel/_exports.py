@@ -16,7 +16,11 @@ def load_lazily(namespace: dict[str, Any]) -> None:
         if name not in homes:
             raise AttributeError(f"module {namespace['__name__']!r} has no attribute {name!r}")
         node, alias = homes[name]
-        module = __import__(str(node.module), fromlist=[alias.name])
+        try:
+            module = __import__(str(node.module), fromlist=[alias.name])
+        except ModuleNotFoundError as error:
+            error.add_note(f"{name} needs an extra of aiogram-keel: its README says which.")
+            raise
         return namespace.setdefault(name, getattr(module, alias.name))
 
     namespace.update(__getattr__=load, __dir__=lambda: sorted({*namespace, *homes}))

@@ -48,14 +48,14 @@ class Timings:
 
     # None stands for the constant of that name in the file named. Those were released, so a fork
     # may have edited them, and its tests may set them.
-    first_pause: float | None = None  # transport/retries.py
+    first_pause: float | None = None  # _delivery/calls/retries.py
     longest_pause: float | None = None
-    call_timeout: float | None = None  # _TIMEOUT in transport/session.py
-    unhealthy_after: float | None = None  # transport/polling.py
+    call_timeout: float | None = None  # _TIMEOUT in _delivery/calls/session.py
+    unhealthy_after: float | None = None  # _delivery/polling.py
     max_waiting: int | None = None
-    token_check_seconds: float | None = None  # transport/webhook.py
-    own_query_timeout: float | None = None  # TIMEOUT in storage/_machinery/sql/engines.py
-    wait_for_server: int | None = None  # storage/migrations
+    token_check_seconds: float | None = None  # _delivery/webhook.py
+    own_query_timeout: float | None = None  # TIMEOUT in _storage/sql/engines.py
+    wait_for_server: int | None = None  # _storage/migrations
 
 
 USUAL = Timings()

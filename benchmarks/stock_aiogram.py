@@ -57,8 +57,14 @@ async def greet(message: Message) -> None:
 
 private.message.register(brush_off, F.text)
 
-if __name__ == "__main__":
+
+def create() -> tuple[Dispatcher, Bot]:
     dp = Dispatcher()
     dp.include_routers(start, games, checkin, forwards, usernames, private)
     session = AiohttpSession(api=TelegramAPIServer.from_base(os.environ["TELEGRAM_API_URL"]))
-    asyncio.run(dp.start_polling(Bot(os.environ["BOT_TOKEN"], session)))
+    return dp, Bot(os.environ["BOT_TOKEN"], session)
+
+
+if __name__ == "__main__":
+    dp, bot = create()
+    asyncio.run(dp.start_polling(bot))

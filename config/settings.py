@@ -4,10 +4,12 @@ Those that every bot has, such as BOT_TOKEN, come from the library: see docs/set
 """
 
 # ruff: noqa: F401 (some of these imports are here for your own settings)
+import re
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import unquote, urlsplit
 
-from pydantic import Field, SecretStr, model_validator
+from pydantic import BaseModel, Field, SecretStr, model_validator
 
 import aiogram_keel
 from aiogram_keel import SetupError, setting, values

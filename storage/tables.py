@@ -1,6 +1,6 @@
 """The bot's own tables. Declare your own beside their handlers, on `Base`."""
 
-# ruff: noqa: F401 (some of these imports are here for your own tables)
+# ruff: noqa: F401, RUF100 (some of these imports are here for your own tables)
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any

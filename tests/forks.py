@@ -24,10 +24,13 @@ from aiogram_keel._playground.conversation import built_in_only, with_routers
 from aiogram_keel._settings.values import parse_timezone
 
 
+LOADED = ("aiogram_keel._playground.demo", "aiogram_keel._cli.check", "aiosqlite", "asyncpg")
+
+
 @cache
 def server() -> Any:
     """Call it first while there is no event loop. It also does what each bot would do again."""
-    for name in ("bot", "playground.demo", "aiogram_keel._cli.check", "aiosqlite", "asyncpg"):
+    for name in ("bot", *LOADED):
         importlib.import_module(name)
     # aiogram reads every root certificate for each Bot.
     vars(aiohttp)["ssl"] = SimpleNamespace(create_default_context=cache(ssl.create_default_context))

@@ -16,13 +16,12 @@ def forward(name: str, to: str) -> None:
     today = resolve(to)
 
     class Forwarding(ModuleType):
-        def __getattr__(self, name: str) -> Any:
-            return super().__getattribute__(name) if name[:2] == "__" else getattr(today, name)
-
         def __setattr__(self, name: str, value: object) -> None:
             vars(self)[name] = vars(today)[name] = value
 
-    sys.modules[name].__class__ = Forwarding
+    old = sys.modules[name]
+    vars(old).update({n: v for n, v in vars(today).items() if n[:2] != "__"} | vars(old))
+    old.__class__ = Forwarding
 
 
 async def skip_apology(handler: Callable[..., Awaitable[Any]], event: Any, data: Any) -> Any:

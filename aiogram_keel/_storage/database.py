@@ -123,6 +123,10 @@ class Transaction:
         return self._unit.session
 
     @property
+    def deferred(self) -> Deferred:
+        return self._unit.deferred
+
+    @property
     def has_writes(self) -> bool:
         return self._unit.has_writes
 
@@ -202,6 +206,8 @@ def unit_of(db: Transaction) -> UnitOfWork:
 
 def expose(unit: UnitOfWork) -> Transaction:
     """Another face for a unit. It keeps none itself, as a cycle would cost 5% more CPU."""
+    if unit.is_main and unit.work.is_open:
+        return unit.work.db
     vars(db := Transaction.__new__(Transaction)).update(database=unit.database, _unit=unit)
     return db
 

@@ -32,10 +32,12 @@ def alembic_config(connection: Connection) -> Config:
     config = Config(
         attributes={"connection": connection, "version_table": version_table(connection)}
     )
-    options = {"script_location": FOLDER, "path_separator": "newline"}
-    options["version_locations"] = "\n".join(map(str, version_folders()))
+    options = dict.fromkeys(["path_separator", "version_path_separator"], "newline")  # new, and old
+    options.update(
+        script_location=str(FOLDER), version_locations="\n".join(map(str, version_folders()))
+    )
     for name, value in options.items():
-        config.set_main_option(name, str(value).replace("%", "%%"))
+        config.set_main_option(name, value.replace("%", "%%"))
     return config
 
 

@@ -8,6 +8,8 @@ import copy
 import json
 import time
 
+from unittest import mock
+
 import pytest
 from aiogram import Dispatcher
 from aiogram.exceptions import TelegramBadRequest, TelegramRetryAfter
@@ -20,7 +22,7 @@ from storage.inbox import Inbox
 from storage.migrations import migrate
 from tests.helpers import delivered, echo, introduce, router_for, sql, text_update
 from tests.servers import until
-from transport import polling
+from transport import polling, retries
 from transport.lanes import Lanes
 from transport.lifetime import every
 from transport.polling import Poller
@@ -351,3 +353,18 @@ async def test_a_poller_serves_through_them(processor, inbox, telegram, monkeypa
     assert (delivered(telegram), await inbox.load(), poller.problem()) == (["polled"], {}, None)
     monkeypatch.setattr(polling, "MAX_WAITING", 0)  # as a fork may
     assert poller.problem().startswith("inbox full")
+
+
+@pytest.mark.parametrize("name", ["FIRST_PAUSE", "_STALE_AFTER"])
+def test_a_constant_that_is_patched_in_an_old_module_holds_until_it_is_put_back(name):
+    today = retries.pause_after.__globals__
+    before = today[name]
+    with mock.patch(f"transport.retries.{name}", 123):
+        assert today[name] == 123
+    assert today[name] == getattr(retries, name) == before
+
+
+async def test_a_logger_of_an_earlier_release_still_gets_the_line_of_each_update(start, caplog):
+    caplog.set_level("INFO", "transport")
+    await (await start()).bob.send("/start")
+    assert "transport.updates" in {each.name for each in caplog.records}

@@ -1,1 +1,3 @@
-from aiogram_keel._probe import *
+import runpy
+
+runpy.run_module("aiogram_keel._probe", run_name=__name__)
