@@ -3,6 +3,9 @@
 Its name is in stored jobs, so this module must stay where it is.
 """
 
+import json
+import re
+from collections import Counter
 from typing import Any, Literal
 
 from aiogram import Router, flags
@@ -71,11 +74,60 @@ async def alert_admins(
 @flags.repeatable(True)
 @flags.expected(True)
 async def send_alert(
-    tr: Translator, admin: int, text: str, cause: str | None, up_to: int
+    tr: Translator,
+    admin: int,
+    text: str,
+    cause: str | None,
+    up_to: int,
+    failures: Failures | None = None,
+    db: Transaction | None = None,
 ) -> SendMessage:
-    text += "\n\n" + tr("failed-hint")
+    record = await failures.records(db, Choice([up_to]), whole=True) if failures and db else []
+    is_a_payment = record and record[0].error == "NothingStored" and cause
+    if failures and failures.kept.is_on_a_page and record:
+        text += "\n\n" + show(record[0], tr)
+    elif not (is_a_payment or (failures and failures.kept.is_on_a_page)):
+        text += "\n\n" + tr("failed-hint")
+    text += "\n\n" + tr("failed-nothing-stored") if is_a_payment else ""
     keyboard = buttons(cause, up_to, tr)
     return SendMessage(chat_id=admin, text=text, reply_markup=keyboard, parse_mode=mode_of(tr))
+
+
+def show(record: Any, tr: Translator) -> str:
+    """In the playground, whose database is its own, and holds nobody's real words."""
+    details = json.loads(record.details)
+    dialog = details.get("fsm") or {}
+    parts = {"work": json.loads(record.payload), "fsm": [dialog.get("state"), dialog.get("data")]}
+    shown = {name: json.dumps(each, ensure_ascii=False)[:800] for name, each in parts.items()}
+    trace = "\n".join(details["traceback"].splitlines()[-4:])[-800:]
+    return tr("failed-record", id=record.id, traceback=trace, **shown)
+
+
+@flags.repeatable(True)
+@flags.expected(True)
+async def report_retry(
+    failures: Failures,
+    db: Transaction,
+    jobs: Jobs,
+    tr: Translator,
+    admin: int,
+    tokens: list[str],
+    skipped: list[str],
+) -> SendMessage | None:
+    """Tell whoever pressed Retry how that has ended. `skipped` has the reasons known by then."""
+    left, is_under_way = await failures.left_of(db, set(tokens))
+    if is_under_way:
+        await jobs.later(1, report_retry, admin=admin, tokens=tokens, skipped=skipped)
+        return None
+    failed = [row for row in left if not row.note or row.note.endswith("failed again")]
+    stayed = skipped + [row.note for row in left if row not in failed]
+    counts = {"served": len(tokens) - len(left), "failed": len(failed), "skipped": len(stayed)}
+    reasons = Counter(f"{row.error} in {row.name}" for row in failed)
+    reasons.update(re.sub(r"request as \d+", "request as another", why) for why in stayed)
+    listed = reasons.most_common(_MOST_LISTED)
+    lines = [tr("failed-reason", count=count, why=why[:300]) for why, count in listed]
+    text = "\n".join([tr("failed-retried", **counts), *lines])
+    return SendMessage(chat_id=admin, text=text, parse_mode=mode_of(tr))
 
 
 async def list_causes(
@@ -84,6 +136,10 @@ async def list_causes(
     if not (kept := await failures.causes(db)):
         return message.answer(tr("failed-none"), parse_mode=mode_of(tr))
     lines = [describe(cause, tr) for cause in kept[:_MOST_LISTED]]
+    if failures.kept.is_on_a_page:
+        lines += [
+            show(each, tr) for each in await failures.records(db, Choice([kept[0].last_id]), True)
+        ]
     lines.append(tr("failed-total", causes=len(kept), count=sum(each.count for each in kept)))
     last_id = max(each.last_id for each in kept)
     keyboard = buttons(None, last_id, tr)
@@ -97,6 +153,7 @@ async def repair(
     db: Transaction,
     settings: Settings,
     tr: Translator,
+    jobs: Jobs | None = None,
 ) -> AnswerCallbackQuery:
     choice = Choice(cause=callback_data.cause, up_to=callback_data.up_to)
     if press.from_user.id not in settings.admin_ids:
@@ -105,6 +162,10 @@ async def repair(
         text = tr.unescaped("failed-dropped", count=await failures.drop(db, choice))
     else:
         asked, skipped = await failures.retry(db, choice)
+        if jobs and (asked or skipped):
+            wanted, why = set(asked), list(skipped.values())
+            tokens = [row.token for row in await failures.records(db, Choice()) if row.id in wanted]
+            await jobs.later(1, report_retry, admin=press.from_user.id, tokens=tokens, skipped=why)
         text = tr.unescaped("failed-retrying", count=len(asked))
         if skipped:
             ids = ", ".join(map(str, sorted(skipped)[:5])) + "…" * (len(skipped) > 5)

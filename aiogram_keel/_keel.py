@@ -18,8 +18,8 @@ from ._errors import SetupError, SetupExit
 from ._logs import create_redactor
 from ._project import get_logger, project
 from ._settings.adopted import given_values, reworded
+from ._storage.attaching import Sessions, require_same_kind, require_same_server
 from ._storage.services import open_services
-from ._storage.sql.attaching import Sessions, require_same_kind, require_same_server
 from ._storage.sql.engines import sqlite_path
 
 logger = get_logger("keel")

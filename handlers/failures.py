@@ -1,14 +1,27 @@
 """Tells the admins of failed work, and lets them retry or drop it. See docs/failures.md."""
 
 from aiogram import Router
+from aiogram.types import Chat, Message, User
 
 from aiogram_keel import DependHandler, alerts
 from config import released_name
+from config.settings import Settings
 from filters.admin import require_admin
 from filters.chat_type import ChatTypeFilter
 from filters.command import TypedCommand
 
-add_buttons = alerts.add_buttons
+
+async def is_from_an_admin(
+    message: Message, sender: User | Chat | None, settings: Settings
+) -> bool:
+    return bool(sender and sender.id in settings.admin_ids)
+
+
+def add_buttons(dp: Router) -> None:
+    """The dispatcher's handlers come first, so no catch-all hides these or an admin's /failed."""
+    alerts.add_buttons(dp)
+    filters = TypedCommand("failed"), ChatTypeFilter("private"), is_from_an_admin
+    dp.message.register(alerts.list_causes, *filters)
 
 
 def create_router() -> Router:

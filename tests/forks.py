@@ -23,7 +23,6 @@ from aiogram_keel._playground import isolation
 from aiogram_keel._playground.conversation import built_in_only, with_routers
 from aiogram_keel._settings.values import parse_timezone
 
-
 LOADED = ("aiogram_keel._playground.demo", "aiogram_keel._cli.check", "aiosqlite", "asyncpg")
 
 

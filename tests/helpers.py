@@ -84,10 +84,14 @@ async def retry(world, choice=None, force=False):
     """Retry failed work, wait for that, and return why any of it was skipped."""
     async with world.services.database.transaction() as db:
         _, skipped = await world.services.failures.retry(db, choice or Choice(), force)
+    await until_retried(world)
+    return list(skipped.values())
+
+
+async def until_retried(world):
     async with asyncio.timeout(60):
         while any(record.asked or record.running_as for record in await kept(world)):
             await asyncio.sleep(0.02)
-    return list(skipped.values())
 
 
 def env_for(mode):

@@ -19,10 +19,10 @@ from .._logs import create_redactor
 from .._project import project
 from .._settings.adopted import reworded
 from .._settings.model import Settings
+from .._storage.attaching import engine_of, require_same_server
 from .._storage.database import Database, DatabaseAway
 from .._storage.migrations import must_migrate, require_new_sqlite, require_writable, run_on_schema
 from .._storage.soundness import CURE, disk_warning, find_damage
-from .._storage.sql.attaching import engine_of, require_same_server
 from .._storage.sql.engines import POOL_NAME, sqlite_path
 
 Findings = AsyncIterator[tuple[str, str]]  # "ok" or "warning", and a line; a failure is raised

@@ -7,13 +7,13 @@ import re
 import sys
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from datetime import datetime
 from typing import Any
 
 from aiogram.fsm.storage.base import BaseStorage
-from sqlalchemy import inspect, select
+from sqlalchemy import inspect
 
 from .._clock import Clock
 from .._errors import SetupError
@@ -27,7 +27,6 @@ from .._storage.migrations import is_current, run_on_schema
 from .._storage.queues.kept import Kept
 from .._storage.queues.schedule import Schedule
 from .._storage.sql.engines import sqlite_path
-from .._storage.tables import updates
 
 NO_TOKEN = "1:no-token-is-set"
 IN_JSON = ("id", "at", "kind", "name", "chat_id", "sender_id", "error", "place", "marked")
@@ -42,9 +41,7 @@ class Command:
         self.choice = Choice([parse_id(each) for each in args.ids], args.user, args.name)
 
     def say(self, text: str) -> None:
-        """A user's text must not steer the terminal."""
-        letters = (c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in self.redact(text))
-        print("".join(letters))
+        print(printable(self.redact(text)))
 
     async def find(self, choice: Choice, whole: bool = False) -> list[Any]:
         async with self.database.transaction() as db:
@@ -89,6 +86,8 @@ class Command:
             self.say(f"{row.id}: {row.kind} at {self.time_of(row)}  {about(row)}")
             self.say(f"{row.error} in {row.name}{row.place and ', at '}{row.place}")
             self.say(f"Mark: {'yes, so a retry needs --force' if row.marked else 'no'}")
+            if details.get("returned"):
+                self.say(f"Its handler returned. To run it again: failed retry {row.id} --force")
             if dialog := details.get("fsm"):
                 self.say(f"FSM state: {dialog['state']}\nFSM data: {pretty(dialog['data'])}")
             if answer := details.get("answer"):
@@ -120,32 +119,30 @@ class Command:
         if not await self.require_chosen():
             return self.say(self.nothing)
         tokens = {row.id: row.token for row in await self.find(Choice())}
+        args = self.args
         async with self.database.transaction() as db:
             asked, skipped = await self.failures.retry(
-                db, self.choice, self.args.force, self.args.at
+                db, self.choice, args.force, args.at, args.dry_run
             )
         for record_id, why in sorted(skipped.items()):
-            self.say(f"Skipped {record_id}: {why}.")
-        if any(re.search("mark|FSM|cancel", why) for why in skipped.values()):
+            self.say(f"{'Would skip' if args.dry_run else 'Skipped'} {record_id}: {why}.")
+        if any(re.search("mark|FSM|cancel|key|charge", why) for why in skipped.values()):
             self.say("To retry those all the same, add --force.")
+        if any("same request" in why for why in skipped.values()):
+            self.say("To retry a repeat all the same, name its id.")
+        if args.dry_run:
+            return self.say(
+                "".join(f"Would run {each}.\n" for each in asked) + "Nothing was changed."
+            )
         return await self.follow({tokens.get(each, "") for each in asked}) if asked else None
 
-    async def is_any_answering(self, tokens: set[str]) -> bool:
-        """Its record is gone, but its answer can still fail."""
-        query = select(updates.c.payload).where(updates.c.update_id < 0, updates.c.finished)
-        async with self.database.transaction() as db:
-            payloads = (await db.execute(query.where(updates.c.payload.is_not(None)))).scalars()
-        return any(json.loads(each).get("retry", [""])[0] in tokens for each in payloads)
-
     async def follow(self, asked: set[str]) -> None:
-        """By their tokens, as one whose answer fails after its commit is kept under a new id."""
         began = time.monotonic()
         while True:
             await asyncio.sleep(0.2)
-            left = [row for row in await self.find(Choice()) if row.token in asked]
-            waiting = any(row.asked or row.running_as for row in left)
+            async with self.database.transaction() as db:
+                left, waiting = await self.failures.left_of(db, asked)
             is_taken = sum(bool(row.asked) for row in left) < len(asked)
-            waiting = waiting or await self.is_any_answering(asked)
             patience = ENDED_WITHIN if is_taken else TAKEN_WITHIN
             if not waiting or time.monotonic() - began > patience:
                 break
@@ -160,6 +157,11 @@ class Command:
                 self.say(f"Still kept {row.id}: {row.note}.")
         more = " Some are still under way." if waiting else ""
         self.say(f"Retried with success: {len(asked) - len(left)} of {len(asked)}.{more}")
+
+
+def printable(text: str) -> str:
+    """A user's text must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def about(row: Any) -> str:
@@ -185,8 +187,8 @@ def check_words(args: argparse.Namespace) -> None:
         raise SetupError(f"failed {args.action} takes either IDs or --all.")
     if args.json and args.action:
         raise SetupError(f"--json goes with the list, not with {args.action}.")
-    if args.force and args.action != "retry":
-        raise SetupError("--force goes with retry.")
+    if (args.force or args.dry_run) and args.action != "retry":
+        raise SetupError(f"{'--force' if args.force else '--dry-run'} goes with retry.")
     if args.user is not None and not 0 < abs(args.user) < 2**63:
         raise SetupError("--user takes the id of a user or a chat.")
     if args.name == "":
@@ -194,19 +196,19 @@ def check_words(args: argparse.Namespace) -> None:
 
 
 @asynccontextmanager
-async def open_failures(settings: Settings) -> AsyncIterator[Failures]:
+async def open_failures(settings: Settings, needs: str = "bot_failures") -> AsyncIterator[Failures]:
     """It changes no schema, as an older bot may be running on it."""
 
     def has_the_table(connection: Any) -> bool:
         is_current(connection)  # it refuses a newer database
-        return bool(inspect(connection).has_table("bot_failures"))
+        return bool(inspect(connection).has_table(needs))
 
     url = settings.database_url
     if (path := sqlite_path(url)) and not path.exists():
         raise SetupError(f"There is no database at {path.absolute()}. Check DATABASE_URL.")
     if not await run_on_schema(url, has_the_table):
         raise SetupError(
-            "This database is from an older release, which kept no failed work. "
+            "This database is from an older release, which lacks what this command needs. "
             "Start the bot to upgrade it."
         )
     async with AsyncExitStack() as stack:
@@ -223,14 +225,18 @@ async def open_failures(settings: Settings) -> AsyncIterator[Failures]:
         yield Failures(kept, None if knows_no_bot and settings.redis_url else fsm, knows_no_bot)
 
 
-def run_failed(args: argparse.Namespace, started_at: float, settings: Settings) -> None:
+def run_failed(args: argparse.Namespace, settings: Settings) -> None:
     async def main() -> None:
-        async with open_failures(settings) as failures:
+        needs = "bot_payments" if args.action in ("retry", "drop") else "bot_failures"
+        async with open_failures(settings, needs) as failures:
             await getattr(Command(settings, failures, args), args.action or "list_all")()
 
     check_words(args)
-    args.at = started_at
+    run_redacted(main(), settings)
+
+
+def run_redacted(command: Coroutine[Any, Any, None], settings: Settings) -> None:
     try:
-        asyncio.run(main())
+        asyncio.run(command)
     except (SetupError, DatabaseAway) as error:
         raise SetupError(create_redactor(settings)(str(error))) from None

@@ -18,6 +18,7 @@ from .._project import project
 
 if TYPE_CHECKING:
     from .._delivery.service import DispatcherFactory
+    from .._settings.model import Settings
     from .._timings import Timings
 
 _STARTED_AT = time.time()
@@ -41,19 +42,22 @@ def parse_args() -> argparse.Namespace:
     parser.add_argument(
         "command",
         nargs="?",
-        choices=["check", "demo", "failed", "simulator"],
+        choices=["check", "demo", "failed", "payments", "simulator"],
         help="none: run the bot; check: diagnose the set-up; demo: try it with no token; "
-        "failed: list the work that has failed; simulator: serve the simulated Telegram alone",
+        "failed: list the work that has failed; payments: list the journal of money; "
+        "simulator: serve the simulated Telegram alone",
     )
-    failed = parser.add_argument_group("with failed")
-    failed.add_argument("action", nargs="?", choices=["show", "retry", "drop", "test"])
+    failed = parser.add_argument_group("with failed or payments")
+    failed.add_argument("action", nargs="?", choices=["show", "retry", "drop", "test", "check"])
     failed.add_argument("ids", nargs="*", metavar="ID")
     failed.add_argument("--all", action="store_true", help="retry or drop every record")
     failed.add_argument("--user", type=int, metavar="ID", help="only this sender's or chat's")
     failed.add_argument(
         "--name", metavar="TEXT", help="only handlers and jobs with this in the name"
     )
-    failed.add_argument("--force", action="store_true", help="retry despite a mark or an FSM state")
+    failed.add_argument("--force", action="store_true", help="retry what would be skipped")
+    failed.add_argument("--dry-run", action="store_true", help="say what a retry would do")
+    failed.add_argument("--csv", action="store_true", help="list the payments for a spreadsheet")
     failed.add_argument("--json", action="store_true", help="list the records as one line of JSON")
     examples = project().examples
     names = sorted(path.stem for path in examples.glob("[!_]*.py")) if examples else []
@@ -66,9 +70,16 @@ def parse_args() -> argparse.Namespace:
     parser.add_argument("--env-file", type=Path, metavar="PATH", help=env_file)
     parser.add_argument("--version", action="version", version=project().version)
     args = parser.parse_intermixed_args()
-    for option in ("action", "all", "user", "name", "force", "json"):
-        if getattr(args, option) and args.command != "failed":
-            parser.error(f"{args.action or '--' + option} goes with failed")
+    takes = {"failed": ("all", "name", "force", "dry_run", "ids"), "payments": ("csv",)}
+    for option in ("user", "json", *takes["failed"], *takes["payments"]):
+        commands = [name for name in takes if option in ("user", "json", *takes[name])]
+        if getattr(args, option) and args.command not in commands:
+            word = "an ID" if option == "ids" else f"--{option.replace('_', '-')}"
+            parser.error(f"{word} goes with {' or '.join(commands)}")
+    if args.action and args.command != (
+        owner := "payments" if args.action == "check" else "failed"
+    ):
+        parser.error(f"{args.action} goes with {owner}")
     for option in ("once", "no_tour", "example", "port"):
         is_the_simulators = (option, args.command) == ("port", "simulator")
         if getattr(args, option) and args.command != "demo" and not is_the_simulators:
@@ -119,11 +130,13 @@ def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None
 
             os.environ.update({"PORT": str(args.port)} if args.port else {})
             run_demo(create_dispatcher, args.once, args.env_file, args.no_tour, args.example)
-        elif args.command == "failed":
-            from .failed import NO_TOKEN, run_failed
+        elif args.command in ("failed", "payments"):
+            from .failed import NO_TOKEN
 
-            found = {"bot_token": NO_TOKEN} | read_raw(args.env_file)
-            run_failed(args, _STARTED_AT, validate(settings_class(), found))
+            found = ({} if args.action == "check" else {"bot_token": NO_TOKEN}) | read_raw(
+                args.env_file
+            )
+            run_on_database(args, validate(settings_class(), found))
         elif args.command == "simulator":
             from .._playground._outside import run_alone
 
@@ -136,6 +149,14 @@ def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None
         sys.exit(str(error))
     except BrokenPipeError:  # the reader has left, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def run_on_database(args: argparse.Namespace, settings: Settings) -> None:
+    from .failed import run_failed
+    from .payments import run_payments
+
+    args.at = _STARTED_AT
+    (run_failed if args.command == "failed" else run_payments)(args, settings)
 
 
 def launch() -> None:

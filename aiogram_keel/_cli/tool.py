@@ -3,14 +3,11 @@
 import argparse
 import os
 import sys
-import time
 from importlib.metadata import PackageNotFoundError, version
 
 from .._errors import SetupError
 from .._project import Project, project
-from .main import parse_args, prepare_process
-
-STARTED_AT = time.time()
+from .main import parse_args, prepare_process, run_on_database
 
 
 def main() -> None:
@@ -36,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
         raise SetupError("Name a command, such as failed. Your own script starts the bot.")
     if args.env_file or args.once:
         raise SetupError("--env-file and --once are for a project that is made from the template.")
-    if not args.app and (args.command in ("check", "demo") or args.action == "test"):
+    if not args.app and (args.command in ("check", "demo") or args.action in ("test", "check")):
         command = " ".join(filter(None, [args.command, args.action]))
         raise SetupError(f"{command} needs your Keel: aiogram-keel --app main:keel {command}")
 
@@ -44,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     from .._settings.adopted import given_values, with_defaults
     from .._settings.model import Settings, validate
     from .check import run_check
-    from .failed import NO_TOKEN, run_failed
+    from .failed import NO_TOKEN
 
     if args.command == "demo":
         from .._playground.demo import run_apps_demo
@@ -57,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
     elif args.command == "check":
         run_check(settings_of(load_app()))
     elif args.app:
-        run_failed(args, STARTED_AT, settings_of(load_app()))
+        run_on_database(args, settings_of(load_app()))
     else:
         values = with_defaults(given_values({})) | {"bot_token": NO_TOKEN}
-        run_failed(args, STARTED_AT, validate(Settings, values))
+        run_on_database(args, validate(Settings, values))

@@ -18,9 +18,9 @@ from aiogram.types import Update
 from sqlalchemy import MetaData
 
 from .. import _alerts as alerts
+from .._storage.attaching import Sessions, attached
 from .._storage.database import Transaction
 from .._storage.services import Services
-from .._storage.sql.attaching import Sessions, attached
 from .._storage.work import current_transaction
 from .._texts import translators
 from .api import payloads

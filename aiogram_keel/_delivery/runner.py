@@ -4,12 +4,13 @@
 one that does not. The rules that the comments name are the delivery rules of the manual.
 
 Its `tracker` has its state, and its `run` counts what its code does. `target` says whose code to
-call, `reruns` whether an error is final, and `judge` whether it is kept.
+call, `reruns` whether an error is final, and `settlement` whether it is kept.
 """
 
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,7 @@ from structlog.contextvars import bind_contextvars
 from .. import _sentry
 from .._errors import Interrupted, one_line
 from .._project import get_logger
-from .._storage.database import DatabaseAway, Transaction
+from .._storage.database import DatabaseAway
 from .._storage.outages import follows_a_caught_error
 from .._storage.queues.inbox import AlreadyFinished, InboxRow
 from .._storage.tasks import in_background
@@ -30,13 +31,12 @@ from .api import payloads
 from .api.facts import name_misspelt_argument
 from .api.methods import is_once_only
 from .failing import outcomes
-from .failing.keeping import is_worth_keeping, records_for
+from .failing.keeping import is_worth_keeping
 from .failing.reruns import Reruns
-from .failing.verdict import Events, judge
-from .running.albums import Album, album_of
+from .failing.settlement import Settlement
+from .running.albums import Album
 from .running.quarantine import GUILTY
 from .running.run import Run
-from .running.targets import Target
 from .runtime import Runtime
 from .tracker import NO_SIBLINGS, State
 
@@ -52,8 +52,7 @@ class Runner:
     ) -> None:
         self.runtime, self.inbox, self.run, self.tracker = runtime, runtime.inbox, run, run.tracker
         self.target, self.offer = runtime.target_for(run, payload), offer
-        self.events = Events()
-        self.is_settled = False  # what it owes the table of failed work is committed
+        self.settlement = Settlement(runtime, run, self.target)
         self.reruns = Reruns(runtime, run)
         self.album: Album | None = None
         self.answer: TelegramMethod[Any] | None = None  # that the final commit has stored
@@ -65,7 +64,8 @@ class Runner:
         if row.finished and not row.remains:  # it is DONE already
             tracker.let_go()
             return self.announce("duplicate")
-        with run.started(bool(self.target.retry), album.siblings if album else NO_SIBLINGS):
+        siblings = album.siblings if album else NO_SIBLINGS
+        with run.started(bool(self.target.retry), self.target.facts.is_money, siblings):
             try:
                 await self.runtime.quarantine.enter(run, row.crashes)
                 if 0 < row.crashes < GUILTY:
@@ -91,7 +91,7 @@ class Runner:
         except payloads.Unreadable as error:
             logger.warning("%s skipped: %s", self.run.label, error)
             self.runtime.metrics.count_drop("unreadable")
-            await self.on_failure(error)
+            await self.settlement.on_failure(error, self.answer)
             return "skipped", error
         except AlreadyFinished:
             logger.warning("%s was finished by another process meanwhile", self.run.label)
@@ -115,9 +115,9 @@ class Runner:
             await self.give_up(row)
         if row != NEW:
             await self.resume(row)  # rule 4: raises Interrupted if a run has left a mark
-        self.events.was_finished = self.tracker.has_ended
+        self.settlement.events.was_finished = self.tracker.has_ended
         is_retry = self.target.retry and not self.tracker.has_ended
-        if is_retry and not await self.runtime.despite_outage(self.may_retry):
+        if is_retry and not await self.runtime.despite_outage(self.settlement.may_retry):
             return
         while not self.tracker.has_ended:
             try:
@@ -138,12 +138,11 @@ class Runner:
 
         An update that stored nothing makes no commit. It is finished later, in a batch.
         """
-        run, unit, tracker, events = self.run, self.run.unit, self.tracker, self.events
+        run, unit, tracker, settlement = self.run, self.run.unit, self.tracker, self.settlement
         answer = returned if isinstance(returned, TelegramMethod) else None
-        if not run.is_reporting:
-            events.has_returned, events.had_started = True, run.has_started
-            events.was_unhandled = returned is UNHANDLED
         run.stop_collecting()
+        if not run.is_reporting:
+            await settlement.on_return(returned)
         is_marked = tracker.mark or tracker.run_id or (answer and is_once_only(answer))
         if not (is_marked or unit.fsm or unit.deferred or unit.has_session):
             return  # it has not touched the database
@@ -153,10 +152,10 @@ class Runner:
             await unit.commit()  # which only ends its reading
             return
         handlers_own, has_written = len(unit.deferred), unit.has_changes
-        async with tracker.ending(answer, run.is_reporting, self.must_keep):
-            self.settle_in(run.db, has_written)  # rule 6: a failure is kept in this commit
+        async with tracker.ending(answer, run.is_reporting, settlement.must_keep):
+            settlement.store_in(run.db, has_written)  # rule 6: a failure is kept in this commit
             await self.insist_on_commit(handlers_own)
-            self.is_settled, self.answer = True, self.answer or answer
+            settlement.is_stored, self.answer = True, self.answer or answer
 
     async def insist_on_commit(self, handlers_own: int) -> None:
         """Deferred writes are still in memory if a commit fails, so it can be tried again."""
@@ -220,8 +219,8 @@ class Runner:
         """It is finished and kept first, in case the error handlers end the process too."""
         error = outcomes.KeptCrashing(f"it ended the process {row.crashes} times")
         self.tracker.load(row)
-        await self.on_failure(error)
-        await self.runtime.despite_outage(self.settle)
+        await self.settlement.on_failure(error, self.answer)
+        await self.runtime.despite_outage(self.settlement.store)
         raise error
 
     # If it fails.
@@ -249,7 +248,7 @@ class Runner:
         name_misspelt_argument(error)
         bind_contextvars(chat_id=self.target.facts.chat_id, sender_id=self.target.facts.sender_id)
         outcomes.log_ruling(run, outcome, error)
-        await self.on_failure(error)
+        await self.settlement.on_failure(error, self.answer)
         if outcome == "timed_out":  # it must never run again, whatever happens next
             self.tracker.leave_mark(run.name)
             await self.tracker.save()
@@ -265,6 +264,9 @@ class Runner:
                 run.count_as_expected(False)
             outcomes.log_second_failure(run, failure)
         outcomes.log_failure(run, outcome, error, is_taken)
+        if self.runtime.apologises and (refusal := self.target.refusal(run)):
+            with suppress(TelegramAPIError):  # it may have expired
+                await self.runtime.bot(refusal)
         return outcome
 
     async def ask_error_handlers(self, ask: Callable[[], Awaitable[Any]]) -> bool:
@@ -280,86 +282,28 @@ class Runner:
                 return answer is not UNHANDLED
         return True
 
-    # Rule 6: what it owes the table of failed work.
-
-    async def may_retry(self) -> bool:
-        """Asked in its lane, as its chat may have moved on since an admin chose it."""
-        assert self.runtime.kept and self.target.retry
-        with self.run.queries:
-            self.events.earlier = details = await self.runtime.kept.details_of(self.run.update_id)
-        dialog = None if self.target.retry.is_forced else details.get("fsm")
-        if dialog and dialog["is_ours"] and album_of(self.target.raw):  # its first item may move on
-            dialog = None
-        if not details:
-            self.run.on_drop("it was dropped meanwhile")
-        elif dialog and not await self.target.finds_the_same(dialog):
-            self.run.on_drop("it would meet another FSM state")
-        return not self.run.drop_reason
-
-    def with_its_album(self) -> list[Target]:
-        items = self.tracker.album_items()
-        return [self.target, *(self.runtime.target_for(self.run, each) for each in items)]
-
-    async def on_failure(self, error: Exception) -> None:
-        kept, events = self.runtime.kept, self.events
-        if not kept or events.records or self.tracker.was_reporting:  # as when an apology fails
-            return
-        self.is_settled = False
-        if is_worth_keeping(error) or self.target.facts.is_money:
-            write = partial(records_for, kept, self.run, self.with_its_album(), error, self.answer)
-            events.records = await self.runtime.despite_outage(write)
-        else:
-            events.refusal = type(error).__name__
-
-    @property
-    def must_keep(self) -> bool:
-        return bool(self.events.records) and judge(self.events, self.run, self.target).is_kept
-
-    @property
-    def must_settle(self) -> bool:
-        is_owed = self.runtime.kept and (self.target.retry or self.must_keep)
-        return bool(is_owed) and not self.is_settled
-
-    async def settle(self) -> None:
-        """For an update whose own code has made no commit that could carry this."""
-        await self.tracker.end_alone(self.settle_in, self.must_keep)
-        self.is_settled = True
-
-    def settle_in(self, db: Transaction, has_written: bool = False) -> None:
-        """With the commit that finishes the update, so that no kill can come between the two."""
-        if not ((kept := self.runtime.kept) and self.must_settle):
-            return
-        verdict = judge(self.events, self.run, self.target, has_written)
-        records = self.events.records if verdict.is_kept else []
-        retried = {each.token for each in self.with_its_album() if each.retry}
-        if tokens := list(retried - {row["token"] for row in records}):
-            is_marked = verdict.is_marked and not verdict.is_kept
-            db.defer(kept.settle, (tokens, verdict.stays_because, is_marked))
-        for row in records:
-            db.defer(kept.store, row | {"marked": bool(row["marked"] or verdict.is_marked)})
-
     # At its end, either way.
 
     async def finish(self) -> None:
         if self.album:
             await self.wait_for_album(self.album)
-        if self.must_settle:
-            await self.runtime.despite_outage(self.settle)
-        self.tracker.finish(self.must_keep)
+        if self.settlement.is_owed:
+            await self.runtime.despite_outage(self.settlement.store)
+        self.tracker.finish(self.settlement.must_keep)
 
     async def wait_for_album(self, album: Album) -> None:
         """An item that a middleware has only collected shares the fate of the one that took it."""
-        run, verdict = self.run, judge(self.events, self.run, self.target)
+        run, verdict = self.run, self.settlement.verdict
         is_idle = self.tracker.state is State.RUNNING and not run.messages
         was_held_back = not (run.handler or run.drop_reason or verdict.is_served)
         is_collected = album.overlaps and (is_idle or was_held_back) and not verdict.stands_alone
-        if self.must_settle and not is_collected:
-            await self.runtime.despite_outage(self.settle)
+        if self.settlement.is_owed and not is_collected:
+            await self.runtime.despite_outage(self.settlement.store)
         album.is_served |= verdict.is_served
         await album.wait_for_the_rest(run, self.target.payload if is_collected else None)
         if is_collected and album.is_served and not run.drop_reason:
-            self.events.album_was_served = True
-            self.is_settled &= bool(album.failed)  # a commit of its own could not know that yet
+            self.settlement.events.album_was_served = True
+            self.settlement.is_stored &= bool(album.failed)  # its own commit could not know that
 
     async def unless_blocked(self, write: Any) -> None:
         """For a write that only helps to find an update that crashes. It holds nobody up."""
@@ -369,7 +313,7 @@ class Runner:
     def announce(self, outcome: str, error: BaseException | None = None) -> None:
         self.target.count(outcome)
         outcomes.log_end(self.run, self.target, outcome, time.monotonic() - self.began)
-        if self.must_keep and error:
+        if self.settlement.must_keep and error:
             _sentry.report(error)
             self.runtime.metrics.failed[self.target.name(self.run).removeprefix("handlers.")] += 1
         self.runtime.metrics.announce(self.run.update_id, outcome, error)

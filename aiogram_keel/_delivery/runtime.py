@@ -43,7 +43,7 @@ class Runtime:
     kept: Kept | None = None
     albums_at_once = False
     # An adoption changes these.
-    sees_commits = True
+    sees_commits = apologises = True
     allowed_updates: list[str] | None = None
     poll_seconds: int | None = None
     most_running: int | None = None

@@ -34,6 +34,7 @@ from .calls.pacing import Pace
 from .calls.retries import is_passing, retry_middleware
 from .calls.session import create_bot
 from .dispatcher import BotDispatcher
+from .failing.logged import noticing_logged_errors
 from .http.routes import Routes
 from .http.servers import Health, create_app, open_ports
 from .jobs.repeating import RepeatingJobs
@@ -157,7 +158,7 @@ async def _serve(
     runtime.albums_at_once = settings.albums_at_once
     if adoption:
         runtime.default_flags, runtime.sees_commits = FLAGS, bool(adoption.sessions)
-        vars(runtime).update(adoption.options)
+        vars(runtime).update(adoption.options, apologises=False)
     lanes, routes, jobs = Lanes(runtime), Routes(runtime, data), RepeatingJobs(services, kept, data)
     webhook = Webhook(runtime, lanes, settings) if settings.webhook_url else None
     source = webhook or Poller(runtime, lanes)
@@ -183,6 +184,9 @@ async def _serve(
     _sentry.prepare(create_redactor(settings))  # a hook may have set it up
     await runtime.outlast(schedule.store_crons)
     await runtime.fsm.catch_up()
+    await runtime.outlast(kept.is_any_asked)  # which also reads the kept requests
+    if settings.keep_logged_errors:
+        stack.enter_context(noticing_logged_errors())
     runtime.open()
     routes.is_open = True
 

@@ -71,6 +71,7 @@ async def run_bot(order: Json, link: socket.socket, tell: Callable[..., None]) -
     telegram.url = order["url"]
     settings = followed_settings(Path(order["env_file"]) if order["env_file"] else None)
     world = World(create, telegram, Path(order["folder"]), **settings, log_level="WARNING")
+    world._is_on_a_page = True
     world.clock.offset = timedelta(seconds=order["offset"])
     setup_logging(world.settings)
     try:

@@ -37,6 +37,7 @@ async def open_playground(
         open_world(with_example(create_dispatcher, example), **settings) as world,
         _serve_page(world, host, port, example) as url,
     ):
+        world._is_on_a_page = world.services.failures.kept.is_on_a_page = True
         yield url
 
 

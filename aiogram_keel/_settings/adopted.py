@@ -19,7 +19,7 @@ NAMES = (
     *("admin_ids", "alerts", "albums_at_once", "database_url", "drop_pending_updates"),
     *("foreign_keys", "fsm_days", "handler_timeout", "host", "keep_failed_days", "metrics_port"),
     *("port", "redis_url", "stop_timeout", "timezone", "webhook_reply", "webhook_secret"),
-    "webhook_url",
+    *("webhook_url", "keep_logged_errors"),
 )
 DEFAULTS = {"database_url": "sqlite:///keel.db", "albums_at_once": "true"}
 

@@ -44,6 +44,7 @@ class Settings(Address):
     parse_mode: values.ParseMode = setting("none", "Use HTML or none.")
     handler_timeout: values.Seconds = setting(600, "Use a number of seconds, such as 600.")
     keep_failed_days: float = setting(14, "Use a number of days, or 0.", ge=0, le=36500)
+    keep_logged_errors: bool = setting(True, "Use true or false.")
     albums_at_once: bool = setting(False, "Use true or false.")
     alerts: bool = setting(True, "Use true or false.")
     fsm_days: float | None = setting(None, "Use a number of days, such as 30.", gt=0, le=36500)

@@ -2,22 +2,26 @@
 
 import json
 import time
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from aiogram.fsm.storage.base import BaseStorage, StorageKey
-from sqlalchemy import ColumnElement, and_, delete, func, or_, select, true, update
+from sqlalchemy import ColumnElement, and_, bindparam, delete, func, or_, select, true, update
 
+from . import journal
 from .database import Transaction
 from .fsm.stores import SharedStorage
-from .queues.kept import ASKED, FORCED, Kept
-from .queues.schedule import CANCELLED, Job
+from .queues.kept import ASKED, FORCED, NAMED, NO_HANDLER, Kept
+from .queues.schedule import Job
 from .tables import failure_causes as causes
-from .tables import failures
+from .tables import failures, updates
 
 _HOUR, _ALERTS_AN_HOUR, _GATHERED = 3600, 10, "*"
 _EXPIRES = ("pre_checkout_query", "shipping_query", "inline_query")
+_UNDER_WAY = "a retry of it is under way"
+_IS_IDLE = (failures.c.asked == 0) & failures.c.running_as.is_(None)
 _PAGE = 5000  # ids in one statement
 
 
@@ -44,6 +48,19 @@ class Cause:
     last_id: int  # 0 if none of them is kept
 
 
+async def fsm_objection(storage: BaseStorage, dialog: dict[str, Any]) -> str | None:
+    key = StorageKey(**dialog["key"])
+    if await storage.get_state(key) != dialog["state"]:
+        return "it would meet another FSM state"
+    data = json.loads(json.dumps(await storage.get_data(key), default=repr, skipkeys=True))
+    return "it would meet other FSM data" if data != dialog["data"] else None
+
+
+def is_one_handler(first: Any, second: Any) -> bool:
+    """What failed on its way to a handler may have been for any."""
+    return len({first.name, second.name} - {NO_HANDLER}) <= 1
+
+
 class Failures:
     def __init__(self, kept: Kept, fsm_storage: BaseStorage | None, any_bot: bool = False) -> None:
         self.kept, self._fsm_storage = kept, fsm_storage
@@ -65,7 +82,9 @@ class Failures:
 
     async def records(self, db: Transaction, choice: Choice, whole: bool = False) -> list[Any]:
         """Rows of `bot_failures`, newest first. Only a whole one has `details` and `payload`."""
-        columns = [each for each in failures.c if whole or each.name not in ("details", "payload")]
+        left_out = ["request"]  # which an older schema lacks
+        left_out += [] if whole else ["details", "payload"]
+        columns = [each for each in failures.c if each.name not in left_out]
         query = select(*columns).where(self._where(choice))
         return list(await db.execute(query.order_by(failures.c.at.desc(), failures.c.id.desc())))
 
@@ -77,59 +96,98 @@ class Failures:
         return [Cause(*row) for row in rows]
 
     async def drop(self, db: Transaction, choice: Choice) -> int:
-        gone = delete(failures).where(self._where(choice)).returning(failures.c.id)
-        return len((await db.execute(gone)).all())
+        gone = delete(failures).where(self._where(choice))
+        rows = (await db.execute(gone.returning(*failures.c["bot_id", "token", "is_money"]))).all()
+        await journal.on_drop(db, [row for row in rows if row.is_money])
+        return len(rows)
 
     async def retry(
-        self, db: Transaction, choice: Choice, force: bool = False, asked_at: float | None = None
+        self,
+        db: Transaction,
+        choice: Choice,
+        force: bool = False,
+        asked_at: float | None = None,
+        dry_run: bool = False,
     ) -> tuple[list[int], dict[int, str]]:
         """Ask the running bot to handle these again. Return their ids, and why others are skipped.
 
         A retry that has ended since `asked_at` has answered this request too.
         """
-        asked_at, skipped = asked_at or time.time(), {}
+        asked_at, asked = asked_at or time.time(), list[int]()
+        wanted, skipped = await self._sort_out(db, choice, force)
+        if dry_run:
+            return wanted, skipped
+        ask = update(failures).where(_IS_IDLE, failures.c.tried_at < asked_at)
+        ask = ask.values(asked=FORCED if force else NAMED if choice.ids else ASKED, note=None)
+        for start in range(0, len(wanted), _PAGE):
+            page = ask.where(failures.c.id.in_(wanted[start : start + _PAGE]))
+            asked += (await db.execute(page.returning(failures.c.id))).scalars()
+        if notes := [{"record": each, "note": why} for each, why in skipped.items()]:
+            await db.execute(
+                update(failures).where(_IS_IDLE, failures.c.id == bindparam("record")), notes
+            )
+        skipped |= dict.fromkeys(set(wanted) - set(asked), _UNDER_WAY)
+        self.kept.schedule.changed.set()
+        return sorted(asked), skipped
+
+    async def _sort_out(
+        self, db: Transaction, choice: Choice, force: bool
+    ) -> tuple[list[int], dict[int, str]]:
         albums = select(failures.c.album).where(self._where(choice)).correlate(None)
         chosen = self._where(choice) | (self._ours & failures.c.album.in_(albums))
-        columns = failures.c["id", "marked", "album", "job_key", "details"]
+        columns = [each for each in failures.c if each.name != "payload"]
         rows = list(await db.execute(select(*columns).where(chosen).order_by(failures.c.id)))
+        under_way = select(*failures.c["id", "request", "name"]).where(self._ours, ~_IS_IDLE)
+        running, skipped = defaultdict[str | None, list[Any]](list), {}
+        for row in await db.execute(under_way):
+            running[row.request].append(row)
         for row in rows:
-            if why := await self._objection(row, force):
+            why = await self._objection(db, row, force, bool(choice.ids))
+            if not (why or force or choice.ids) and row.request:
+                same = (r for r in running[row.request] if is_one_handler(r, row))
+                why = next((f"it is the same request as {each.id}" for each in same), None)
+            if why:
                 skipped[row.id] = why
+            else:
+                running[row.request].append(row)
         held_back = {row.album for row in rows if row.album and row.id in skipped}
         for row in rows:
             if row.album in held_back:
                 skipped.setdefault(row.id, "another item of its album is skipped")
-        wanted, asked = [row.id for row in rows if row.id not in skipped], list[int]()
-        is_idle = (failures.c.asked == 0) & failures.c.running_as.is_(None)
-        ask = update(failures).values(asked=FORCED if force else ASKED, note=None)
-        ask = ask.where(is_idle, failures.c.tried_at < asked_at)
-        for start in range(0, len(wanted), _PAGE):
-            page = ask.where(failures.c.id.in_(wanted[start : start + _PAGE]))
-            asked += (await db.execute(page.returning(failures.c.id))).scalars()
-        skipped |= dict.fromkeys(set(wanted) - set(asked), "a retry of it is under way")
-        self.kept.schedule.changed.set()
-        return sorted(asked), skipped
+        return [row.id for row in rows if row.id not in skipped], skipped
 
-    async def _objection(self, row: Any, force: bool) -> str | None:
-        details = json.loads(self.kept.secrets.restore(row.details))
+    async def _objection(self, db: Transaction, row: Any, force: bool, named: bool) -> str | None:
+        details = self.kept.details_in(row)
+        if row.asked or row.running_as:
+            return _UNDER_WAY
         if details["type"] in _EXPIRES:
             return "the query has expired"
+        if details.get("returned") and not (force and named):
+            return "its handler returned, so it may have been done. It takes its id and --force"
         if force:
             return None
         if row.marked:
             return "it has left a mark, so a part of it would be done twice"
-        if row.job_key == CANCELLED:
-            return "jobs.cancel has been called for it"
+        if why := await self.kept.objection(db, row, named):
+            return why
         dialog, storage = details.get("fsm"), self._fsm_storage
         if not (dialog and dialog["is_ours"] and storage) or details.get("answer"):
             return None
-        state = await storage.get_state(key := StorageKey(**dialog["key"]))
-        data = json.loads(json.dumps(await storage.get_data(key), default=repr, skipkeys=True))
-        if isinstance(storage, SharedStorage) and storage.link.failed_at:  # the bot looks again
-            return None
-        if state != dialog["state"]:
-            return "it would meet another FSM state"
-        return "it would meet other FSM data" if state and data != dialog["data"] else None
+        why = await fsm_objection(storage, dialog)
+        is_unsure = isinstance(storage, SharedStorage) and storage.link.failed_at
+        return None if is_unsure else why  # the bot looks again
+
+    async def left_of(self, db: Transaction, tokens: Collection[str]) -> tuple[list[Any], bool]:
+        """The records of a retry that are still kept, and whether any of it is under way.
+
+        It goes by tokens, as one whose answer fails after its commit is kept under a new id.
+        """
+        query = select(updates.c.payload).where(updates.c.update_id < 0, updates.c.finished)
+        payloads = (await db.execute(query.where(updates.c.payload.is_not(None)))).scalars()
+        answering = {json.loads(each).get("retry", [""])[0] for each in payloads}
+        left = [row for row in await self.records(db, Choice()) if row.token in tokens]
+        is_waiting = any(row.asked or row.running_as for row in left)
+        return left, is_waiting or not answering.isdisjoint(tokens)
 
     # Alerts.
 

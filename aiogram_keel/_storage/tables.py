@@ -21,7 +21,7 @@ updates = Table(
     Column("remains", Text),  # its Progress: a mark, or what is left to do after a commit
     Column("crashes", Integer, nullable=False, server_default="0"),
     Column("run_id", BigInteger, nullable=False, server_default="0"),  # who wrote `remains`
-    Column("job_key", Text),  # until `jobs.cancel` makes it "cancelled"
+    Column("job_key", Text),  # until it is "cancelled" or "replaced"
     Column("begun", Text),  # the handler that has, and in which process, if its commits are unseen
     Column("cron", Text),  # as in bot_jobs
 )
@@ -79,7 +79,8 @@ failures = Table(
     Column("chat_id", BigInteger),
     Column("sender_id", BigInteger),
     Column("album", Text),
-    Column("job_key", Text),  # until `jobs.cancel` makes it "cancelled"
+    Column("job_key", Text),  # as in `updates`
+    Column("request", Text),  # a hash of who asked for what, until that has "succeeded"
     Column("marked", Boolean, nullable=False),
     Column("is_money", Boolean, nullable=False),
     Column("asked", Integer, nullable=False, server_default="0"),  # for a retry
@@ -92,6 +93,8 @@ failures = Table(
     Index("bot_failures_by_cause", "bot_id", "cause", "is_money"),
     Index("bot_failures_by_asked", "bot_id", "asked"),
     Index("bot_failures_by_run", "running_as"),
+    Index("bot_failures_by_request", "bot_id", "request"),
+    Index("bot_failures_by_job", "job_key"),
     sqlite_autoincrement=True,  # so that an old button names no new record
 )
 
@@ -106,6 +109,23 @@ failure_causes = Table(
     Column("place", Text, nullable=False),
     Column("untold", Integer, nullable=False),  # failures since then
     Column("told_at", Double, nullable=False, server_default="0"),
+)
+
+# The journal of money. Its rows never expire. One has the kind "began", and the time of that.
+payments = Table(
+    "bot_payments",
+    metadata,
+    Column("bot_id", BigInteger, primary_key=True),
+    Column("kind", Text, primary_key=True),
+    Column("charge_id", Text, primary_key=True),
+    Column("at", Double, nullable=False),
+    Column("sender_id", BigInteger),
+    Column("amount", BigInteger),
+    Column("currency", Text),
+    Column("payload", Text),
+    Column("name", Text),  # of the handler
+    Column("outcome", Text),
+    Column("token", Text),  # of its record of failed work, if it has one
 )
 
 

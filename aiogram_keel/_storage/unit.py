@@ -8,6 +8,9 @@ from contextvars import ContextVar
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from sqlalchemy import select
+from sqlalchemy.exc import SQLAlchemyError
+
 from .._project import get_logger
 from .outages import DatabaseAway
 from .sql.checkpoint import Checkpoint
@@ -167,12 +170,21 @@ class UnitOfWork:
                 return False
             raise
         self.work.on_commit()
+        self.work.on_effect()
         return True
 
     async def find_out(self) -> None:
         """Bring `has_changes` up to date: a query may have written, as the database knows."""
         if self.lazy:
             await self.lazy.is_kept()
+
+    async def can_be_stored(self) -> bool:
+        """It cannot if someone has caught an error that ended the transaction."""
+        try:
+            await self.session.execute(select(1))
+        except SQLAlchemyError:
+            return False
+        return True
 
     def forget_uncommitted(self) -> None:
         if self.is_late:

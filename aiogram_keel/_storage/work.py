@@ -48,6 +48,8 @@ class Work:
     task: asyncio.Task[Any] | None = None
     is_working = False  # an owner's code is running: a middleware, a filter or a handler
     met_outage = has_committed = False
+    watches_writes = False  # as from the start of a payment's handler. It costs further queries
+    has_effect = False  # a row that was changed meanwhile is committed, or a gift is sent
     collects_fsm = False  # changes of FSM state wait in `unit.fsm` for the final commit
     shares_fsm = False  # another process may be changing the same FSM state
 
@@ -60,6 +62,7 @@ class Work:
         self.is_open = is_open  # a task that it started can outlive it
         self.waits = Gauge()  # for Telegram, or for the permit to write
         self.queries = Gauge()  # to the database or Redis
+        self.logged: dict[type, Exception] = {}  # errors that the owner's code caught and logged
         self.fsm_found: dict[Any, str | None] = {}  # the data of each dialog, as first read
         self.locking: set[LazyConnection] = set()  # its connections that hold locks
 
@@ -99,7 +102,7 @@ class Work:
 
     async def call(self, code: Callable[[], Awaitable[T]]) -> T:
         """It also waits for any `begin()` block that a task of that code is in the middle of."""
-        self.is_working = True
+        self.is_working, self.logged = True, {}
         try:
             result = await code()
             while self.unit.blocks and any(
@@ -129,6 +132,13 @@ class Work:
     def on_commit(self) -> None:
         """Something was committed, perhaps by a way that `committing` does not see."""
         self.has_committed |= self.is_working
+
+    def on_effect(self) -> None:
+        self.has_effect |= self.watches_writes
+
+    def on_logged(self, error: Exception) -> None:
+        if self.is_working:
+            self.logged.setdefault(type(error), error)
 
     def on_outage(self) -> None:
         self.met_outage = True

@@ -12,5 +12,15 @@ failed-total = Записей: { $count }. Причин: { $causes }.
 failed-retry = Повторить
 failed-drop = Удалить
 failed-retrying = Повторяется: { $count }.
-failed-skipped = Пропущено: { $count } ({ $ids }). Причину покажет python bot.py failed retry ID
+failed-skipped = Пропущено: { $count } ({ $ids }). Причина будет в сообщении.
 failed-dropped = Удалено: { $count }.
+failed-retried = Повтор закончен. Выполнено: { $served }. Снова с ошибкой: { $failed }. Пропущено: { $skipped }.
+failed-reason = { $count } × { $why }
+failed-nothing-stored =
+    Пришёл платёж, но для него ничего не сохранено. Его номер есть в журнале платежей.
+    Если обработчик зачисляет его в другом месте или ему нечего сохранять, дайте ему флаг expected: True.
+failed-record =
+    Запись { $id }: { $work }
+    Состояние и данные FSM: { $fsm }
+    { $traceback }
+checkout-failed = Извините, что-то пошло не так, и деньги не списаны. Попробуйте позже.

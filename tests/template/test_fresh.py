@@ -68,6 +68,7 @@ async def test_it_leaves_a_bot_with_nothing_of_the_tutorial(clone):
         "bot_failure_causes",
         "bot_failures",
         "bot_jobs",
+        "bot_payments",
         "fsm",
         "leases",
         "sqlite_sequence",

@@ -1,7 +1,9 @@
 """What the log and a record of failed work say of an update or an error. None of it is text."""
 
 import difflib
+import hashlib
 import inspect
+import json
 import re
 import sysconfig
 import traceback
@@ -38,6 +40,40 @@ def facts_of(raw: dict[str, Any]) -> Facts:
             name = kind if kind.isidentifier() and len(kind) < 50 else "unknown"
             return Facts(name, id_in(chat), id_in(sender), is_money)
     return Facts("unknown")
+
+
+def request_of(raw: dict[str, Any], facts: Facts) -> str | None:
+    """The same for two updates that ask for the same. Media and money have none."""
+    event = raw.get(facts.type)
+    words = event.get("data" if facts.type == "callback_query" else "text") if event else None
+    if facts.is_money or not isinstance(words, str) or "media_group_id" in raw[facts.type]:
+        return None
+    same = json.dumps([facts.type, facts.sender_id, facts.chat_id, words])
+    return hashlib.sha256(same.encode()).hexdigest()[:24]
+
+
+def money_in(raw: dict[str, Any], facts: Facts) -> dict[str, Any]:
+    """Its part of a row in the journal. News with no charge id goes by its message or update."""
+    event = raw[facts.type]
+    kind = min(MONEY_IN_A_MESSAGE.intersection(event), default=facts.type)
+    terms = event[kind] if isinstance(event.get(kind), dict) else event
+
+    def first(of_type: type, *names: str) -> Any:
+        return next((terms[name] for name in names if type(terms.get(name)) is of_type), None)
+
+    place = f"{facts.chat_id}:{event['message_id']}" if "message_id" in event else raw["update_id"]
+    is_private = (facts.chat_id or 0) > 0  # a refund there can come from the bot itself
+    amount = first(int, "total_amount", "amount")
+    return {
+        "kind": kind,
+        "charge_id": first(str, "telegram_payment_charge_id") or str(place),
+        "sender_id": facts.chat_id
+        if is_private and kind == "refunded_payment"
+        else facts.sender_id,
+        "amount": amount if amount is not None and abs(amount) < 2**63 else None,
+        "currency": first(str, "currency"),
+        "payload": first(str, "invoice_payload", "paid_media_payload"),
+    }
 
 
 def upgrade_in(raw: dict[str, Any]) -> tuple[int, int] | None:

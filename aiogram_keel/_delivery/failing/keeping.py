@@ -10,8 +10,7 @@ from aiogram.exceptions import TelegramBadRequest, TelegramForbiddenError
 from aiogram.methods import TelegramMethod
 
 from ..._storage.queues.kept import Kept, Row
-from ..._storage.queues.schedule import CANCELLED
-from ..api.facts import Facts, place_of
+from ..api.facts import Facts, money_in, place_of
 from ..api.methods import ALREADY_DONE, is_once_only
 from ..api.payloads import Unreadable
 from ..api.requests import freeze
@@ -56,6 +55,7 @@ def record_of(
         "payload": kept.secrets.hide(json.dumps(raw)),
         "details": kept.secrets.hide(json.dumps(details, default=repr, skipkeys=True)),
         "album": None,
+        "request": None,
         "job_key": raw["job"]["key"] if facts.type == "job" and raw["update_id"] < 0 else None,
         "marked": False,
         "note": None,
@@ -64,8 +64,17 @@ def record_of(
     }
 
 
+def charge_of(kept: Kept, target: Target) -> Row:
+    return {"bot_id": kept.bot_id} | money_in(target.raw, target.facts)
+
+
 async def records_for(
-    kept: Kept, run: Run, album: list[Target], error: Exception, answer: TelegramMethod[Any] | None
+    kept: Kept,
+    run: Run,
+    album: list[Target],
+    error: Exception,
+    answer: TelegramMethod[Any] | None,
+    **more: Any,
 ) -> list[Row]:
     """`album` begins with what has failed. After a final commit, `answer` is all that is left."""
     target, tracker = album[0], run.tracker
@@ -82,6 +91,8 @@ async def records_for(
         "fsm": await target.dialog(run),
         "had_a_handler": bool(run.handler or tracker.begun or is_marked),
     }
+    if target.facts.is_money:
+        details["charge"] = charge_of(kept, target)
     if targets[1:]:  # a retry would repeat what those have stored
         details["with_album"] = True
         is_marked |= bool(tracker.siblings.finished or tracker.album_left)
@@ -91,12 +102,12 @@ async def records_for(
         except Exception:  # its file is gone, so only the handler could make it again
             is_marked = True
     name = target.retry.name if target.retry and answer and not run.handler else target.name(run)
-    failure, records = describe(kept, error, name, **details), []
+    failure, records = describe(kept, error, name, **details | more), []
     for each in targets:
         item = album_of(each.raw)
         row = record_of(kept, failure, each.token, each.raw, each.facts, marked=is_marked)
         row["album"] = item and f"{each.facts.chat_id}:{item}"
-        row["job_key"] = CANCELLED if await each.is_cancelled(run) else row["job_key"]
+        row |= {"job_key": await each.job_key(run), "request": None if answer else each.request}
         if each.retry:
             what = "its stored answer, which no fix of the handler changes," if answer else "it"
             row |= {"note": f"{what} has failed again", "tried_at": time.time()}

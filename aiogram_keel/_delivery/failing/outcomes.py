@@ -22,6 +22,10 @@ class KeptCrashing(Interrupted):
     """The update has ended the process again and again."""
 
 
+class NothingStored(Exception):
+    """A payment has ended with no error, and with no effect."""
+
+
 def outcome_of(error: BaseException) -> str:
     if isinstance(error, HandlerTimeout):
         return "timed_out"

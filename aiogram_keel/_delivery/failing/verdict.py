@@ -18,6 +18,8 @@ class Events:
     had_started: bool = False  # a handler had, by then
     was_unhandled: bool = False  # that is what the dispatcher returned
     records: list[Row] = field(default_factory=list)  # of its failure, and the rest of its album
+    is_silent_failure: bool = False  # those are of a logged error, or of a payment with no effect
+    has_effect: bool = False  # of news of money
     refusal: str = ""  # the type of an error that is not worth keeping
     album_was_served: bool = False  # through another item, which had collected this one
 
@@ -28,6 +30,7 @@ class Verdict(NamedTuple):
     stays_because: str | None  # of a record that it retries; None if that can go
     is_marked: bool  # what is kept, or stays, gets a mark
     stands_alone: bool  # it is owed something that no other item of its album can have given it
+    outcome: str  # for the journal, if it is news of money
 
 
 def judge(events: Events, run: Run, target: Target, has_written: bool = False) -> Verdict:
@@ -49,9 +52,14 @@ def judge(events: Events, run: Run, target: Target, has_written: bool = False) -
     if events.records and (is_money or not run.is_expected):
         # An error handler may have given the money back, and then the order is no longer owed.
         is_repaid = run.has_repaid or (is_money and (has_written or tracker.reported))
-        return Verdict(True, is_served, "its album has failed again", is_repaid, stands_alone)
+        if events.is_silent_failure:  # no error handler has run
+            is_repaid = events.has_effect if is_money else has_written
+        return Verdict(
+            True, is_served, "its album has failed again", is_repaid, stands_alone, "kept"
+        )
+    outcome = "stored" if events.has_effect else "handled" if events.had_started else "dropped"
     if is_served or run.is_expected:
-        return Verdict(False, is_served, None, False, stands_alone)
+        return Verdict(False, is_served, None, False, stands_alone, outcome)
     why = doubt or f"no handler ran ({run.drop_reason or 'a middleware'})"
     is_marked = bool(doubt and (tracker.mark or (has_written and not run.caught)))
-    return Verdict(False, False, why, is_marked, stands_alone)
+    return Verdict(False, False, why, is_marked, stands_alone, "kept" if retry else outcome)

@@ -110,10 +110,15 @@ class RepeatingJobs:
         else:
             metrics.jobs.labels("done").inc()
             metrics.announce(work_id, "done")
+            if work.logged and not handler.flags.get("expected"):
+                logged = next(iter(work.logged.values()))
+                await self.keep_failure(job, name, logged, marked=False, returned=True)
         self.asked.discard(name)
 
-    async def keep_failure(self, job: Job, name: str, error: Exception, marked: bool) -> None:
-        failure = describe(self.kept, error, name)
+    async def keep_failure(
+        self, job: Job, name: str, error: Exception, marked: bool, **details: Any
+    ) -> None:
+        failure = describe(self.kept, error, name, **details)
         raw = {"update_id": 0, "job": {"key": ROUND, "name": name_of(job), "arguments": "{}"}}
         token = ROUND + failure["cause"]
         row = record_of(self.kept, failure, token, raw, Facts("job"), marked=marked)

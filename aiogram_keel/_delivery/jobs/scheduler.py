@@ -18,7 +18,7 @@ from ..._metrics import Metrics
 from ..._project import get_logger
 from ..._storage.database import DatabaseAway
 from ..._storage.queues.kept import Kept
-from ..._storage.queues.schedule import CANCELLED, Schedule, find_job
+from ..._storage.queues.schedule import CANCELLED, REPLACED, Schedule, find_job
 from ..api import payloads
 from ..calls.retries import is_passing
 from ..lanes import Lanes
@@ -147,9 +147,12 @@ class JobTarget(Target):
             run.count_as_expected()  # only its last failure is kept
             await self.put_back(pauses[tries], tries + 1)
 
-    async def is_cancelled(self, run: Run) -> bool:
+    async def job_key(self, run: Run) -> str | None:
         row = await run.tracker.inbox.read(run.update_id)
-        return bool(row and row.job_key == CANCELLED)
+        return str((row and row.job_key) or self.job["key"])
+
+    async def is_cancelled(self, run: Run) -> bool:
+        return await self.job_key(run) in (CANCELLED, REPLACED)
 
     async def put_back(self, seconds: float, tries: int) -> None:
         if self.is_once:

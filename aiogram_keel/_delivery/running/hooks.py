@@ -60,6 +60,8 @@ class NoteHandler:
         run = current_run()
         if not run or run.has_started or data["event_router"] in self.not_last_for:
             return await handler(event, data)
+        if run.is_money:  # or its handler would seem to store what a middleware has changed
+            await run.flush()
         checkpoint = Checkpoint(run.unit)
         await checkpoint.set()  # before it has started, as that flushes a middleware's changes
         await run.start_handler("handler", name_of(data["handler"].callback), data["handler"].flags)
@@ -86,6 +88,7 @@ def on_foreign_commit(connection: Connection) -> None:
     run = current_run()
     if run and all(connection.dialect is not each.dialect for each in run.db.database.sync_engines):
         run.on_commit()
+        run.on_effect()
 
 
 def surround(middlewares: MiddlewareManager, first: Any = None, last: Any = None) -> None:

@@ -24,6 +24,7 @@ from ..tracker import Siblings, Tracker
 T = TypeVar("T")
 
 TICK = 0.05  # seconds between two looks at every run
+ANSWERS = ("answerCallbackQuery", "answerPreCheckoutQuery", "answerShippingQuery")
 MESSAGES = 10  # sending this many leaves a mark
 
 
@@ -37,6 +38,7 @@ class Run(Work):
         self.label = f"Update {self.update_id}"  # for the log
         self.event: object = None  # the Update
         self.sees_commits = sees_commits  # or else they go through a driver of the owner's
+        self.is_money = False
         self.is_retry = False  # of work that was kept
         self.is_repeated = False  # an earlier run may have made some of its calls
         self.is_abandoned = False  # the bot is stopping, and leaves it to the next process
@@ -52,7 +54,8 @@ class Run(Work):
         self.caught = ""  # the handler's error, in case a middleware catches it
         self.is_expected = False  # an error handler has said that its error is no bug
         self.messages = self.messages_elsewhere = 0
-        self.has_answered = False  # the press that it handles
+        self.has_answered = False  # the query that it handles
+        self.unstored_before: list[object] = []  # deferred or FSM changes from before its handler
         self.has_repaid = False  # an error handler has made a call such as a refund
         self.was_committed_for = False  # before a wait, unasked
         # Its time.
@@ -62,9 +65,10 @@ class Run(Work):
         self.filter_thread: Future[Any] | None = None
 
     @contextmanager
-    def started(self, is_retry: bool, siblings: Siblings) -> Iterator[None]:
+    def started(self, is_retry: bool, is_money: bool, siblings: Siblings) -> Iterator[None]:
         """It is this process's to run. Any wait for another process was not its own time."""
         self.is_retry, self.is_repeated, self.own_time = is_retry, is_retry, 0
+        self.is_money = is_money
         with self.opened(unit_of(self.tracker.inbox.database.transaction())):
             self.tracker.start(self.db, siblings)
             try:
@@ -78,7 +82,7 @@ class Run(Work):
     async def call(self, code: Callable[[], Awaitable[T]]) -> T:
         """A time-out or a stop is raised here, whatever an owner's code catches."""
         assert self.task
-        self.worked, self.messages, self.timeout = 0, 0, None
+        self.worked, self.messages, self.timeout, self.watches_writes = 0, 0, None, False
         self.has_started, self.collects_fsm, self.met_outage = self.is_reporting, True, False
         try:
             return await super().call(code)
@@ -106,10 +110,11 @@ class Run(Work):
                 except DatabaseAway:  # it waits here, as a middleware might swallow the error
                     await self.sleep(self.timings.first_delay, wakes_at=math.inf)
         self.name, self.handler, self.flags = f"The {kind} {name}", name, flags
-        self.has_started, self.caught = True, ""
+        self.has_started, self.caught, self.watches_writes = True, "", self.is_money
+        self.unstored_before = [*self.unit.deferred, *self.unit.fsm.values()]
 
     def skip_handler(self) -> None:
-        self.has_started, self.handler, self.flags = False, "", {}
+        self.has_started, self.handler, self.flags, self.watches_writes = False, "", {}, False
 
     def start_reporting(self) -> None:
         self.is_reporting, self.is_repeated = True, False
@@ -135,10 +140,28 @@ class Run(Work):
         self.is_expected = is_expected
 
     def on_call(self, method: TelegramMethod[Any]) -> None:
-        self.has_answered |= method.__api_method__ == "answerCallbackQuery"
+        self.has_answered |= method.__api_method__ in ANSWERS
         if self.has_started and is_message(method):
             self.messages += 1
             self.messages_elsewhere += str(getattr(method, "chat_id", "")) != self.tracker.chat
+
+    async def flush(self) -> None:
+        if self.unit.is_begun and self.unit.session.is_active:
+            await self.unit.session.flush()
+
+    async def will_have_effect(self) -> bool:
+        """Whether anything done since its handler began is stored with its final commit."""
+        unit = self.unit
+        if self.has_effect or not self.watches_writes:
+            return self.has_effect
+        await self.flush()
+        if unit.is_begun and not await unit.can_be_stored():
+            return any(self.is_new(each) for each in unit.fsm.values())
+        is_changed = (unit.lazy and unit.lazy.has_changed_rows) or self.tracker.fsm_shared
+        return bool(is_changed) or any(map(self.is_new, [*unit.deferred, *unit.fsm.values()]))
+
+    def is_new(self, change: object) -> bool:
+        return all(change is not each for each in self.unstored_before)
 
     # Its FSM changes.
 
@@ -210,6 +233,8 @@ class Run(Work):
 
     def leave_mark(self, has_spent: bool = False) -> None:
         """A call such as a gift is a mark under any bot.py, and in a middleware too."""
+        if has_spent:
+            self.on_effect()
         self.has_repaid |= has_spent and self.is_reporting
         is_spending = has_spent and self.is_working and not self.tracker.has_ended
         if self.can_be_marked or (is_spending and not self.flags.get("repeatable")):

@@ -9,17 +9,19 @@ from typing import Any
 from aiogram import Bot, Dispatcher
 from aiogram.dispatcher.event.bases import UNHANDLED
 from aiogram.dispatcher.middlewares.user_context import UserContextMiddleware
-from aiogram.fsm.storage.base import StorageKey
+from aiogram.methods import TelegramMethod
 from aiogram.types import ErrorEvent, Update
 
 from ..._metrics import Metrics
 from ..._storage.database import DatabaseAway
+from ..._storage.failures import fsm_objection
 from ..._storage.fsm.changes import ExpiringStorage
 from ..._storage.fsm.stops import stops
-from ..._storage.queues.kept import Retry
+from ..._storage.queues.kept import NO_HANDLER, Retry
 from ..._storage.tasks import in_background
+from ..._texts import Translator, translators
 from ..api import payloads
-from ..api.facts import Facts, facts_of, upgrade_in
+from ..api.facts import Facts, facts_of, request_of, upgrade_in
 from .run import Run
 
 
@@ -56,11 +58,22 @@ class Target:
     async def dialog(self, run: Run) -> dict[str, Any] | None:
         """The FSM state and data that it found."""
 
-    async def finds_the_same(self, dialog: dict[str, Any]) -> bool:
-        return True
+    async def fsm_objection(self, dialog: dict[str, Any]) -> str | None:
+        """Why a retry would not meet that dialog as it was."""
 
-    async def is_cancelled(self, run: Run) -> bool:
-        return False
+    async def job_key(self, run: Run) -> str | None:
+        """As it is now: the job may have been cancelled or replaced since it began."""
+
+    async def is_expected(self, run: Run, error: Exception) -> bool:
+        """Whether the owner's code would say so, if this error were raised."""
+        return bool(run.flags.get("expected"))
+
+    def refusal(self, run: Run) -> TelegramMethod[Any] | None:
+        """For a payer who would otherwise be left waiting, after a failure."""
+
+    @cached_property
+    def request(self) -> str | None:
+        return request_of(self.raw, self.facts) if self.facts.type != "job" else None
 
     def count(self, outcome: str) -> None:
         raise NotImplementedError
@@ -83,7 +96,7 @@ class UpdateTarget(Target):
 
     def name(self, run: Run) -> str:
         name = run.handler or (run.tracker.mark or run.tracker.begun).removeprefix("The handler ")
-        return name or ("a filter or middleware" if self.update else "an unreadable update")
+        return name or (NO_HANDLER if self.update else "an unreadable update")
 
     def prepare(self, run: Run) -> None:
         try:
@@ -137,8 +150,25 @@ class UpdateTarget(Target):
         is_ours = isinstance(context.storage, ExpiringStorage)
         return found | {"key": asdict(context.key), "is_ours": is_ours}
 
-    async def finds_the_same(self, dialog: dict[str, Any]) -> bool:
-        return bool(await self.dp.storage.get_state(StorageKey(**dialog["key"])) == dialog["state"])
+    async def fsm_objection(self, dialog: dict[str, Any]) -> str | None:
+        return await fsm_objection(self.dp.storage, dialog)
+
+    async def is_expected(self, run: Run, error: Exception) -> bool:
+        """Only the filters of the error handlers are asked."""
+        assert self.update
+        event = ErrorEvent(update=self.update, exception=error)
+        for router in self.dp.chain_tail:
+            for handler in router.errors.handlers:
+                if (await handler.check(event, **run.data | {"handler": handler}))[0]:
+                    return bool(handler.flags.get("expected") or run.flags.get("expected"))
+        return await super().is_expected(run, error)
+
+    def refusal(self, run: Run) -> TelegramMethod[Any] | None:
+        query = self.update and (self.update.pre_checkout_query or self.update.shipping_query)
+        if not query or run.has_answered:
+            return None
+        tr = given if isinstance(given := run.data.get("tr"), Translator) else translators()["en"]
+        return query.answer(ok=False, error_message=tr.unescaped("checkout-failed"))
 
     def count(self, outcome: str) -> None:
         self.metrics.count_update(outcome)

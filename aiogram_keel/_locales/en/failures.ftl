@@ -12,5 +12,15 @@ failed-total = Records kept: { $count }. Causes: { $causes }.
 failed-retry = Retry
 failed-drop = Drop
 failed-retrying = Retrying: { $count }.
-failed-skipped = Skipped: { $count } ({ $ids }). To see why, run: aiogram-keel failed retry ID
+failed-skipped = Skipped: { $count } ({ $ids }). A message will say why.
 failed-dropped = Dropped: { $count }.
+failed-retried = The retry has ended. Served: { $served }. Failed again: { $failed }. Skipped: { $skipped }.
+failed-reason = { $count } × { $why }
+failed-nothing-stored =
+    A payment has arrived, and nothing was stored for it. The journal of payments has its charge id.
+    If its handler credits the payer somewhere else, or has nothing to store, give it the flag expected: True.
+failed-record =
+    Record { $id }: { $work }
+    FSM state and data: { $fsm }
+    { $traceback }
+checkout-failed = Sorry, something went wrong, and you have not been charged. Please try again later.

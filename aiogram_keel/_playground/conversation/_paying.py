@@ -2,7 +2,7 @@
 
 from ..simulator import BOT, Json
 from ..simulator._methods.inline import content_of_result
-from ..simulator._methods.queries import refund_message, with_pay_button
+from ..simulator._methods.queries import note_stars, refund_message, with_pay_button
 from ._answers import Answer, Shown
 from ._someone import NotPossible, Someone, key_of
 
@@ -66,6 +66,7 @@ class Buyer(Someone):
             terms["subscription_expiration_date"] = int(telegram.now()) + period
         paid = self.message(successful_payment=terms)
         telegram.charges[f"charge-{number}"] = paid["message"]
+        note_stars(telegram, paid["message"], "source")
         return Answer(answer.calls + (await self.world.deliver(paid)).calls)
 
     async def repeat_payment(self) -> Answer:

@@ -36,7 +36,7 @@ from ..trace import Recorder, verdict
 from ._answers import HOUSEKEEPING, Answer, is_late, taken
 from ._faults import Faults
 from ._people import Person
-from ._routers import borrowed_dispatcher, example_module
+from ._routers import borrowed_dispatcher, example_module, is_shipped
 from ._someone import NotPossible, Topic
 from ._time import movable, run_jobs_until
 from ._transcript import transcript
@@ -75,6 +75,7 @@ def is_a_forks(task: asyncio.Task[Any]) -> bool:
 class World:
     services: Any  # the project's
     dp: Dispatcher
+    _is_on_a_page = False
     _late_within = 30.0  # real seconds
     port: int | None = None  # of the bot's routes
 
@@ -138,6 +139,7 @@ class World:
         self.services.jobs.schedule.is_paced = lambda: self.telegram.flood_limits
         self.clock.on_jump, self.clock.walk_to = schedule.changed.set, self._walk_to
         metrics.trace = self.recorder.record_work
+        self.services.failures.kept.is_on_a_page = self._is_on_a_page
         queue = self.telegram.queue
         before = (queue.last_poll, queue.webhook_set_at)
         told = partial(setattr, self, "port")
@@ -340,6 +342,7 @@ class World:
         own = (each for each in self.dp.sub_routers if each.name not in project().built_in)
         routers = [self.dp, *(router for each in own for router in each.chain_tail)]
         handlers = (handler for router in routers for handler in router.message.handlers)
+        handlers = (each for each in handlers if not is_shipped(each.callback))
         filters = (each for handler in handlers for each in handler.flags.get("commands", ()))
         return [name for each in filters for name in each.commands if isinstance(name, str)]
 

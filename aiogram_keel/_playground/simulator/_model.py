@@ -148,6 +148,7 @@ class Telegram:
         self.users = Recent({BOT_ID: BOT})
         self.invoice_links = Recent()  # and the invoice behind each
         self.offers = Recent()  # each user's last inline query, and its results
+        self.star_transactions: deque[Json] = deque(maxlen=MAX_CHATS)  # oldest first
         self.charges = Recent()  # each payment's message by its charge id, or None once refunded
         self.kept: deque[tuple[Room, int]] = deque()
         self.chats.update({GROUP["id"]: GROUP, CHANNEL["id"]: CHANNEL, FORUM["id"]: FORUM})

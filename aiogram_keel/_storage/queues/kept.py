@@ -12,19 +12,24 @@ import json
 import re
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+from cachetools import LRUCache
 from sqlalchemy import delete, func, insert, select, update
 
 from ..._settings.model import Settings
+from .. import journal
 from ..database import Transaction
 from ..tables import failure_causes as causes
 from ..tables import failures, updates
 from .progress import Progress
-from .schedule import Job, Schedule, job_columns, new_id
+from .schedule import CANCELLED, REPLACED, Job, Schedule, job_columns, new_id
 
 Row = dict[str, Any]
-ASKED, FORCED = 1, 2
+ASKED, FORCED, NAMED = 1, 2, 3  # the last was chosen by its id, so it runs even as a repeat
+NO_HANDLER = "a filter or middleware"  # as the name in a record
+SUCCEEDED = "succeeded"  # takes the place of its request
+FRESH = 5  # seconds in which a request that this process has kept may not be committed yet
 BATCH = 100
 ROUND = "every:"  # begins the token of a job of `jobs.every`, which has one record for a cause
 STRING = re.compile(r'("(?:[^"\\]++|\\.)*+")(\s*:)?')
@@ -38,6 +43,7 @@ class Retry(NamedTuple):
     update_id: int  # as Telegram gave it
     is_forced: bool
     name: str  # of the handler that failed
+    is_named: bool = False
 
 
 class Secrets:
@@ -83,6 +89,11 @@ class Kept:
         self.ours = failures.c.bot_id == self.bot_id
         self.alert: Job | None = None
         self.count = 0  # as last seen
+        self.requests: dict[str, float] = {}  # those that are kept, and when this process kept one
+        self.read_at: object = None  # what the table was like when they were read
+        # The verdict on each album that is retried, and the records that have had it.
+        self.albums = LRUCache[str, tuple[str | None, set[str]]](1000)
+        self.is_on_a_page = False  # the playground's, which no command can look into
 
     async def store(self, db: Transaction, rows: list[Row]) -> None:
         """What is kept already has failed again. Once it has left a mark, it keeps that."""
@@ -90,7 +101,8 @@ class Kept:
         rows = [usual | row for row in {row["token"]: row for row in rows}.values()]
         if self.seconds:
             add = self.database.insert(failures)
-            changes: Row = {name: add.excluded[name] for name in rows[0]}
+            changes: Row = {name: add.excluded[name] for name in rows[0] if name != "request"}
+            self.requests |= {row["request"]: time.monotonic() for row in rows if row["request"]}
             changes["marked"] = add.excluded.marked | failures.c.marked
             key = ["bot_id", "token"]
             await db.execute(add.on_conflict_do_update(index_elements=key, set_=changes), rows)
@@ -139,10 +151,41 @@ class Kept:
     # Retries.
 
     async def is_any_asked(self) -> bool:
-        query = select(func.count(), func.max(failures.c.asked)).where(self.ours)
+        """It also keeps `requests` current, so that an update needs no query to look there."""
+        query = select(func.count(), func.max(failures.c.id), func.max(failures.c.asked))
         async with self.database.reading(urgent=True) as connection:
-            self.count, asked = (await connection.execute(query)).one()
+            self.count, last_id, asked = (await connection.execute(query.where(self.ours))).one()
+            if self.read_at != (now := (self.count, last_id)):
+                still = select(failures.c.request).where(self.ours, failures.c.request != SUCCEEDED)
+                found, since = await connection.scalars(still.distinct()), time.monotonic() - FRESH
+                fresh = {each: at for each, at in self.requests.items() if at > since}
+                self.requests, self.read_at = dict.fromkeys(found, 0.0) | fresh, now
         return bool(asked)
+
+    async def on_success(self, db: Transaction, requests: list[tuple[str, str]]) -> None:
+        """Each is a request and its handler. Its records stay, but no retry repeats it unasked."""
+        for request, name in requests:
+            same = (failures.c.request == request) & failures.c.name.in_([name, NO_HANDLER])
+            await db.execute(update(failures).where(self.ours, same).values(request=SUCCEEDED))
+        self.read_at = None
+
+    def details_in(self, record: Any) -> Row:
+        return dict(json.loads(self.secrets.restore(record.details)))
+
+    async def objection(self, db: Transaction, record: Any, is_named: bool) -> str | None:
+        """What has happened since that a retry must not undo or repeat, apart from FSM changes."""
+        details = self.details_in(record)
+        if details.get("answer"):  # nothing else is left to do
+            return None
+        if record.job_key == CANCELLED:
+            return "jobs.cancel has been called for it"
+        if record.job_key == REPLACED:
+            return "its key has been given to another job"
+        if record.request == SUCCEEDED and not is_named:
+            return "the same request has succeeded since"
+        if (charge := details.get("charge")) and await journal.is_served(db, charge):
+            return "its charge has been served since"
+        return None
 
     async def move_to_inbox(self, start_round: Callable[[str], bool]) -> dict[int, str]:
         """Return the id and payload of each that this process has moved. One commit moves it."""
@@ -163,7 +206,9 @@ class Kept:
                 take = take.values(asked=0, running_as=inbox_id).returning(failures.c.id)
                 if not (await db.execute(take)).first():
                     continue
-                retry = Retry(row.token, raw["update_id"], row.asked == FORCED, row.name)
+                retry = Retry(
+                    row.token, raw["update_id"], row.asked == FORCED, row.name, row.asked == NAMED
+                )
                 moved[inbox_id] = json.dumps(raw | {"update_id": inbox_id, "retry": retry})
                 answer = json.loads(self.secrets.restore(row.details)).get("answer")
                 await db.execute(
@@ -179,12 +224,14 @@ class Kept:
                 )
         return moved
 
-    async def details_of(self, inbox_id: int) -> Row:
-        """Empty if the record was dropped while its retry waited."""
-        query = select(failures.c.details).where(self.ours, failures.c.running_as == inbox_id)
+    async def retried_as(self, inbox_id: int, retry: Retry) -> tuple[Row, str | None]:
+        """The details of that record, and any reason against its retry."""
+        query = select(failures).where(self.ours, failures.c.running_as == inbox_id)
         async with self.database.reading(urgent=True) as connection:
-            details = await connection.scalar(query)
-        return dict(json.loads(self.secrets.restore(details or "{}")))
+            if not (record := (await connection.execute(query)).first()):
+                return {}, "it was dropped meanwhile"
+            why = await self.objection(cast(Transaction, connection), record, retry.is_named)
+        return self.details_in(record), None if retry.is_forced else why
 
     async def settle(self, db: Transaction, ends: list[tuple[list[str], str | None, bool]]) -> None:
         """Each is records' tokens, why those stay if they do, and whether with a mark."""

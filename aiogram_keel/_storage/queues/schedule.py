@@ -30,7 +30,8 @@ Row = dict[str, Any]
 BATCH = 100
 PAGE = 5000  # keys in one statement
 LATE_BY = 1  # seconds after which a repeating job is looked at again, if it is still running
-CANCELLED = "cancelled"  # takes the place of the key of a job that has begun or has failed
+# These take the place of the key of a job that has begun, or has failed.
+CANCELLED, REPLACED = "cancelled", "replaced"
 
 
 def name_of(job: Job) -> str:
@@ -142,17 +143,22 @@ class Schedule:
         keys = sorted(latest)
         for page in (keys[start : start + PAGE] for start in range(0, len(keys), PAGE)):
             await db.execute(delete(jobs).where(self.ours, jobs.c.key.in_(page)))
-            if gone := [key for key in page if not latest[key]]:
-                # If it has begun, it goes on. It must not be tried again, though.
-                has_failed = failures.c.bot_id == self.bot_id
-                for table, rows_of in ((failures, has_failed), (updates, self.in_inbox)):
-                    change = update(table).where(rows_of, table.c.job_key.in_(gone))
-                    await db.execute(change.values(job_key=CANCELLED))
+            for word, is_stored in ((CANCELLED, False), (REPLACED, True)):
+                if gone := [key for key in page if bool(latest[key]) == is_stored]:
+                    await self.take_key(db, gone, word)
         latest = {key: row for key, row, replaces in changes if not replaces} | latest
         usual = {"bot_id": self.bot_id, "tries": 0}
         if rows := [usual | row | {"key": key} for key, row in sorted(latest.items()) if row]:
             await db.execute(self.database.insert(jobs).on_conflict_do_nothing(), rows)
             self.changed.set()
+
+    async def take_key(self, db: Transaction, keys: list[str], word: str) -> None:
+        """A job that has begun goes on. It must not be tried again, though."""
+        has_failed = failures.c.bot_id == self.bot_id
+        for table, rows in ((failures, has_failed), (updates, self.in_inbox)):
+            await db.execute(
+                update(table).where(rows, table.c.job_key.in_(keys)).values(job_key=word)
+            )
 
     async def run_by(self, db: Transaction, moment: float, job: Job) -> None:
         """One run, no later than this. The row stays locked until the caller's commit."""

@@ -37,6 +37,7 @@ LOCKS = re.compile(
     r"(?i)\bFOR\s+(NO\s+KEY\s+|KEY\s+)?(UPDATE|SHARE)\b|^\s*(LOCK|SET)\b"
     r"|\b(pg_\w*advisory_\w+|set_config)\s*\("
 )
+SAVEPOINT = re.compile(r"(?i)\s*(ROLLBACK TO )?SAVEPOINT (\S+)")
 
 Statement = Callable[[Any], Any]  # runs on a driver's connection, and returns its cursor
 latest: dict[asyncio.Task[Any] | None, "LazyConnection"] = {}  # by the task that has a permit
@@ -60,6 +61,8 @@ class LazyConnection:
         self.streams: dict[object, AsyncConnection | None] = {}  # and any reader of their own
         self.lost: Exception | None = None  # why what it had not committed is gone
         self.is_broken = False  # by an outage, or by a query that was cancelled
+        self.has_changed_rows = False  # while its work watches, and since the last commit
+        self.at_savepoint: dict[str, bool] = {}  # what that was then
         self.deferred: list[Any] = []  # the mark, during a commit
         self.alarm: asyncio.TimerHandle | None = None
 
@@ -116,6 +119,11 @@ class LazyConnection:
             if self.lost:
                 raise self.lost
             cursor = await self.run(statement, sql, locks, stream)
+            if self.work.watches_writes and (found := SAVEPOINT.match(sql)):
+                if found[1]:
+                    self.has_changed_rows = self.at_savepoint.get(found[2], False)
+                else:
+                    self.at_savepoint[found[2]] = self.has_changed_rows
             if stream:
                 self.streams.setdefault(stream, None)
             return cursor
@@ -131,7 +139,7 @@ class LazyConnection:
     async def pin(self) -> None:
         """Nothing can be known of what is done on the driver's connection, so it stays."""
         await self.lend()
-        self.is_pinned = True
+        self.is_pinned, self.has_changed_rows = True, self.work.watches_writes
 
     async def lend(self) -> None:
         async with self.in_use():
@@ -211,12 +219,14 @@ class LazyConnection:
                     for write, item in self.deferred:
                         await write(real, [item])
                     await real.run_sync(lambda each: each.connection.commit())
+                if self.has_changed_rows:
+                    self.work.on_effect()
             except Exception:
                 with suppress(Exception):  # the error that matters is the commit's
                     await real.run_sync(lambda each: each.connection.rollback())
                 raise
             finally:
-                self.deferred = []
+                self.deferred, self.has_changed_rows = [], False
                 await self.after_transaction()
         if has_written:
             self.work.on_commit()
@@ -229,7 +239,7 @@ class LazyConnection:
                         await self.real.run_sync(lambda each: each.connection.rollback())
                 finally:
                     await self.after_transaction()
-        self.lost = None
+        self.lost, self.has_changed_rows = None, False
 
     async def close(self, is_broken: bool = False) -> None:
         """Give everything back, which rolls back what is not committed."""

@@ -17,7 +17,7 @@ from ..._project import get_logger
 from ..outages import DatabaseAway, sqlstate
 from ..tables import updates
 from ..tasks import in_background, to_its_end
-from .lazy import LOCKS, QUERY, LazyConnection, Statement
+from .lazy import LOCKS, QUERY, SAVEPOINT, LazyConnection, Statement
 from .permits import OUTSIDER, Jammed, held_by
 
 logger = get_logger("storage.postgres")
@@ -42,6 +42,10 @@ HOLDS = text(f"""SELECT
     {ISOLATED} OR EXISTS ({OWN_LOCKS} = 'advisory'),
     {WRITTEN} OR {VOLATILE} OR EXISTS ({OWN_LOCKS} = 'relation' AND mode <> 'AccessShareLock')
 """)
+CHANGED_ROWS = text("""
+    SELECT coalesce(sum(n_tup_ins + n_tup_upd + n_tup_del), 0) FROM pg_stat_xact_user_tables
+""")
+WRITES = ("INSERT", "UPDATE", "DELETE")
 BLOCKS_OTHERS = text("""SELECT EXISTS (
     SELECT FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY(pg_blocking_pids(pid))
 )""")
@@ -105,8 +109,15 @@ class PostgresConnection(LazyConnection):
             self.pid = (await self.ask(select(func.pg_backend_pid())))[0]  # behind a pooler
         self.called = {*(self.called or ()), *CALLED.findall(sql), *CALLED.findall(sql.lower())}
         try:
+            is_counted = self.work.watches_writes and not (is_a_setting or SAVEPOINT.match(sql))
+            is_counted = is_counted and not (self.has_changed_rows or stream)
+            before = (await self.ask(CHANGED_ROWS))[0] if is_counted else 0
             async with self.watched():
-                return await real.run_sync(lambda each: statement(each.connection))
+                cursor = await real.run_sync(lambda each: statement(each.connection))
+            if is_counted:  # the server may be set up to count nothing, or the row may be foreign
+                says_so = cursor.rowcount > 0 and sql.lstrip()[:6].upper() in WRITES
+                self.has_changed_rows = says_so or (await self.ask(CHANGED_ROWS))[0] > before
+            return cursor
         except Exception as error:
             if sqlstate(error) == "25006":  # read-only: by its own choice, or after a failover
                 vars(error)["is_refusal"] = self.chose_read_only or self.is_pinned

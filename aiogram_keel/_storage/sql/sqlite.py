@@ -10,6 +10,7 @@ import sqlite3
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -65,10 +66,13 @@ class SqliteConnection(LazyConnection):
             await self.begin()
         if self.urgent:
             return await real.run_sync(lambda each: statement(each.connection))
-        if driver.in_transaction:
-            return await run_on(real, statement)
-        cursor = await self.despite_outsider(lambda: run_on(real, statement))
-        if not (driver.in_transaction or self.is_pinned or stream):  # it holds no lock
+        is_begun, before = driver.in_transaction, driver.total_changes
+        step = partial(run_on, real, statement)
+        cursor = await (step() if is_begun else self.despite_outsider(step))
+        self.has_changed_rows |= self.work.watches_writes and driver.total_changes > before
+        if not (is_begun or driver.in_transaction or self.is_pinned or stream):  # it holds no lock
+            if self.has_changed_rows:
+                self.work.on_effect()
             await self.after_transaction()
         return cursor
 

@@ -13,6 +13,7 @@ WRITES = ["add", "merge", "text", "function"]
 STEPS = [*WRITES, *WRITES, "read", "read", "flush", "commit", "commit", "rollback", "raise"]
 STEPS += ["send", "gift", "call", "call", "later", "state", "sleep"]
 BLOCKS = ["begin", "begin", "savepoint", "second", "task", "semaphore", "catch"]
+KINDS = ["update", "update", "payment", "payment", "job", "route"]
 FAULTS = ["429", "429", "429 and a deploy", "502", "hang-up", "stop", "kill"]
 
 
@@ -47,10 +48,10 @@ def gaps_in(steps):
 
 @st.composite
 def plans(draw):
-    drawn, kind = draw(steps()), draw(st.sampled_from(["update", "update", "job", "route"]))
+    drawn, kind = draw(steps()), draw(st.sampled_from(KINDS))
     within, place = draw(st.sampled_from(list(gaps_in(drawn))[::-1]))
     within.insert(place, "fault")
-    is_update = kind == "update"
+    is_update = kind in ("update", "payment")
     return {
         "steps": drawn,
         "kind": kind,
@@ -61,6 +62,7 @@ def plans(draw):
         "catches": is_update and draw(st.booleans()),
         "returns": is_update and draw(st.booleans()),
         "leaves_a_task": is_update and draw(st.booleans()),
+        "comes_again": is_update and draw(st.booleans()),  # after the fix, and before the retry
     }
 
 

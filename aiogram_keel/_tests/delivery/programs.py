@@ -11,7 +11,7 @@ import signal
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
-from aiogram import Router
+from aiogram import F, Router
 from aiogram.filters import Command
 from aiogram.fsm.context import FSMContext
 from aiogram.fsm.storage.base import StorageKey
@@ -194,7 +194,7 @@ async def never(chat, place):
 
 @router.message.middleware()
 async def as_a_middleware(handler, message, data):
-    if not message.text.startswith("/run"):
+    if not (message.successful_payment or message.text.startswith("/run")):
         return await handler(message, data)
     given = (data[name] for name in ("session", "bot", "jobs", "dispatcher"))
     program = data["program"] = OnTheBot(plan_of(message.chat.id), message.chat.id, *given)
@@ -202,6 +202,7 @@ async def as_a_middleware(handler, message, data):
 
 
 @router.message(Command("run"))
+@router.message(F.successful_payment)
 async def as_a_handler(message, program):
     await program.play()
     program.leave_a_task()

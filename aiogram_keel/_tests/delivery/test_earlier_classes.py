@@ -7,7 +7,6 @@ import asyncio
 import copy
 import json
 import time
-
 from unittest import mock
 
 import pytest

@@ -169,8 +169,8 @@ async def test_a_press_is_retried_although_it_has_expired_and_a_query_never(star
 
 async def test_no_rate_limit_drops_a_retry(start, buggy, bug):
     world = await start(buggy, rate_limit="2/60seconds")
-    for _ in range(2):
-        await world.bob.send("/test")
+    for number in range(2):
+        await world.bob.send(f"/test {number}")
     bug.is_fixed = True
     await retry(world)
     assert delivered(world.telegram)[2:] == ["served"] * 2

@@ -1,5 +1,6 @@
-"""Draws handlers, jobs and routes with a fault each, and compares them with a plain session.
+"""Draws handlers, payments, jobs and routes with a fault each, to compare with a plain session.
 
+Then the code is mended, and all that was kept is retried under the same fault.
 It is seeded. `make soak` runs it for ten minutes with new seeds.
 """
 
@@ -18,13 +19,16 @@ import aiohttp
 import pytest
 from sqlalchemy import text
 
+from aiogram_keel import Choice, Settings
+from aiogram_keel._cli.failed import open_failures
 from aiogram_keel._playground.simulator import flood_wait
+from aiogram_keel._settings.model import validate
 from aiogram_keel._storage.migrations import migrate
 from aiogram_keel._tests.delivery.bank import BRISK
 from aiogram_keel._tests.delivery.plans import on_a_plain_session, plain_engine, plans
 from aiogram_keel._tests.delivery.programs import FUNCTION, Base
 from aiogram_keel.testing import Refusal
-from tests.helpers import for_any, hang_up, health_becomes, http, text_update
+from tests.helpers import for_any, hang_up, health_becomes, http, sample, text_update
 from tests.servers import free_port
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -41,6 +45,15 @@ FAILURES = {
 RAISES = {"429": "TelegramRetryAfter", "502": "BadGateway", "hang-up": "TelegramNetworkError"}
 
 
+def update_for(plan, chat):
+    update = text_update(chat, "/job" if plan["kind"] == "job" else "/run")
+    if plan["kind"] == "payment":
+        del update["message"]["text"]
+        terms = sample("payment")["message"]["successful_payment"]
+        update["message"]["successful_payment"] = terms | {"telegram_payment_charge_id": str(chat)}
+    return update
+
+
 class Rig:
     def __init__(self, spawn, telegram, folder, url, reference, mode):
         self.spawn, self.telegram, self.folder, self.reference = spawn, telegram, folder, reference
@@ -53,6 +66,7 @@ class Rig:
         self.options |= {"DATABASE_URL": url, "RATE_LIMIT": "off", "PORT": str(self.port)}
         if mode == "webhook":
             self.options["WEBHOOK_URL"] = f"http://127.0.0.1:{self.port}/hook"
+        self.settings = validate(Settings, {"bot_token": telegram.token, "database_url": url})
         self.plan, self.struck, self.gifts, self.bot = None, set(), Counter(), None
         telegram.queue.time_scale = 0.01
         telegram._fault_for = self.fault_for
@@ -90,7 +104,8 @@ class Rig:
     async def until_all_has_ended(self, requests=()):
         deploys = self.plan["fault"] == "429 and a deploy"
         busy = """SELECT 1 FROM bot_jobs WHERE name LIKE '%as_a_job'
-            UNION ALL SELECT 1 FROM updates WHERE payload IS NOT NULL"""
+            UNION ALL SELECT 1 FROM updates WHERE payload IS NOT NULL
+            UNION ALL SELECT 1 FROM bot_failures WHERE asked > 0"""
         while True:
             is_over = not self.telegram.queue and all(each.done() for each in requests)
             is_over = is_over and not await self.column(busy)
@@ -115,7 +130,7 @@ class Rig:
             if plan["kind"] == "route":
                 requests.append(asyncio.create_task(self.ask_route(chat)))
             else:
-                self.telegram.push(text_update(chat, "/job" if plan["kind"] == "job" else "/run"))
+                self.telegram.push(update_for(plan, chat))
         await self.until_all_has_ended(requests)
         self.telegram.push(text_update(stranger := next(self.chats), "/write"))
         self.plan = self.plan | {"chats": []}
@@ -129,16 +144,66 @@ class Rig:
         return tuple(sorted(rows + [job["place"] for job in jobs if job["chat"] == chat]))
 
     async def check(self, plan):
+        chats, references = await self.in_time(self.play(plan)), {}
+        for chat in chats:
+            await self.judge(plan, chat, references)
+            if plan["kind"] == "payment":
+                await self.judge_payment(chat)
+        async with open_failures(self.settings) as failures:
+            if plan["kind"] in ("update", "payment"):
+                await self.in_time(self.repair(plan, chats, failures))
+            async with failures.kept.database.transaction() as db:
+                await failures.drop(db, Choice())
+
+    async def in_time(self, playing):
         try:
-            async with asyncio.timeout(40):
-                chats = await self.play(plan)
+            async with asyncio.timeout(60):
+                return await playing
         except BaseException as error:
             error.add_note(f"It did not end. {self.bot.output[-3000:]}")
             await self.restart(signal.SIGKILL)
             raise
-        references = {}
+
+    async def is_kept(self, chat):
+        return bool(await self.column(f"SELECT 1 FROM bot_failures WHERE chat_id = {chat}"))
+
+    async def credits(self, chat):
+        """What a handler has stored or spent for this chat."""
+        rows = [place for place in await self.stored(chat) if place != "middleware"]
+        return len(rows) + sum(n for (to, _), n in self.gifts.items() if to == chat)
+
+    async def judge_payment(self, chat):
+        (outcome,) = await self.column(f"SELECT outcome FROM bot_payments WHERE sender_id = {chat}")
+        has_state = await self.column(f"SELECT 1 FROM fsm WHERE key LIKE '%:{chat}:{chat}:%'")
+        is_credited = outcome == "stored" and (has_state or await self.credits(chat))
+        assert is_credited or await self.is_kept(chat), f"a payment has vanished as {outcome}"
+
+    async def repair(self, plan, chats, failures):
+        """The mended code credits once, after the fault. All is retried twice, with no force."""
+        if not (chats := [chat for chat in chats if await self.is_kept(chat)]):
+            return
+        before = {chat: await self.credits(chat) for chat in chats}
+        mended = {"steps": ["fault", "text"], "method": "sendMessage", "chats": chats}
+        self.plan = plan | mended | dict.fromkeys(["middleware", "catches", "leaves_a_task"])
+        self.struck.clear()
+        (self.folder / f"{chats[0]}.mark").unlink(missing_ok=True)
+        again = [chat for chat in chats if plan["comes_again"] and not before[chat]]
         for chat in chats:
-            await self.judge(plan, chat, references)
+            (self.folder / f"{chat}.plan").write_text(json.dumps(self.plan))
+        for chat in again:
+            self.telegram.push(update_for(plan, chat))
+        for _ in range(2):
+            await self.until_all_has_ended()
+            async with failures.kept.database.transaction() as db:
+                await failures.retry(db, Choice())
+        await self.until_all_has_ended()
+        for chat in chats:
+            more = await self.credits(chat) - before[chat]
+            assert more <= 1, "a retry has repeated a request that had succeeded"
+            assert more or await self.is_kept(chat) or before[chat], "it is neither served nor kept"
+            if plan["kind"] == "payment":
+                assert not (more and before[chat]), "a payment is credited twice"
+                await self.judge_payment(chat)
 
     async def judge(self, plan, chat, references):
         goes_away = plan["fault"] in ("stop", "kill", "429 and a deploy")
@@ -189,7 +254,7 @@ async def test_any_code_under_any_fault(request, spawn, telegram, tmp_path, mode
                 if engine.name == "postgresql":
                     await connection.exec_driver_sql(FUNCTION)
         await rig.restart()
-        await for_any(plans(), rig.check, examples=30)
+        await for_any(plans(), rig.check, examples=40)
         until = time.monotonic() + 60 * float(os.environ.get("SOAK_MINUTES", 0))
         while time.monotonic() < until:
             await for_any(plans(), rig.check, examples=40, seed=random.getrandbits(32))

@@ -4,7 +4,7 @@ import pytest
 from aiogram import Router
 
 from aiogram_keel._playground.simulator import bad_request
-from tests.helpers import kept, router_for, ru, text_update, tr
+from tests.helpers import kept, router_for, ru, text_update, tr, until_retried
 
 pytestmark = pytest.mark.needs("failures")
 
@@ -92,3 +92,38 @@ async def test_alerts_and_records_are_switched_off_apart(start, settings, count)
     world = await start(router_for(fail), **settings)
     await world.bob.send("/test")
     assert len(await alerts_within(world, hours=2)) == count
+
+
+async def test_an_admins_list_comes_before_a_catch_all(start):
+    async def take_all(message):
+        await message.answer("mine")
+
+    (router := Router()).message.register(take_all)
+    world = await start(router)
+    assert (await world.admin.send("/failed")).text == tr("failed-none")
+
+
+async def test_whoever_presses_retry_hears_how_it_ended(start):
+    async def handler(message, command):
+        assert command.args in mended
+
+    mended, world = [], await start(router_for(handler), alerts="true")
+    for words in ("a", "b", "b"):
+        await world.bob.send(f"/test {words}")
+    await world.clock.advance(minutes=1)
+    mended.append("a")
+    await world.admin.press("Retry")
+    await until_retried(world)
+    await world.clock.advance(seconds=5)
+    first, *reasons = world.admin.sees().texts[-1].splitlines()
+    assert first == tr("failed-retried", served=1, failed=1, skipped=1)
+    assert "AssertionError" in reasons[0] and "same request" in reasons[1]
+
+
+async def test_on_the_playgrounds_page_an_alert_shows_the_record_and_names_no_command(world):
+    world._is_on_a_page = True
+    await world.restart()
+    await world.bob.send("/test")
+    await world.clock.advance(minutes=1)
+    for said in (world.admin.sees().texts[-1], (await world.admin.send("/failed")).text):
+        assert '"text": "/test"' in said and "a-private-word" in said and "bot.py" not in said

@@ -105,9 +105,25 @@ async def send_gift(tg: Telegram, params: Json) -> bool:
     return True
 
 
+@method
+async def get_star_transactions(tg: Telegram, params: Json) -> Json:
+    offset, limit = max(params.get("offset", 0), 0), min(max(params.get("limit", 100), 1), 100)
+    return {"transactions": list(tg.star_transactions)[offset : offset + limit]}
+
+
+def note_stars(tg: Telegram, paid: Json, side: str) -> None:
+    """The payer is the source of a payment, and the receiver of a refund. Both have one id."""
+    if (terms := paid["successful_payment"])["currency"] == "XTR":
+        payer = {"type": "user", "transaction_type": "invoice_payment", "user": paid["from"]}
+        charge = {"id": terms["telegram_payment_charge_id"], "amount": terms["total_amount"]}
+        payer["invoice_payload"] = terms["invoice_payload"]
+        tg.star_transactions.append(charge | {"date": int(tg.now()), side: payer})
+
+
 def refund_message(tg: Telegram, charge: str) -> Json:
     """[Client.cpp: JsonRefundedPayment]"""
     paid, tg.charges[charge] = tg.charges[charge], None
+    note_stars(tg, paid, "receiver")
     kept = {name: paid[name] for name in ("chat", "from")}
     header = {"message_id": next(tg.message_ids), "date": int(tg.now())}
     told = ("currency", "total_amount", "invoice_payload", "telegram_payment_charge_id")

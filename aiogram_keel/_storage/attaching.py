@@ -8,10 +8,10 @@ from typing import Any
 from sqlalchemy import event, text
 from sqlalchemy.ext.asyncio import AsyncEngine, async_sessionmaker
 
-from ..._errors import SetupError
-from ..database import Database
-from ..outages import describe
-from .engines import create_engine, sqlite_path
+from .._errors import SetupError
+from .database import Database
+from .outages import describe
+from .sql.engines import create_engine, sqlite_path
 
 Sessions = async_sessionmaker[Any]
 CURE = "Pass that same URL as database_url, or leave sessions= out."
