@@ -13,12 +13,12 @@ from sqlalchemy import MetaData
 from ._cli.main import main
 from ._clock import Clock
 from ._delivery import app, service
-from ._delivery.adoption import Adoption, adoptions, replaced
+from ._delivery.adoption import Adoption, adoptions, replaced, with_items
 from ._errors import SetupError, SetupExit
 from ._logs import create_redactor
 from ._project import get_logger, project
 from ._settings.adopted import given_values, reworded
-from ._storage.attaching import Sessions, require_same_kind, require_same_server
+from ._storage.attaching import Sessions, require_own_names, require_same_kind, require_same_server
 from ._storage.services import open_services
 from ._storage.sql.engines import sqlite_path
 
@@ -61,6 +61,8 @@ class Keel:
             url = app.settings_of(self._adoption).database_url
             if sessions is not None:
                 require_same_kind(sessions, url)
+            if metadata is not None:
+                require_own_names(metadata, bool(sessions and sqlite_path(url)))
 
     async def serve(self, *bots: Bot, **data: Any) -> None:
         """Run until a signal or `stop()`. It takes the keyword arguments of `start_polling`."""
@@ -77,8 +79,8 @@ class Keel:
             if data.pop("handle_signals", True):
                 stack.enter_context(self._stopped_by_signals())
             take_polling_options(adoption, data)
-            given = adoption.dp.workflow_data | data
-            stack.enter_context(replaced(adoption.dp, workflow_data=given, stop_polling=self.stop))
+            stack.enter_context(with_items(adoption.dp.workflow_data, data))
+            stack.enter_context(replaced(adoption.dp, stop_polling=self.stop))
             self._task, self._is_stopping = asyncio.create_task(run(adoption)), False
             try:
                 await asyncio.wait([self._task])

@@ -19,7 +19,7 @@ from .._logs import create_redactor
 from .._project import project
 from .._settings.adopted import reworded
 from .._settings.model import Settings
-from .._storage.attaching import engine_of, require_same_server
+from .._storage.attaching import are_commits_seen, engine_of, require_same_server
 from .._storage.database import Database, DatabaseAway
 from .._storage.migrations import must_migrate, require_new_sqlite, require_writable, run_on_schema
 from .._storage.soundness import CURE, disk_warning, find_damage
@@ -114,11 +114,11 @@ async def check_adoption(settings: Settings) -> Findings:
         if not (attached and engine.url == attached.url):
             cure = "Pass its URL as database_url, and its async_sessionmaker as sessions=."
             yield "warning", f"Your engine for {engine.url.set(query={})} is not attached. {cure}"
-    if adoption.sessions:
+    if are_commits_seen(adoption.sessions):
         yield "ok", "The commits of your sessions carry marks."
     else:
         result = "so a handler that a crash cuts short is kept, and is not run again"
-        yield "ok", f"Without sessions=, your commits are not seen, {result}."
+        yield "ok", f"Without sessions=, or under AUTOCOMMIT, commits are not seen, {result}."
     if type(storage := adoption.dp.storage) is MemoryStorage:
         yield "ok", "FSM state is stored with each update's commit."
     else:

@@ -3,8 +3,8 @@
 Such a bot gets none of a project's policy. Whatever is changed here is put back at the stop.
 """
 
-from collections.abc import Iterator
-from contextlib import AsyncExitStack, contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, AsyncExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,16 +35,21 @@ IS_FAILED, IS_A_BUTTON = Command("failed", ignore_case=True), alerts.Repair.filt
 
 
 @contextmanager
-def replaced(target: object, **attributes: object) -> Iterator[None]:
-    """Set attributes of the instance itself, for the time of the block."""
-    before = {name: value for name, value in vars(target).items() if name in attributes}
-    vars(target).update(attributes)
+def with_items(target: dict[str, Any], items: Mapping[str, object]) -> Iterator[None]:
+    """Set these items for the time of the block. Any other change stays."""
+    before = {name: value for name, value in target.items() if name in items}
+    target.update(items)
     try:
         yield
     finally:
-        for name in attributes:
-            del vars(target)[name]
-        vars(target).update(before)
+        for name in items:
+            target.pop(name, None)
+        target.update(before)
+
+
+def replaced(target: object, **attributes: object) -> AbstractContextManager[None]:
+    """The same for attributes of the instance itself."""
+    return with_items(vars(target), attributes)
 
 
 @dataclass(eq=False)

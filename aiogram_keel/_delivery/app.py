@@ -6,6 +6,10 @@ import sys
 import traceback
 from functools import cache
 from pathlib import Path
+from typing import Any, NoReturn
+
+from aiogram import Bot
+from aiogram.methods import TelegramMethod
 
 from .._errors import SetupError, one_line
 from .._project import Project, is_ours, project, resolve
@@ -35,8 +39,10 @@ def load_once(named_by: Project) -> Adoption:
     ):
         raise SetupError(f"The app {name!r} is not written as MODULE:NAME, such as main:keel.")
     sys.path.insert(0, str(named_by.root))
+    call = Bot.__call__
     try:
         is_loading, found = True, None
+        setattr(Bot, "__call__", refuse_call)  # noqa: B010
         found = resolve(name)
         found = found() if inspect.isroutine(found) else found
         found = asyncio.run(found) if inspect.iscoroutine(found) else found
@@ -44,9 +50,15 @@ def load_once(named_by: Project) -> Adoption:
         raise SetupError(f"The app {name} cannot be loaded. {explain(error)}") from None
     finally:
         is_loading = False
+        setattr(Bot, "__call__", call)  # noqa: B010
     if not isinstance(adoption := getattr(found, "_adoption", None), Adoption):
         raise SetupError(f"The app {name} is no Keel(dp, bot), nor a function that returns one.")
     return adoption
+
+
+def refuse_call(bot: Bot, method: TelegramMethod[Any], *args: Any, **kwargs: Any) -> NoReturn:
+    """A test, the playground or `check` must not reach the real bot, as by deleteWebhook."""
+    raise SetupError(f"It calls {method.__api_method__}. Move that to where the bot is started.")
 
 
 def explain(error: BaseException) -> str:
@@ -56,6 +68,8 @@ def explain(error: BaseException) -> str:
     ]
     words = one_line(error).rstrip(".")
     words = words if isinstance(error, SetupError) else f"{type(error).__name__}: {words}"
+    if not own and isinstance(error, AttributeError):
+        return f"{words}. Give it a name in that module, as in: keel = Keel(dp, bot)"
     if not own:
-        return f"{words}. Check the name, and run this in the bot's folder."
+        return f"{words}. Check the name, and run this in the bot's folder, or set PYTHONPATH."
     return f"At {Path(own[-1].filename).name}:{own[-1].lineno}: {words}."

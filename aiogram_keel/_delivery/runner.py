@@ -236,7 +236,7 @@ class Runner:
             run.on_earlier_run()
             tracker.on_unstored(texts)
             return await self.resume(row, had_taken=bool(tracker.siblings.taken))
-        if run.has_committed:  # its writes stay, so the state that goes with them must too
+        if run.has_committed or tracker.begun:  # its writes stay, and so must the state with them
             run.unit.fsm.update(changes)
         elif tracker.fsm_shared:
             await self.runtime.despite_outage(tracker.settle_fsm)

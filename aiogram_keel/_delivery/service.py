@@ -21,6 +21,7 @@ from .._errors import SetupError
 from .._logs import create_redactor, setup_logging
 from .._project import get_logger, project, resolve
 from .._settings.model import Settings
+from .._storage.attaching import are_commits_seen
 from .._storage.database import DatabaseAway, Transaction
 from .._storage.fsm.stops import Stops, stops
 from .._storage.queues.inbox import Inbox
@@ -157,7 +158,7 @@ async def _serve(
     runtime.kept = kept = services.failures.kept
     runtime.albums_at_once = settings.albums_at_once
     if adoption:
-        runtime.default_flags, runtime.sees_commits = FLAGS, bool(adoption.sessions)
+        runtime.default_flags, runtime.sees_commits = FLAGS, are_commits_seen(adoption.sessions)
         vars(runtime).update(adoption.options, apologises=False)
     lanes, routes, jobs = Lanes(runtime), Routes(runtime, data), RepeatingJobs(services, kept, data)
     webhook = Webhook(runtime, lanes, settings) if settings.webhook_url else None

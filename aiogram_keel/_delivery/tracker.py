@@ -332,6 +332,11 @@ class Tracker:
             await self.save()
             await asyncio.sleep(0 if self.contents() == self.saved else 0.02)
 
+    async def secure_beside(self) -> None:
+        """The same, while a connection that is not ours may be holding SQLite's lock."""
+        if self.mark and not self.has_ended:
+            await (self.write_mark_file(has_spent=True) if self.inbox.mark_files else self.secure())
+
     async def save(self) -> None:
         """Wait until its progress is stored, unless another handler is keeping SQLite locked."""
         for _ in range(2):  # a write that is under way may have missed the last change

@@ -31,6 +31,7 @@ from .simulator import Json, Simulator
 def main(order: Json) -> None:
     """Do one job, and report to the parent in lines of JSON."""
     sys.dont_write_bytecode = True  # a cache could miss two saves within one second
+    isolation.own_ports.add(order["port"])  # it may be a fork of a process that is guarded
     link = socket.create_connection(("127.0.0.1", order["port"]))
 
     def tell(**message: Any) -> None:

@@ -3,6 +3,7 @@
 A test is refused any of them. The playground must reach a model's API, so it only names them.
 """
 
+import asyncio
 import ipaddress
 import os
 import re
@@ -11,7 +12,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -144,15 +145,22 @@ def bind(original: Any, sock: socket.socket, address: Any) -> None:
         own_ports.add(sock.getsockname()[1])
 
 
-def connect_by_libpq(original: Any, dsn: str, *args: Any, **kwargs: Any) -> Any:
+def connect_by_libpq(original: Any, *args: Any, **kwargs: Any) -> Any:
     """psycopg opens its sockets in C, where Python does not see them."""
-    given = dict(re.findall(r"\b(host|port)='?([^\s']+)", dsn))
-    url = urlsplit(dsn if "://" in dsn else "")
+    dsn = next((each for each in args if isinstance(each, str)), kwargs.get("conninfo", ""))
+    given = dict(re.findall(r"\b(host|port)\s*=\s*'?([^\s'&]+)", dsn)) | kwargs
+    url = urlsplit(dsn if "://" in dsn and "," not in dsn else "")
     host = given.get("host") or url.hostname or os.environ.get("PGHOST", "")
     port = given.get("port") or url.port or os.environ.get("PGPORT", 5432)
     if mode:
         check_server("" if host.startswith("/") else host, int(str(port).partition(",")[0]))
-    return original(dsn, *args, **kwargs)
+    return original(*args, **kwargs)
+
+
+def set_policy(original: Any, policy: object) -> None:
+    """uvloop opens its sockets in C too, so `uvloop.install()` does nothing here."""
+    if not (mode and type(policy).__module__.startswith("uvloop")):
+        original(policy)
 
 
 def create_bot(original: Any, bot: Bot, token: Any = None, *args: Any, **kwargs: Any) -> None:
@@ -174,12 +182,16 @@ def install() -> None:
     sys.addaudithook(audit)
     surround(socket, "getaddrinfo", look_up)
     surround(socket.socket, "bind", bind)
+    surround(asyncio, "set_event_loop_policy", set_policy)
     surround(Bot, "__init__", create_bot)
     setattr(Bot, "session", property(session_of, lambda b, new: vars(b).update(session=new)))  # noqa: B010
     with suppress(ImportError):
         surround(import_module("psycopg2"), "_connect", connect_by_libpq)
     with suppress(ImportError):
-        surround(import_module("psycopg.generators"), "connect", connect_by_libpq)
+        psycopg = import_module("psycopg")
+        surround(psycopg, "connect", connect_by_libpq)
+        for kind in (psycopg.Connection, psycopg.AsyncConnection):
+            kind.connect = classmethod(partial(connect_by_libpq, kind.connect.__func__))
     if find_spec("dotenv"):
         reader = import_module("dotenv.main").DotEnv
         surround(

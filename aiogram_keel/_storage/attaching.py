@@ -5,13 +5,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import event, text
+from sqlalchemy import MetaData, event, text
 from sqlalchemy.ext.asyncio import AsyncEngine, async_sessionmaker
 
 from .._errors import SetupError
 from .database import Database
 from .outages import describe
 from .sql.engines import create_engine, sqlite_path
+from .tables import metadata
 
 Sessions = async_sessionmaker[Any]
 CURE = "Pass that same URL as database_url, or leave sessions= out."
@@ -26,10 +27,31 @@ def engine_of(sessions: Sessions | None) -> AsyncEngine | None:
     return engine if isinstance(engine, AsyncEngine) else None
 
 
+def options_of(engine: AsyncEngine) -> dict[str, Any]:
+    level = getattr(engine.dialect, "_on_connect_isolation_level", None)
+    return ({"isolation_level": level} if level else {}) | dict(engine.get_execution_options())
+
+
+def are_commits_seen(sessions: Sessions | None) -> bool:
+    """Under AUTOCOMMIT there is no commit that could carry a mark."""
+    options = options_of(engine) if (engine := engine_of(sessions)) else {}
+    return bool(sessions) and str(options.get("isolation_level")).upper() != "AUTOCOMMIT"
+
+
+def require_own_names(theirs: object, shares_a_file: bool) -> None:
+    """Their tables may be made only after ours, at the first start."""
+    if not isinstance(theirs, MetaData):
+        raise SetupError("metadata= takes the MetaData of your tables, such as Base.metadata.")
+    if shares_a_file and (taken := {name.lower() for name in theirs.tables} & set(metadata.tables)):
+        names = ", ".join(sorted(taken))
+        raise SetupError(f"metadata= has a table that Keel needs itself: {names}. Rename yours.")
+
+
 def require_same_kind(sessions: object, url: str) -> None:
     """As far as that can be told without a connection."""
     if not isinstance(sessions, async_sessionmaker):
-        raise SetupError(f"sessions= takes an async_sessionmaker, not {type(sessions).__name__}.")
+        kind = type(sessions).__name__
+        raise SetupError(f"sessions= takes an async_sessionmaker(engine), in place of a {kind}.")
     if engine := engine_of(sessions):
         path, theirs = sqlite_path(url), Path(engine.url.database or ":memory:")
         is_same_kind = engine.name == ("sqlite" if path else "postgresql")
@@ -71,9 +93,7 @@ def attached(sessions: Sessions, database: Database) -> Iterator[None]:
                     event.listen(engine.sync_engine, "connect", listener)
         for name in ("_json_serializer", "_json_deserializer"):
             setattr(ours.dialect, name, getattr(theirs.dialect, name))
-        level = getattr(theirs.dialect, "_on_connect_isolation_level", None)
-        options = {"isolation_level": level} if level else {}
-        ours = ours.execution_options(**options | dict(theirs.get_execution_options()))
+        ours = ours.execution_options(**options_of(theirs))
     sessions.configure(bind=ours)
     try:
         yield

@@ -12,6 +12,7 @@ from aiogram.dispatcher.event.bases import SkipHandler
 from aiogram.dispatcher.middlewares.manager import MiddlewareManager
 from aiogram.types import TelegramObject
 from sqlalchemy import Connection, Engine, event
+from sqlalchemy.util import await_only
 
 from ..._project import error_middlewares
 from ..._storage.database import DatabaseAway
@@ -84,11 +85,13 @@ def name_of(callback: Any) -> str:
 
 @event.listens_for(Engine, "commit")
 def on_foreign_commit(connection: Connection) -> None:
-    """A fork may have an engine of its own. The mark cannot go into that commit, so it follows."""
+    """An owner may have another engine. The mark cannot go into that commit, so it goes first."""
     run = current_run()
     if run and all(connection.dialect is not each.dialect for each in run.db.database.sync_engines):
         run.on_commit()
         run.on_effect()
+        if connection.dialect.is_async:  # otherwise it cannot wait here, and the mark follows
+            await_only(run.tracker.secure_beside())
 
 
 def surround(middlewares: MiddlewareManager, first: Any = None, last: Any = None) -> None:

@@ -19,6 +19,8 @@ BOTS = Path(__file__).parent / "bots"
 KINDS = ["orm", "orm on postgres", "sqlite3", "redis"]
 ABOUT_POLLING = ("getMe", "getUpdates", "getWebhookInfo")
 
+IN_C = ("psycopg[binary]", "uvloop")  # they open sockets where Python does not see that
+
 
 @pytest.fixture(scope="session")
 def programs(tmp_path_factory):
@@ -26,7 +28,7 @@ def programs(tmp_path_factory):
     subprocess.run([*uv, "build", "--wheel", "-o", folder, ROOT / "aiogram_keel"], check=True)
     subprocess.run([*uv, "venv", "--python", sys.executable, folder / "venv"], check=True)
     wheel = f"{next(folder.glob('*.whl'))}[postgres,redis,reload,testing]"
-    install = ["pip", "install", "--compile", "--python", folder / "venv", wheel]
+    install = ["pip", "install", "--compile", "--python", folder / "venv", wheel, *IN_C]
     subprocess.run([*uv, *install, "-c", ROOT / "requirements-dev.txt"], check=True)
     return folder / "venv" / "bin"
 
@@ -178,7 +180,17 @@ async def test_its_tests_pass_and_touch_nothing_real(adopt, telegram, kind):
 
 REACHING_OUT = """
 import asyncio, socket, sqlite3
-import pytest, storage
+import psycopg, pytest, storage, uvloop
+
+uvloop.install()
+
+async def test_psycopg():
+    place = storage.fsm.redis.connection_pool.connection_kwargs
+    url = "postgresql://{host}:{port}/shop".format(**place)
+    with pytest.raises(RuntimeError, match="may not open the server"):
+        psycopg.connect(url)
+    with pytest.raises(RuntimeError, match="may not open the server"):
+        await psycopg.AsyncConnection.connect(host=place["host"], port=place["port"])
 
 async def test_its_server():
     with pytest.raises(Exception, match="may not open the server at 127.0.0.1.*settings.env"):
@@ -198,7 +210,7 @@ def test_what_the_test_has_made(tmp_path):
 async def test_a_real_server_or_file_is_refused_unless_the_plugin_is_off(adopt):
     owner = await adopt("redis")
     (owner.folder / "test_it.py").write_text(REACHING_OUT)
-    assert "3 passed" in await owner.run("python", "-m", "pytest", "-q", "test_it.py")
+    assert "4 passed" in await owner.run("python", "-m", "pytest", "-q", "test_it.py")
     assert not (owner.folder / "live.db").exists()
     (owner.folder / "pytest.ini").unlink()
     (owner.folder / "test_it.py").write_text(
@@ -232,10 +244,14 @@ async def test_an_app_that_cannot_be_loaded_gets_one_line(adopt):
     owner = await adopt("sqlite3")
     (owner.folder / "eager.py").write_text("import asyncio, main\nasyncio.run(main.keel.serve())")
     (owner.folder / "wrong.py").write_text("import main\nmain.Keel(main.dp, main.bot, admins=[1])")
+    calling = "import main\nasync def build():\n    await main.bot.delete_webhook(True)"
+    (owner.folder / "calling.py").write_text(calling)
     cases = {
         "mian:keel": "No module named 'mian'",
         "main": "MODULE:NAME",
         "main:dp": "is no Keel",
+        "main:app": "keel = Keel(dp, bot)",
+        "calling:build": "At calling.py:3: It calls deleteWebhook",
         "eager:keel": "__main__",
         "wrong:keel": "At wrong.py:2: Keel has no setting admins. Did you mean admin_ids?",
     }
@@ -263,6 +279,7 @@ async def test_the_playground_reloads_it_and_names_its_database(adopt, telegram)
     demo = owner.launch("aiogram-keel", "--app", "main:keel", "demo", "--port", str(port))
     await demo.says("Now try it yourself")
     assert f"opens the SQLite file {owner.folder}/shop.db" in demo.output
+    assert "opens the server" not in demo.output
 
     async def said(text):
         action = {"who": "bob", "where": "private", "kind": "text", "text": text}

@@ -12,7 +12,7 @@ from aiogram.client.session.aiohttp import AiohttpSession
 from aiogram.client.telegram import TelegramAPIServer
 from aiogram.fsm.context import FSMContext
 from aiogram.fsm.storage.base import StorageKey
-from sqlalchemy import event, text
+from sqlalchemy import MetaData, Table, event, text
 from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
 
 from aiogram_keel import Keel, Project, SetupError, Timings, _project
@@ -74,6 +74,7 @@ async def kept_becomes(*expected):
         ({"database_url": "mysql://a:hunter2@b/c"}, {}, "database_url names neither"),
         ({}, {"KEEL_STOP_TIMEOUT": "soon"}, "KEEL_STOP_TIMEOUT is not valid"),
         ({}, {"KEEL_DATABSE_URL": "x"}, "Did you mean KEEL_DATABASE_URL?"),
+        ({"metadata": object()}, {}, "such as Base.metadata"),
         ({"sessions": object()}, {}, "takes an async_sessionmaker"),
         ({"sessions": "sqlite+aiosqlite:///shop.db"}, {}, "another database"),
         ({"sessions": "postgresql+asyncpg://a:hunter2@127.0.0.1:9/c"}, {}, "another database"),
@@ -322,3 +323,61 @@ async def test_a_pasted_collector_gets_the_whole_album_behind_a_check(serve, dp,
     for number in range(3):
         telegram.push({"message": text_update(1, "a", number)["message"] | {"media_group_id": "1"}})
     await until(lambda: delivered(telegram) == ["whole"])
+
+
+def test_a_table_name_is_refused_before_its_table_is_made(dp, bot):
+    engine, tables = create_async_engine("sqlite+aiosqlite:///shop.db"), MetaData()
+    Table("updates", tables)
+    with pytest.raises(SetupError, match="needs itself: updates"):
+        Keel(dp, bot, database_url=engine.url, sessions=async_sessionmaker(engine), metadata=tables)
+
+
+async def test_a_dialog_that_has_ended_stays_so_if_its_order_may_be_stored(serve, dp, telegram):
+    async def confirm(message, state):
+        seen.append(await state.get_state())
+        await state.set_state("confirm" if message.text == "buy" else None)
+        assert message.text != "yes"
+
+    seen = []
+    dp.message.register(confirm)
+    await serve()
+    for words in ("buy", "yes", "thanks"):
+        telegram.push(text_update(1, words))
+    await until(lambda: seen[2:])
+    assert seen == [None, "confirm", None]
+
+
+async def test_under_autocommit_a_handler_that_has_begun_does_not_run_again(serve, dp, telegram):
+    async def work(message):
+        raise DatabaseAway(ConnectionRefusedError())
+
+    dp.message.register(work)
+    engine = create_async_engine("sqlite+aiosqlite:///keel.db", isolation_level="AUTOCOMMIT")
+    await serve(database_url=engine.url, sessions=async_sessionmaker(engine))
+    telegram.push(text_update(1, "hi"))
+    await kept_becomes(("Interrupted", 0))
+
+
+async def test_what_a_hook_gives_the_dispatcher_is_there_after_the_stop(serve, dp):
+    async def connect(dispatcher):
+        dispatcher["pool"] = "open"
+
+    dp.startup.register(connect)
+    keel = await serve({"for_this_run": 1})
+    keel.stop()
+    await keel.task
+    assert dp.workflow_data == {"pool": "open"}
+
+
+async def test_a_payment_is_in_the_journal_and_its_handler_is_trusted(serve, dp, telegram):
+    async def thank(message):
+        await message.answer("thanks")
+
+    dp.message.register(thank, F.successful_payment)
+    keel = await serve()
+    telegram.push({"message": sample("payment")["message"]})
+    await until(lambda: delivered(telegram))
+    keel.stop()
+    await keel.task
+    query = "SELECT outcome FROM bot_payments WHERE charge_id = 'charge-1'"
+    assert await sql("sqlite:///keel.db", query) == [("handled",)]

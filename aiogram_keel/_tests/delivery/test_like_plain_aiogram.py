@@ -129,11 +129,11 @@ async def test_a_committed_debit_is_not_repeated_after_a_deploy(rig):
     assert (await rig.debits(), rig.notes()) == (1, ["working"])
 
 
-@pytest.mark.parametrize(
-    "rig", WAYS[1:], indirect=True
-)  # plain aiogram would not have confirmed it
-async def test_a_commit_through_a_second_session_is_not_repeated_after_a_kill(rig):
-    rig.send("/second")
+@pytest.mark.parametrize("words", ["/second", "/engine"])
+@pytest.mark.parametrize("rig", WAYS[1:], indirect=True)
+async def test_a_commit_through_another_session_is_not_repeated_after_a_kill(rig, words):
+    """Plain aiogram would not have confirmed it."""
+    rig.send(words)
     await rig.start_again()
     assert await rig.debits() == 1
 
