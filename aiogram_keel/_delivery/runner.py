@@ -74,7 +74,7 @@ class Runner:
                 if outcome == "duplicate":
                     tracker.let_go()
                 else:
-                    await self.finish()
+                    await self.finish(has_failed=bool(error))
                 if row.crashes:  # its row still expects a crash, so correct that at once
                     await self.unless_blocked(self.inbox.save())
                 return self.announce(outcome, error)
@@ -184,6 +184,8 @@ class Runner:
             return
         if is_once_only(answer) or not (self.offer and self.offer(answer)):
             await self.runtime.bot(answer)
+        else:
+            self.run.on_accepted(answer)
 
     # If it has run before, here or in another process.
 
@@ -264,9 +266,6 @@ class Runner:
                 run.count_as_expected(False)
             outcomes.log_second_failure(run, failure)
         outcomes.log_failure(run, outcome, error, is_taken)
-        if self.runtime.apologises and (refusal := self.target.refusal(run)):
-            with suppress(TelegramAPIError):  # it may have expired
-                await self.runtime.bot(refusal)
         return outcome
 
     async def ask_error_handlers(self, ask: Callable[[], Awaitable[Any]]) -> bool:
@@ -284,7 +283,11 @@ class Runner:
 
     # At its end, either way.
 
-    async def finish(self) -> None:
+    async def finish(self, has_failed: bool) -> None:
+        has_failed |= bool(self.run.caught or self.settlement.events.records)
+        if has_failed and self.runtime.apologises and (refusal := self.target.refusal(self.run)):
+            with suppress(TelegramAPIError):  # it may have expired
+                await self.runtime.bot(refusal)
         if self.album:
             await self.wait_for_album(self.album)
         if self.settlement.is_owed:

@@ -137,11 +137,12 @@ class Failures:
         chosen = self._where(choice) | (self._ours & failures.c.album.in_(albums))
         columns = [each for each in failures.c if each.name != "payload"]
         rows = list(await db.execute(select(*columns).where(chosen).order_by(failures.c.id)))
-        under_way = select(*failures.c["id", "request", "name"]).where(self._ours, ~_IS_IDLE)
+        is_begun = ~_IS_IDLE | failures.c.marked
+        under_way = select(*failures.c["id", "request", "name"]).where(self._ours, is_begun)
         running, skipped = defaultdict[str | None, list[Any]](list), {}
         for row in await db.execute(under_way):
             running[row.request].append(row)
-        for row in rows:
+        for row in reversed(rows):  # of one request, the last is likeliest to fit its dialog
             why = await self._objection(db, row, force, bool(choice.ids))
             if not (why or force or choice.ids) and row.request:
                 same = (r for r in running[row.request] if is_one_handler(r, row))

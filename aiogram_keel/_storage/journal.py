@@ -29,6 +29,12 @@ async def is_served(db: Transaction, key: Row) -> bool:
     return bool((await db.execute(select(1).where(same, IS_SERVED))).first())
 
 
+async def is_refunded(db: Transaction, key: Row) -> bool:
+    refund = key | {"kind": "refunded_payment"}
+    query = select(1).where(*(payments.c[name] == refund[name] for name in KEY))
+    return key["kind"] == "successful_payment" and bool((await db.execute(query)).first())
+
+
 async def on_drop(db: Transaction, records: list[Any]) -> None:
     """The owner has deleted these records of failed work."""
     for record in records:

@@ -63,7 +63,7 @@ class Work:
         self.waits = Gauge()  # for Telegram, or for the permit to write
         self.queries = Gauge()  # to the database or Redis
         self.logged: dict[type, Exception] = {}  # errors that the owner's code caught and logged
-        self.fsm_found: dict[Any, str | None] = {}  # the data of each dialog, as first read
+        self.fsm_found: dict[Any, Any] = {}  # the data of each dialog, as first read
         self.locking: set[LazyConnection] = set()  # its connections that hold locks
 
     @contextmanager

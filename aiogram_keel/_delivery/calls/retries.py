@@ -74,7 +74,10 @@ async def retry_middleware(
         try:
             if run:
                 await waiting.before_call(run, method)
-            return await _insist(make_request, bot, method)  # type: ignore[no-any-return]
+            result = await _insist(make_request, bot, method)
+            if run:
+                run.on_accepted(method)
+            return result  # type: ignore[no-any-return]
         finally:
             if run:
                 await waiting.after_call(run, method)

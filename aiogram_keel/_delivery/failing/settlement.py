@@ -61,12 +61,11 @@ class Settlement:
         events.was_unhandled, events.records = returned is UNHANDLED, []
         if not (kept and (run.logged or run.is_money or kept.requests or target.retry)):
             return
-        is_a_gift = isinstance(returned, TelegramMethod) and is_once_only(returned)
-        events.has_effect = run.is_money and (is_a_gift or await run.will_have_effect())
+        events.has_effect = run.is_money and await run.will_have_effect()
         errors = [
             each for each in list(run.logged.values()) if not await target.is_expected(run, each)
         ]
-        if error := errors[0] if errors else await self.find_nothing_stored(kept):
+        if error := errors[0] if errors else await self.find_nothing_stored(kept, returned):
             more = {"returned": True} | ({} if errors else {"had_a_handler": False})
             events.records = await records_for(
                 kept, run, self.with_its_album(), error, None, **more
@@ -74,12 +73,15 @@ class Settlement:
             events.is_silent_failure = True
             logger.warning("%s is kept, for %s", run.label, type(error).__name__)
 
-    async def find_nothing_stored(self, kept: Kept) -> NothingStored | None:
+    async def find_nothing_stored(self, kept: Kept, returned: object) -> NothingStored | None:
         run, target, events = self.run, self.target, self.events
         if not run.is_money or (charge := charge_of(kept, target))["kind"] != "successful_payment":
             return None
         has_returned = run.has_started and not run.caught
-        is_trusted = has_returned and (run.flags.get("expected") or not run.sees_commits)
+        is_a_gift = isinstance(returned, TelegramMethod) and is_once_only(returned)
+        may_be_done = run.flags.get("repeatable") and run.is_repeated and not run.is_retry
+        is_unseen = run.flags.get("expected") or not run.sees_commits or is_a_gift or may_be_done
+        is_trusted = has_returned and is_unseen
         is_held_back = target.retry and not (run.has_started or events.was_unhandled)
         if events.has_effect or is_trusted or is_held_back:  # the last stays kept as it was
             return None
@@ -97,6 +99,7 @@ class Settlement:
     async def on_failure(self, error: Exception, answer: TelegramMethod[Any] | None) -> None:
         """`answer` is all that is left to do, if the final commit has been made."""
         kept, run, events = self.kept, self.run, self.events
+        events.has_effect &= run.tracker.has_ended  # or else that commit was never made
         if events.is_silent_failure and not self.is_stored:  # an error has come after all
             events.records, events.is_silent_failure = [], False
         if not kept or events.records or run.tracker.was_reporting:  # as when an apology fails
@@ -119,12 +122,15 @@ class Settlement:
 
     @property
     def ends_a_request(self) -> bool:
-        """Whether it has succeeded, and records of the same request are kept."""
+        """Whether records of the same request are kept, and it has succeeded, or may have."""
         kept, run, events = self.kept, self.run, self.events
         if not (kept and kept.requests and self.target.request in kept.requests):
             return False
-        has_failed = run.caught or events.records or events.refusal
-        return events.had_started and not has_failed
+        has_failed = (
+            run.caught or events.refusal or (events.records and not events.is_silent_failure)
+        )
+        is_done_in_part = run.handler and (run.has_committed or run.tracker.mark)
+        return bool(is_done_in_part) or (events.had_started and not has_failed)
 
     @property
     def is_owed(self) -> bool:
@@ -144,7 +150,8 @@ class Settlement:
         run, target, events = self.run, self.target, self.events
         verdict = judge(events, run, target, has_written)
         if self.ends_a_request:
-            db.defer(kept.on_success, (target.request, run.handler))
+            for name in {run.handler, target.retry.name if target.retry else run.handler}:
+                db.defer(kept.on_success, (target.request, name))
         records = events.records if verdict.is_kept else []
         retried = {each.token for each in self.with_its_album() if each.retry}
         if tokens := list(retried - {row["token"] for row in records}):
@@ -153,6 +160,7 @@ class Settlement:
         for row in records:
             db.defer(kept.store, row | {"marked": bool(row["marked"] or verdict.is_marked)})
         if run.is_money and not events.was_finished:
-            name = records[0]["name"] if records and run.tracker.mark else run.handler or None
-            row = {"at": kept.schedule.now(), "name": name, "token": target.token}
-            db.defer(journal.store, charge_of(kept, target) | row | {"outcome": verdict.outcome})
+            by = records[0]["name"] if records and run.tracker.mark else run.handler or None
+            outcome = "stored" if events.has_effect or run.has_effect else verdict.outcome
+            row = {"at": kept.schedule.now(), "name": by, "token": target.token}
+            db.defer(journal.store, charge_of(kept, target) | row | {"outcome": outcome})

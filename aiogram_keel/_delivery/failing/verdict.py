@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
     stays_because: str | None  # of a record that it retries; None if that can go
     is_marked: bool  # what is kept, or stays, gets a mark
     stands_alone: bool  # it is owed something that no other item of its album can have given it
-    outcome: str  # for the journal, if it is news of money
+    outcome: str  # for the journal, if it is news of money and has had no effect
 
 
 def judge(events: Events, run: Run, target: Target, has_written: bool = False) -> Verdict:
@@ -57,7 +57,7 @@ def judge(events: Events, run: Run, target: Target, has_written: bool = False) -
         return Verdict(
             True, is_served, "its album has failed again", is_repaid, stands_alone, "kept"
         )
-    outcome = "stored" if events.has_effect else "handled" if events.had_started else "dropped"
+    outcome = "handled" if events.had_started else "dropped"
     if is_served or run.is_expected:
         return Verdict(False, is_served, None, False, stands_alone, outcome)
     why = doubt or f"no handler ran ({run.drop_reason or 'a middleware'})"

@@ -12,6 +12,8 @@ from aiogram.dispatcher.event.bases import SkipHandler
 from aiogram.dispatcher.middlewares.manager import MiddlewareManager
 from aiogram.types import TelegramObject
 from sqlalchemy import Connection, Engine, event
+from sqlalchemy.ext.asyncio import async_session
+from sqlalchemy.orm import Session
 from sqlalchemy.util import await_only
 
 from ..._project import error_middlewares
@@ -63,6 +65,8 @@ class NoteHandler:
             return await handler(event, data)
         if run.is_money:  # or its handler would seem to store what a middleware has changed
             await run.flush()
+            for each in [each for each in run.sessions if each.is_active]:
+                await each.flush()
         checkpoint = Checkpoint(run.unit)
         await checkpoint.set()  # before it has started, as that flushes a middleware's changes
         await run.start_handler("handler", name_of(data["handler"].callback), data["handler"].flags)
@@ -89,9 +93,19 @@ def on_foreign_commit(connection: Connection) -> None:
     run = current_run()
     if run and all(connection.dialect is not each.dialect for each in run.db.database.sync_engines):
         run.on_commit()
-        run.on_effect()
+        if run.sees_commits:  # otherwise its handler is trusted, and this may be a middleware's
+            run.on_effect()
         if connection.dialect.is_async:  # otherwise it cannot wait here, and the mark follows
             await_only(run.tracker.secure_beside())
+
+
+@event.listens_for(Session, "after_transaction_create")
+def on_session(session: Session, _transaction: object) -> None:
+    """A middleware may have a session of the owner's own, with changes that it has not flushed."""
+    run = current_run()
+    theirs = run and run.is_money and not run.has_started and async_session(session)
+    if run and theirs and run.task is asyncio.current_task():
+        run.sessions.append(theirs)
 
 
 def surround(middlewares: MiddlewareManager, first: Any = None, last: Any = None) -> None:

@@ -14,11 +14,12 @@ from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from aiogram.methods import TelegramMethod
+from sqlalchemy.ext.asyncio import AsyncSession
 
 from ..._errors import HandlerTimeout
 from ..._storage.database import DatabaseAway, unit_of
 from ..._storage.work import Commit, Work, current_work
-from ..api.methods import is_message
+from ..api.methods import is_message, is_once_only
 from ..tracker import Siblings, Tracker
 
 T = TypeVar("T")
@@ -55,6 +56,8 @@ class Run(Work):
         self.is_expected = False  # an error handler has said that its error is no bug
         self.messages = self.messages_elsewhere = 0
         self.has_answered = False  # the query that it handles
+        self.accepted: set[str] = set()  # the methods that Telegram has carried out
+        self.sessions: list[AsyncSession] = []  # that it has begun, if it is news of money
         self.unstored_before: list[object] = []  # deferred or FSM changes from before its handler
         self.has_repaid = False  # an error handler has made a call such as a refund
         self.was_committed_for = False  # before a wait, unasked
@@ -110,11 +113,12 @@ class Run(Work):
                 except DatabaseAway:  # it waits here, as a middleware might swallow the error
                     await self.sleep(self.timings.first_delay, wakes_at=math.inf)
         self.name, self.handler, self.flags = f"The {kind} {name}", name, flags
+        if not self.watches_writes:  # it still does after a handler that has raised SkipHandler
+            self.unstored_before = [*self.unit.deferred, *self.unit.fsm.values()]
         self.has_started, self.caught, self.watches_writes = True, "", self.is_money
-        self.unstored_before = [*self.unit.deferred, *self.unit.fsm.values()]
 
     def skip_handler(self) -> None:
-        self.has_started, self.handler, self.flags, self.watches_writes = False, "", {}, False
+        self.has_started, self.handler, self.flags = False, "", {}
 
     def start_reporting(self) -> None:
         self.is_reporting, self.is_repeated = True, False
@@ -134,7 +138,8 @@ class Run(Work):
         self.drop_reason = self.drop_reason or reason
 
     def on_error(self, error: BaseException) -> None:
-        self.caught = type(error).__name__
+        """What a middleware stores after that is no effect of the handler's."""
+        self.caught, self.watches_writes = type(error).__name__, False
 
     def count_as_expected(self, is_expected: bool = True) -> None:
         self.is_expected = is_expected
@@ -144,6 +149,11 @@ class Run(Work):
         if self.has_started and is_message(method):
             self.messages += 1
             self.messages_elsewhere += str(getattr(method, "chat_id", "")) != self.tracker.chat
+
+    def on_accepted(self, method: TelegramMethod[Any]) -> None:
+        self.accepted.add(method.__api_method__)
+        if is_once_only(method):
+            self.on_effect()
 
     async def flush(self) -> None:
         if self.unit.is_begun and self.unit.session.is_active:
@@ -155,10 +165,15 @@ class Run(Work):
         if self.has_effect or not self.watches_writes:
             return self.has_effect
         await self.flush()
+        for (storage, name), value in list(unit.fsm.items()):
+            if self.is_new(value) and (
+                value.exact or value.text != await storage.stored_text(name)
+            ):
+                return True
         if unit.is_begun and not await unit.can_be_stored():
-            return any(self.is_new(each) for each in unit.fsm.values())
+            return False
         is_changed = (unit.lazy and unit.lazy.has_changed_rows) or self.tracker.fsm_shared
-        return bool(is_changed) or any(map(self.is_new, [*unit.deferred, *unit.fsm.values()]))
+        return bool(is_changed) or any(map(self.is_new, unit.deferred))
 
     def is_new(self, change: object) -> bool:
         return all(change is not each for each in self.unstored_before)
@@ -233,8 +248,6 @@ class Run(Work):
 
     def leave_mark(self, has_spent: bool = False) -> None:
         """A call such as a gift is a mark under any bot.py, and in a middleware too."""
-        if has_spent:
-            self.on_effect()
         self.has_repaid |= has_spent and self.is_reporting
         is_spending = has_spent and self.is_working and not self.tracker.has_ended
         if self.can_be_marked or (is_spending and not self.flags.get("repeatable")):

@@ -22,7 +22,7 @@ from ..._storage.tasks import in_background
 from ..._texts import Translator, translators
 from ..api import payloads
 from ..api.facts import Facts, facts_of, request_of, upgrade_in
-from .run import Run
+from .run import ANSWERS, Run
 
 
 class Target:
@@ -145,8 +145,8 @@ class UpdateTarget(Target):
         except Exception:  # a storage of the owner's own may be what has failed
             return None
         found["state"] = run.data.get("raw_state", found["state"])
-        if context.key in run.fsm_found:
-            found["data"] = json.loads(run.fsm_found[context.key] or "{}")
+        if first := run.fsm_found.get(context.key):
+            found["data"] = first.exact or json.loads(first.text or "{}")
         is_ours = isinstance(context.storage, ExpiringStorage)
         return found | {"key": asdict(context.key), "is_ours": is_ours}
 
@@ -158,14 +158,16 @@ class UpdateTarget(Target):
         assert self.update
         event = ErrorEvent(update=self.update, exception=error)
         for router in self.dp.chain_tail:
-            for handler in router.errors.handlers:
-                if (await handler.check(event, **run.data | {"handler": handler}))[0]:
-                    return bool(handler.flags.get("expected") or run.flags.get("expected"))
-        return await super().is_expected(run, error)
+            observers = (each.errors for each in router.chain_head)
+            if all([(await each.check_root_filters(event, **run.data))[0] for each in observers]):
+                for handler in router.errors.handlers:
+                    if (await handler.check(event, **run.data | {"handler": handler}))[0]:
+                        return bool(handler.flags.get("expected"))
+        return False
 
     def refusal(self, run: Run) -> TelegramMethod[Any] | None:
         query = self.update and (self.update.pre_checkout_query or self.update.shipping_query)
-        if not query or run.has_answered:
+        if not query or not run.accepted.isdisjoint(ANSWERS):
             return None
         tr = given if isinstance(given := run.data.get("tr"), Translator) else translators()["en"]
         return query.answer(ok=False, error_message=tr.unescaped("checkout-failed"))

@@ -131,7 +131,7 @@ class ExpiringStorage(BaseStorage):
         stored = seen[name] or Value(text, kept.exact if kept and kept.text == text else None)
         seen[name] = stored
         if unit and part == "data":
-            unit.work.fsm_found.setdefault(key, stored.text)
+            unit.work.fsm_found.setdefault(key, stored)
         return (unit and self._latest(name)) or stored
 
     async def _set(self, key: StorageKey, part: Literal["state", "data"], value: Value) -> None:

@@ -182,9 +182,11 @@ class Kept:
         if record.job_key == REPLACED:
             return "its key has been given to another job"
         if record.request == SUCCEEDED and not is_named:
-            return "the same request has succeeded since"
+            return "the same request has succeeded since, or may have"
         if (charge := details.get("charge")) and await journal.is_served(db, charge):
             return "its charge has been served since"
+        if charge and await journal.is_refunded(db, charge):
+            return "its charge has been refunded since"
         return None
 
     async def move_to_inbox(self, start_round: Callable[[str], bool]) -> dict[int, str]:

@@ -12,8 +12,9 @@ from aiogram.client.session.aiohttp import AiohttpSession
 from aiogram.client.telegram import TelegramAPIServer
 from aiogram.fsm.context import FSMContext
 from aiogram.fsm.storage.base import StorageKey
-from sqlalchemy import MetaData, Table, event, text
+from sqlalchemy import Column, Integer, MetaData, Table, event, text
 from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
+from sqlalchemy.orm import declarative_base
 
 from aiogram_keel import Keel, Project, SetupError, Timings, _project
 from aiogram_keel._playground.simulator import flood_wait
@@ -381,3 +382,38 @@ async def test_a_payment_is_in_the_journal_and_its_handler_is_trusted(serve, dp,
     await keel.task
     query = "SELECT outcome FROM bot_payments WHERE charge_id = 'charge-1'"
     assert await sql("sqlite:///keel.db", query) == [("handled",)]
+
+
+@pytest.mark.parametrize(("credit", "outcome"), [(0, "kept"), (5, "stored")])
+async def test_what_their_session_middleware_changes_is_no_effect_of_a_payment(
+    serve, dp, telegram, credit, outcome
+):
+    class Account(declarative_base()):
+        __tablename__ = "accounts"
+        id, visits, balance = Column(Integer, primary_key=True), Column(Integer), Column(Integer)
+
+    async def with_account(handler, update, data):
+        async with sessions() as session:
+            account = await session.get(Account, 1)
+            account.visits += 1
+            await handler(update, data | {"account": account})
+            await session.commit()
+
+    async def paid(message, account):
+        account.balance += credit
+        await message.answer("thanks")
+
+    engine = create_async_engine("sqlite+aiosqlite:///keel.db")
+    async with (sessions := async_sessionmaker(engine)).begin() as session:
+        await (await session.connection()).run_sync(Account.metadata.create_all)
+        session.add(Account(id=1, visits=0, balance=0))
+    await engine.dispose()
+    dp.update.outer_middleware(with_account)
+    dp.message.register(paid)
+    keel = await serve(database_url=engine.url, sessions=sessions)
+    telegram.push({"message": sample("payment")["message"]})
+    await until(lambda: delivered(telegram))
+    keel.stop()
+    await keel.task
+    query = "SELECT outcome FROM bot_payments WHERE charge_id = 'charge-1'"
+    assert await sql("sqlite:///keel.db", query) == [(outcome,)]

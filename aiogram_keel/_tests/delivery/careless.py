@@ -68,9 +68,8 @@ async def debit_in_a_second_session(message, session):
 @router.message(Command("engine"))
 async def debit_on_an_engine_of_its_own(message):
     url = os.environ["DATABASE_URL"].partition("?")[0].replace("sqlite:", "sqlite+aiosqlite:")
-    async with create_async_engine(
-        url.replace("postgres:", "postgresql+asyncpg:")
-    ).begin() as connection:
+    engine = create_async_engine(url.replace("postgresql:", "postgresql+asyncpg:"))
+    async with engine.begin() as connection:
         await connection.execute(DEBIT)
     if first_time("engine"):
         die()

@@ -135,7 +135,8 @@ async def test_the_admins_hear_once_and_a_retry_runs_once_whoever_asks(shop, tel
     await asyncio.gather(*presses, shop.failed("retry", "--all"))
     await shop.kept(0)
     assert await shop.orders() == list(range(1, 7))
-    assert Counter(call.params["chat_id"] for call in shop.alerts()) == dict.fromkeys(ADMINS, 1)
+    alerts = (call.params for call in shop.alerts() if "reply_markup" in call.params)  # no report
+    assert Counter(each["chat_id"] for each in alerts) == dict.fromkeys(ADMINS, 1)
 
 
 @pytest.mark.parametrize("moment", ["before_commit", "after_commit"])

@@ -5,7 +5,8 @@ from contextlib import suppress
 
 import pytest
 from aiogram import F, Router
-from aiogram.filters import StateFilter
+from aiogram.dispatcher.event.bases import SkipHandler
+from aiogram.filters import ExceptionTypeFilter, StateFilter
 from aiogram.methods import SendGift
 from sqlalchemy import event, text
 from sqlalchemy.engine import Engine
@@ -147,6 +148,11 @@ async def sends_a_gift(message, bot):
     await bot.send_gift(gift_id="1", user_id=message.chat.id)
 
 
+async def credits_and_passes_it_on(message, session):
+    await session.execute(CREDIT)
+    raise SkipHandler
+
+
 async def returns_a_gift(message, bot):
     return SendGift(gift_id="1", user_id=message.chat.id)
 
@@ -163,7 +169,8 @@ async def returns_a_gift(message, bot):
         (stores_a_job, {}, "stored"),
         (changes_the_dialog, {}, "stored"),
         (sends_a_gift, {}, "stored"),
-        (returns_a_gift, {}, "stored"),
+        (returns_a_gift, {}, "handled"),
+        (credits_and_passes_it_on, {}, "stored"),
         (only_thanks, {"expected": True}, "handled"),
     ],
 )
@@ -202,7 +209,8 @@ async def test_a_payment_that_maintenance_drops_is_served_by_a_retry(shop, mode)
 
 
 async def test_a_payment_that_a_dialog_takes_for_an_answer_is_kept(shop):
-    async def ask_again(message):
+    async def ask_again(message, state):
+        await state.set_state("name")
         await message.answer("Please send your name as text")
 
     world = await shop(ask_again, StateFilter("name"))
@@ -237,6 +245,58 @@ async def test_a_charge_that_has_been_served_since_is_not_retried(shop):
     failures += [1, 1]
     await pay(world)
     assert await retry(world) == ["its charge has been served since"]
+
+
+async def test_a_refunded_payment_is_not_retried(shop):
+    async def handler(message):
+        raise KeyError
+
+    world = await shop(handler, F.successful_payment)
+    await pay(world)
+    terms = sample("payment")["message"]["successful_payment"]
+    await world.deliver(world.bob.message(refunded_payment=terms))
+    assert await retry(world) == ["its charge has been refunded since"]
+
+
+async def test_what_is_stored_around_a_swallowed_error_is_no_effect(shop, database_url):
+    async def swallow(handler, message, data):
+        with suppress(KeyError):
+            await handler(message, data)
+        await data["session"].execute(text("INSERT INTO ledger VALUES (2)"))
+
+    async def handler(message, session, state):
+        await state.update_data(paying=False)
+        await session.execute(CREDIT)
+        raise KeyError
+
+    (router := Router()).message.outer_middleware(swallow)
+    world = await shop(handler, router=router, database_url=database_url)
+    await pay(world)
+    assert await rows(world, "SELECT n FROM ledger") == [(2,)]
+    assert (await journal(world), await errors(world)) == (
+        [("charge-1", "kept")],
+        ["NothingStored"],
+    )
+
+
+async def test_a_gift_that_is_refused_is_no_effect(shop, telegram):
+    async def handler(message, bot):
+        with suppress(Exception):
+            await sends_a_gift(message, bot)
+
+    world = await shop(handler)
+    telegram.fail("sendGift", bad_request("BALANCE_TOO_LOW"))
+    await pay(world)
+    assert await errors(world) == ["NothingStored"]
+
+
+async def test_the_flag_of_a_payments_handler_hides_no_error_that_it_logs(shop):
+    async def handler(message):
+        await logs_an_error()
+
+    world = await shop(handler, flags={"expected": True})
+    await pay(world)
+    assert await errors(world) == ["OSError"]
 
 
 async def test_an_ordinary_update_pays_no_query_for_the_journal_or_for_repeats(shop, database_url):
@@ -287,6 +347,25 @@ async def test_a_query_whose_handler_fails_is_refused(start, kind, has_answered)
     assert said == ["Sold out" if has_answered else tr("checkout-failed")]
 
 
+@pytest.mark.parametrize("catcher", ["handler", "middleware"])
+async def test_so_is_one_whose_error_is_caught(start, catcher):
+    async def swallow(handler, query, data):
+        with suppress(KeyError):
+            await handler(query, data)
+
+    async def handler(query):
+        if catcher == "middleware":
+            raise KeyError
+        await logs_an_error()
+
+    (router := Router()).pre_checkout_query.register(handler)
+    router.pre_checkout_query.middleware(swallow)
+    answer = await (await start(router)).deliver(
+        {"pre_checkout_query": QUERIES["pre_checkout_query"]}
+    )
+    assert answer.values("answerPreCheckoutQuery", "ok") == [False]
+
+
 # Errors that are caught and logged.
 
 
@@ -307,6 +386,15 @@ async def test_a_logged_error_is_kept_and_is_retried_only_by_its_id_and_by_force
     (record,) = await kept(world)
     for choice, force in [(Choice(), True), (Choice([record.id]), False)]:
         assert "its handler returned" in (await retry(world, choice, force))[0]
+
+
+@pytest.mark.parametrize(("expected", "is_kept"), [(KeyError, False), (OSError, True)])
+async def test_a_logged_error_is_not_kept_if_it_would_be_expected(shop, expected, is_kept):
+    (router := Router()).errors.filter(ExceptionTypeFilter(expected))
+    router.errors.register(a_job, flags={"expected": True})
+    world = await shop(buy, router=router)
+    await world.bob.send("buy")
+    assert len(await kept(world)) == is_kept
 
 
 async def test_logged_errors_can_be_left_alone(shop):

@@ -2,16 +2,20 @@
 
 import asyncio
 import json
+import logging
 import sqlite3
 from contextlib import closing
+from datetime import date
 
 import pytest
 from aiogram import F, Router
 from aiogram.filters import StateFilter
+from sqlalchemy import text
 
 from aiogram_keel import Choice
 from aiogram_keel._delivery.api.facts import facts_of, request_of
 from aiogram_keel._storage.migrations import migrate
+from aiogram_keel.testing import Refusal
 from tests.helpers import kept, retry, router_for, sql, until_retried
 from tests.servers import ROOT
 
@@ -51,7 +55,7 @@ async def test_a_request_that_has_succeeded_since_is_not_retried(world, bought):
     fix()
     await world.restart()
     await press(world.bob)
-    assert await retry(world) == ["the same request has succeeded since"] * 3
+    assert await retry(world) == ["the same request has succeeded since, or may have"] * 3
     assert len(bought) == 1
     assert await retry(world, Choice([(await kept(world))[0].id])) == []
     assert len(bought) == 2
@@ -92,7 +96,7 @@ async def test_a_dry_run_changes_nothing(world, bought):
     before = await kept(world)
     async with world.services.database.transaction() as db:
         asked, skipped = await world.services.failures.retry(db, Choice(), dry_run=True)
-    assert (asked, skipped) == ([1], {2: "it is the same request as 1"})
+    assert (asked, skipped) == ([2], {1: "it is the same request as 2"})
     assert await kept(world) == before
 
 
@@ -169,4 +173,61 @@ async def test_the_records_of_an_earlier_release_are_known_as_requests(tmp_path)
     await migrate(url := f"sqlite:///{tmp_path}/old.db")
     query = "SELECT payload, request FROM bot_failures WHERE chat_id = 777 AND kind = 'update'"
     payload, request = (await sql(url, query))[0]
-    assert request and request == request_of(raw := json.loads(payload), facts_of(raw))
+    raw = json.loads(payload)
+    assert request and request == request_of(raw, facts_of(raw))
+
+
+@pytest.mark.parametrize("trouble", ["a 403", "a logged error", "a raised error"])
+@pytest.mark.parametrize("buys_anew", [False, True])
+async def test_a_purchase_that_was_committed_counts_whatever_follows(
+    start, telegram, bought, trouble, buys_anew
+):
+    async def handler(message, session):
+        await buy(message)
+        await session.execute(text("INSERT INTO bans VALUES (:id)"), {"id": len(bought)})
+        await session.commit()
+        assert trouble != "a raised error"
+        if trouble == "a logged error":
+            logging.getLogger("shop").warning("No statistics", exc_info=OSError())
+        await message.answer("Thanks")
+
+    world = await start(router_for(handler))
+    for _ in range(3):
+        await world.bob.send("/test")
+    fix()
+    if trouble == "a 403":
+        telegram.fail(
+            "sendMessage", Refusal(403, "Forbidden: bot was blocked by the user"), times=9
+        )
+    if buys_anew:
+        await world.bob.send("/test")
+    for _ in range(3):
+        await retry(world)
+    assert len(bought) == 1
+
+
+async def test_a_handler_that_the_fix_has_renamed_serves_one_record(start, bought):
+    async def renamed(message):
+        await buy(message)
+
+    world = await start(router := router_for(buy))
+    for _ in range(3):
+        await world.bob.send("/test")
+    fix()
+    router.message.handlers.clear()
+    router.message.register(renamed)
+    for _ in range(3):
+        await retry(world)
+    assert len(bought) == 1
+
+
+async def test_data_that_is_no_json_does_not_count_as_changed(start, bought):
+    async def handler(message, state):
+        await state.get_data()
+        await buy(message)
+
+    world = await start(router_for(handler))
+    await world.bob.fsm().set_data({"day": date(2026, 1, 1)})
+    await world.bob.send("/test")
+    fix()
+    assert (await retry(world), len(bought)) == ([], 1)

@@ -104,7 +104,7 @@ async def test_a_file_of_another_users_is_named(spawn, args, file):
 @pytest.mark.parametrize(
     ("is_migrated", "setup", "words"),
     [
-        (False, "REVOKE CREATE ON SCHEMA public FROM PUBLIC", "GRANT CREATE"),
+        (False, "REVOKE CREATE ON SCHEMA public FROM PUBLIC", "GRANT USAGE, CREATE"),
         (
             True,
             "GRANT SELECT ON ALL TABLES IN SCHEMA public TO {role}",

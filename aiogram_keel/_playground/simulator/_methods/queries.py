@@ -113,7 +113,7 @@ async def get_star_transactions(tg: Telegram, params: Json) -> Json:
 
 def note_stars(tg: Telegram, paid: Json, side: str) -> None:
     """The payer is the source of a payment, and the receiver of a refund. Both have one id."""
-    if (terms := paid["successful_payment"])["currency"] == "XTR":
+    if (terms := paid["successful_payment"]).get("currency") == "XTR":
         payer = {"type": "user", "transaction_type": "invoice_payment", "user": paid["from"]}
         charge = {"id": terms["telegram_payment_charge_id"], "amount": terms["total_amount"]}
         payer["invoice_payload"] = terms["invoice_payload"]
@@ -147,7 +147,7 @@ def invoice_of(params: Json) -> Json:
         raise bad_request("suggested tip amount can't be bigger than max_tip_amount")
     if len(tips) > 4:
         raise bad_request("there can be at most 4 suggested tip amounts")
-    is_stars, period = params["currency"] == "XTR", params.get("subscription_period")
+    is_stars, period = params.get("currency") == "XTR", params.get("subscription_period")
     problems = {  # these rules are the documentation's
         "INVOICE_TITLE_INVALID": len(params["title"]) > 32,
         "INVOICE_DESCRIPTION_INVALID": len(params["description"]) > 255,
