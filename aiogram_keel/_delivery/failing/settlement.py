@@ -15,6 +15,7 @@ from ..._storage.database import Transaction
 from ..._storage.queues.kept import Kept
 from ..api.methods import is_once_only
 from ..running.albums import album_of
+from ..running.hooks import names_in
 from ..running.run import Run
 from ..running.targets import Target
 from ..runtime import Runtime
@@ -150,8 +151,7 @@ class Settlement:
         run, target, events = self.run, self.target, self.events
         verdict = judge(events, run, target, has_written)
         if self.ends_a_request:
-            for name in {run.handler, target.retry.name if target.retry else run.handler}:
-                db.defer(kept.on_success, (target.request, name))
+            db.defer(kept.on_success, (target.request, names_in(self.runtime.dp) - {run.handler}))
         records = events.records if verdict.is_kept else []
         retried = {each.token for each in self.with_its_album() if each.retry}
         if tokens := list(retried - {row["token"] for row in records}):

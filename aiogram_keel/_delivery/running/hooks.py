@@ -87,6 +87,11 @@ def name_of(callback: Any) -> str:
     return f"{named.__module__}.{named.__name__}"
 
 
+def names_in(dp: Dispatcher) -> set[str]:
+    observers = (each for router in dp.chain_tail for each in router.observers.values())
+    return {name_of(handler.callback) for each in observers for handler in each.handlers}
+
+
 @event.listens_for(Engine, "commit")
 def on_foreign_commit(connection: Connection) -> None:
     """An owner may have another engine. The mark cannot go into that commit, so it goes first."""

@@ -162,10 +162,13 @@ class Kept:
                 self.requests, self.read_at = dict.fromkeys(found, 0.0) | fresh, now
         return bool(asked)
 
-    async def on_success(self, db: Transaction, requests: list[tuple[str, str]]) -> None:
-        """Each is a request and its handler. Its records stay, but no retry repeats it unasked."""
-        for request, name in requests:
-            same = (failures.c.request == request) & failures.c.name.in_([name, NO_HANDLER])
+    async def on_success(self, db: Transaction, requests: list[tuple[str, set[str]]]) -> None:
+        """Their records stay, but no retry repeats them unasked.
+
+        Each comes with the names of the bot's other handlers, as a fix may have renamed its own.
+        """
+        for request, others in requests:
+            same = (failures.c.request == request) & failures.c.name.not_in(others)
             await db.execute(update(failures).where(self.ours, same).values(request=SUCCEEDED))
         self.read_at = None
 

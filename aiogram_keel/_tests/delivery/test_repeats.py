@@ -206,7 +206,8 @@ async def test_a_purchase_that_was_committed_counts_whatever_follows(
     assert len(bought) == 1
 
 
-async def test_a_handler_that_the_fix_has_renamed_serves_one_record(start, bought):
+@pytest.mark.parametrize("buys_anew", [False, True])
+async def test_a_handler_that_the_fix_has_renamed_serves_one_request(start, bought, buys_anew):
     async def renamed(message):
         await buy(message)
 
@@ -216,6 +217,8 @@ async def test_a_handler_that_the_fix_has_renamed_serves_one_record(start, bough
     fix()
     router.message.handlers.clear()
     router.message.register(renamed)
+    if buys_anew:
+        await world.bob.send("/test")
     for _ in range(3):
         await retry(world)
     assert len(bought) == 1
@@ -229,5 +232,20 @@ async def test_data_that_is_no_json_does_not_count_as_changed(start, bought):
     world = await start(router_for(handler))
     await world.bob.fsm().set_data({"day": date(2026, 1, 1)})
     await world.bob.send("/test")
+    fix()
+    assert (await retry(world), len(bought)) == ([], 1)
+
+
+async def test_the_same_words_to_another_handler_are_another_request(start, bought):
+    async def agree(message):
+        await message.answer("Noted")
+
+    (router := Router()).message.register(agree, StateFilter("terms"))
+    router.message.register(buy)
+    world = await start(router)
+    await world.bob.send("yes")
+    await world.bob.fsm().set_state("terms")
+    await world.bob.send("yes")
+    await world.bob.fsm().clear()
     fix()
     assert (await retry(world), len(bought)) == ([], 1)
