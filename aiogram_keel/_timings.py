@@ -13,6 +13,8 @@ class Timings:
     # A chat's order.
     slow: float = 2  # of a handler's own work, after which its chat goes on beside it
     query_patience: float = 1  # Telegram gives up on a press or a checkout after about ten
+    album_quiet: float = 0.5  # after an item, until an album counts as whole: Telegram marks no end
+    album_restart: float = 10  # the same under a webhook, for one that the last process has left
     webhook_patience: float = 10  # of a request. The run goes on after it, and Telegram asks again
 
     # Calls to Telegram.

@@ -1,8 +1,7 @@
 """Decides when each update starts: chats side by side, and each chat in order until one is slow.
 
 An update comes in at `Lanes.enter_polled` or `enter_posted`, and `handle` gives it to a runner.
-A lane is one chat's updates. `Entry.holds_up` is the rule for their order, and
-`Lane.next_that_has_waited` keeps the waits behind several people's slow handlers from adding up.
+order.py has the rule within a chat.
 """
 
 import asyncio
@@ -10,20 +9,24 @@ import itertools
 import json
 import math
 import time
+from bisect import insort
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from .._project import get_logger
+from .._storage.database import DatabaseAway
 from .._storage.queues.lease import Lease
+from .._storage.queues.schedule import function_of
 from .._storage.tasks import in_background
-from .._timings import Timings
 from .api import payloads
 from .api.facts import upgrade_in
+from .calls.pacing import RETRIES
+from .order import GRACE, Entry, Lane, has_lingered, who_of
 from .runner import NEW, Runner
 from .running.albums import Album, album_of
+from .running.gathering import Gathered, Item
 from .running.run import TICK, Run
 from .runtime import Runtime
 
@@ -32,114 +35,8 @@ logger = get_logger("transport.lanes")
 CONCURRENCY = 128  # lanes that start at once, which keeps a burst from starting all its updates
 SLOT_SECONDS = 0.25  # after this, a lane that is slow or waiting makes room for another
 MAX_RUNNING = 2000
-HEAD_START = 0.25  # seconds that a query leaves the one before it, to keep their order
-GRACE = 0.25  # seconds more, in which the quick handlers behind a slow one keep their order
-LOOK_AHEAD = 200  # updates of a lane
 IN_MEMORY, IN_MEMORY_A_LANE = 5000, 32  # payloads; the rest are read when their turn comes
 QUERIES = {"callback_query", "inline_query", "pre_checkout_query", "shipping_query"}
-
-
-@dataclass(slots=True, eq=False)
-class Entry:
-    """An update in its lane."""
-
-    update_id: int
-    chat: str
-    place: int
-    payload: str | None
-    is_query: bool
-    album_id: str | None
-    may_be_known: bool  # another process may have run it, so it needs a claim
-    crashes: int
-    who: object  # its sender and topic
-    timings: Timings
-    lane_time: float = 0  # when it arrived
-    arrived_at: float = field(default_factory=time.monotonic)
-    started_at: float = 0
-    run: Run | None = None
-    album: Album | None = None
-    finished: asyncio.Future[bool] | None = None  # only if someone waits for it
-    take_answer: Callable[[Any], bool] | None = None  # set while a webhook request can carry it
-
-    def offer_answer(self, answer: Any) -> bool:
-        return bool(self.take_answer and self.take_answer(answer))
-
-    def holds_up(self, later: "Entry") -> bool:
-        """Whether a later update of the same chat must still wait for this one."""
-        run, now = self.run, time.monotonic()
-        if run and run.flags.get("in_order"):
-            return True
-        if run and run.is_slow:
-            return False
-        if self.album and self.album_id == later.album_id:
-            return not self.album.overlaps
-        if not later.is_query:
-            return True
-        waited = now - later.arrived_at
-        has_just_begun = self.is_query and now - self.started_at < HEAD_START
-        return waited < self.timings.query_patience * (2 if has_just_begun else 1)
-
-
-@dataclass(slots=True)
-class Lane:
-    # Lists, as a deque is ten times the size and there can be 100,000 lanes.
-    others: list[Entry] = field(default_factory=list)
-    queries: list[Entry] = field(default_factory=list)
-    running: list[Entry] = field(default_factory=list)
-    time: float = 0  # how long handlers' own work has held it up
-    slow: frozenset[object] = frozenset()  # whose handlers have turned slow since it was empty
-
-    def tick(self) -> None:
-        runs = [(each.who, each.run) for each in self.running if each.run and each.run.is_open]
-        self.time += TICK * any(run.uses_own_time and not run.is_slow for _, run in runs)
-        if slow := {who for who, run in runs if run.is_slow} - self.slow:
-            self.slow |= slow
-
-    def queue_of(self, entry: Entry) -> list[Entry]:
-        return self.queries if entry.is_query else self.others
-
-    def next_to_start(self) -> Entry | None:
-        heads = self.others[:1] + self.queries[:1]
-        if len(heads) == 1 and not self.running:
-            return heads[0]
-        for head in heads:
-            ahead = (each for each in self.running + heads if each.place < head.place)
-            if not any(each.holds_up(head) for each in ahead):
-                return head
-        return self.next_that_has_waited() if self.slow else None
-
-    def next_that_has_waited(self) -> Entry | None:
-        """Once it has had its wait, only the same person in the same topic holds an update up."""
-        if any(each.run and each.run.is_in_order for each in self.running):
-            return None
-        skipped = set()
-        for entry in self.others[:LOOK_AHEAD]:
-            if self.time - entry.lane_time < entry.timings.slow + GRACE:
-                break
-            own = (each for each in self.running if each.who == entry.who)
-            if entry.who not in skipped and not any(each.holds_up(entry) for each in own):
-                return entry
-            skipped.add(entry.who)
-        return None
-
-    def lets_others_past(self, entry: Entry) -> bool:
-        """Under a webhook, those who have had their wait are queued behind it at Telegram."""
-        run = entry.run
-        is_lingering = run and run.own_time >= 2 * TICK and not run.is_in_order
-        return bool(is_lingering and self.slow - {entry.who})
-
-
-def has_lingered(entry: Entry) -> bool:
-    return bool(entry.run and entry.run.own_time)
-
-
-def who_of(raw: dict[str, Any]) -> object:
-    for event in raw.values():
-        if isinstance(event, dict):
-            sender = event.get("sender_chat") or event.get("from")
-            topic = event.get("is_topic_message") and event.get("message_thread_id")
-            return f"{isinstance(sender, dict) and sender.get('id')} {topic}"
-    return None
 
 
 class Lanes:
@@ -153,6 +50,8 @@ class Lanes:
         self.is_ready: set[str] = set()
         self.slots: dict[str, float] = {}  # the lanes that have just started one, and when
         self.active: set[Entry] = set()
+        self.background: dict[Entry, str] = {}  # the jobs and retries, and the queue of each
+        self.gathering: dict[tuple[str, str, bool], Gathered] = {}  # by chat, album, and is_retry
         self.places = itertools.count()
         self.in_memory = 0
 
@@ -167,7 +66,10 @@ class Lanes:
 
     def enter_posted(self, raw: dict[str, Any]) -> Entry:
         """From the webhook. It is stored when it is claimed, in `handle`."""
-        entry = self.enter(json.dumps(raw), raw, may_be_known=True)
+        entry = self.enter(payload := json.dumps(raw), raw, may_be_known=True)
+        if entry.gathered:  # Telegram sends the next item only once this one is safe
+            self.inbox.accept(entry.update_id, payload)
+            in_background(self.inbox.save())
         if self.lanes[entry.chat].slow:  # it has had its wait, in Telegram's queue
             entry.lane_time = -math.inf
             self.review(entry.chat)
@@ -191,19 +93,69 @@ class Lanes:
         if is_crowded and entry.update_id in self.inbox.held:  # then the inbox has it
             entry.payload = None
         self.in_memory += entry.payload is not None
+        if entry.update_id < 0:
+            self.background[entry] = RETRIES if "retry" in raw else function_of(raw["job"]["name"])
+        if entry.album_id and self.runtime.collectors and self.join_its_album(entry, raw):
+            return entry
         lane.queue_of(entry).append(entry)
         self.review(chat)
         return entry
 
-    async def enter_left_over(self, crashes: int = 0) -> None:
+    async def enter_left_over(self, crashes: int = 0, containing: str = "") -> None:
         """Line up what other processes have not finished. One that is still alive keeps its own.
 
         A poller calls it when it takes over, and a webhook whenever it finds a claim run out.
         """
-        async for update_id, payload, received_at in self.inbox.left_over():
+        async for update_id, payload, received_at in self.inbox.left_over(containing):
             if update_id not in self.entries and update_id not in self.inbox.unsaved:
                 self.inbox.held[update_id] = received_at
                 self.enter(payload, payloads.loads(payload), may_be_known=True, crashes=crashes)
+
+    def join_its_album(self, entry: Entry, raw: dict[str, Any]) -> bool:
+        """Return whether it waits aside. The first item keeps the album's place in the lane."""
+        key = entry.chat, str(entry.album_id), entry.update_id < 0
+        if is_new := key not in self.gathering:
+            self.gathering[key] = Gathered(self.send_on)
+            in_background(self.gather(key, entry))
+        entry.gathered = self.gathering[key]
+        entry.gathered.add(Item.of(raw), self.runtime.timings.album_quiet)
+        return not is_new
+
+    def expect_more_items(self, seconds: float) -> None:
+        """At a start. The rest of an album that was left half stored is still at Telegram."""
+        for gathered in self.gathering.values():
+            gathered.wait_for_more(seconds)
+
+    async def gather(self, key: tuple[str, str, bool], first: Entry) -> None:
+        gathered, inbox, count = first.gathered, self.inbox, 0
+        assert gathered
+        while count < len(gathered.items) and not self.runtime.stopping:
+            while time.monotonic() < gathered.whole_at and not self.runtime.stopping:
+                await asyncio.sleep(TICK / 2)
+                is_sent_anyway = self.lease.held and inbox.database.permits.is_blocked
+                if not (inbox.is_stored(gathered.items[-1].update_id) or is_sent_anyway):
+                    gathered.wait_for_more(first.timings.album_quiet)
+            count = len(gathered.items)
+            if not (self.lease.held or key[2] or self.runtime.stopping):
+                with suppress(DatabaseAway):  # other replicas may have stored some of its items
+                    await self.enter_left_over(containing=key[1])
+        if self.gathering.get(key) is gathered:
+            del self.gathering[key]
+            gathered.close()
+            queue, leader = self.lanes[first.chat].others, self.next_of(gathered)
+            leader.place, queue[queue.index(first)] = first.place, leader
+            self.review(first.chat)
+
+    def next_of(self, gathered: Gathered) -> Entry:
+        gathered.leader = gathered.aside.pop(0).update_id
+        return self.entries[gathered.leader]
+
+    def send_on(self, gathered: Gathered) -> None:
+        if (before := self.entries.get(gathered.leader)) and before.gathered is gathered:
+            entry, lane = self.next_of(gathered), self.lanes[before.chat]
+            entry.place = before.place + 0.01  # ahead of whatever came after the album's first
+            insort(lane.others, entry, key=lambda each: each.place)
+            self.review(entry.chat)
 
     def review(self, chat: str) -> None:
         lane = self.lanes.get(chat)
@@ -240,6 +192,7 @@ class Lanes:
     def start(self, entry: Entry) -> None:
         run = entry.run = self.runtime.create_run(entry.update_id, entry.chat)
         entry.started_at = time.monotonic()
+        run.join_lane(entry.gathered, partial(self.on_handler, entry))
         if entry.album_id:
             new = Album(self.runtime.albums_at_once and self.runtime.most_running is None)
             siblings = (e for e in self.lanes[entry.chat].running if e.album_id == entry.album_id)
@@ -249,13 +202,29 @@ class Lanes:
         self.active.add(entry)
         self.runtime.spawn(self.handle(entry, run), run).add_done_callback(partial(self.end, entry))
 
+    def on_handler(self, entry: Entry) -> None:
+        if entry.album and entry.album_id:
+            self.runtime.splits.on_handler(entry.album_id, entry.album)
+        if entry.run and entry.run.is_unordered:
+            self.review(entry.chat)
+
+    async def payload_of(self, entry: Entry, run: Run) -> str | None:
+        with run.queries:
+            return entry.payload or await self.runtime.despite_outage(
+                self.inbox.payload_of, entry.update_id
+            )
+
     async def handle(self, entry: Entry, run: Run) -> None:
-        runtime, row = self.runtime, NEW
-        if not (payload := entry.payload):
-            with run.queries:
-                payload = await runtime.despite_outage(self.inbox.payload_of, entry.update_id)
-        if not payload:
+        runtime, row, gathered = self.runtime, NEW, entry.gathered
+        payload = entry.payload
+        for item in gathered.items if gathered else ():
+            if not item.payload and item.update_id in self.entries:
+                item.payload = await self.payload_of(self.entries[item.update_id], run)
+            payload = item.payload if item.update_id == entry.update_id else payload
+        if not (payload := payload or await self.payload_of(entry, run)):
             return run.tracker.let_go()
+        if gathered and (handler := gathered.ended_in.get(entry.update_id)):
+            return Runner(runtime, run, payload).end_as_taken(handler)
         # In an outage it waits for its claim, or it would act and then fail to store the result.
         if entry.may_be_known or self.inbox.database.write_failed_at:
             row = await runtime.take(run, payload)  # stores and claims it, and reads its row
@@ -290,8 +259,12 @@ class Lanes:
             pause = self.runtime.timings.after_own_fault
             asyncio.get_running_loop().call_later(pause, self.start_again, entry)
             return
+        if entry.gathered and entry.run:
+            entry.gathered.put_back(entry.run)
+            entry.gathered.pass_on(entry.update_id)
         lane = self.lanes[entry.chat]
         lane.running.remove(entry)
+        self.background.pop(entry, None)
         del self.entries[entry.update_id]
         entry.run = None  # they refer to each other
         self.in_memory -= entry.payload is not None
@@ -312,4 +285,5 @@ class Lanes:
         for update_id in self.entries:
             self.inbox.drop(update_id)
         self.entries, self.lanes, self.in_memory = {}, {}, 0
+        self.background, self.gathering = {}, {}
         await self.runtime.abandon(tasks)

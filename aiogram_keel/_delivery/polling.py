@@ -83,6 +83,7 @@ class Poller:
         self._lanes.lease.on_lost = self._hand_over
         self._unconfirmed, self._newest_known = set(), math.inf
         await self._lanes.enter_left_over(crashes=1)  # nothing says which of them were running
+        self._lanes.expect_more_items(4 * self._runtime.timings.album_quiet)
         return True
 
     def _hand_over(self) -> None:

@@ -26,6 +26,7 @@ from .._project import get_logger
 from .._storage.database import DatabaseAway
 from .._storage.outages import follows_a_caught_error
 from .._storage.queues.inbox import AlreadyFinished, InboxRow
+from .._storage.queues.kept import NO_HANDLER
 from .._storage.tasks import in_background
 from .api import payloads
 from .api.facts import name_misspelt_argument
@@ -34,7 +35,7 @@ from .failing import outcomes
 from .failing.keeping import is_worth_keeping
 from .failing.reruns import Reruns
 from .failing.settlement import Settlement
-from .running.albums import Album
+from .running.albums import Album, album_of
 from .running.quarantine import GUILTY
 from .running.run import Run
 from .runtime import Runtime
@@ -221,6 +222,7 @@ class Runner:
         """It is finished and kept first, in case the error handlers end the process too."""
         error = outcomes.KeptCrashing(f"it ended the process {row.crashes} times")
         self.tracker.load(row)
+        self.keep_its_album_together()
         await self.settlement.on_failure(error, self.answer)
         await self.runtime.despite_outage(self.settlement.store)
         raise error
@@ -250,6 +252,7 @@ class Runner:
         name_misspelt_argument(error)
         bind_contextvars(chat_id=self.target.facts.chat_id, sender_id=self.target.facts.sender_id)
         outcomes.log_ruling(run, outcome, error)
+        self.keep_its_album_together()
         await self.settlement.on_failure(error, self.answer)
         if outcome == "timed_out":  # it must never run again, whatever happens next
             self.tracker.leave_mark(run.name)
@@ -267,6 +270,13 @@ class Runner:
             outcomes.log_second_failure(run, failure)
         outcomes.log_failure(run, outcome, error, is_taken)
         return outcome
+
+    def keep_its_album_together(self) -> None:
+        """Unless it has failed in a handler that takes single items."""
+        gathered, name = self.run.gathered, self.target.name(self.run)
+        is_leader = gathered and gathered.leader == self.run.update_id
+        if gathered and is_leader and name in (NO_HANDLER, *self.runtime.collectors):
+            gathered.take(self.run)
 
     async def ask_error_handlers(self, ask: Callable[[], Awaitable[Any]]) -> bool:
         """They are held to the same rules as a handler. Return whether one took the error."""
@@ -293,12 +303,23 @@ class Runner:
         if self.settlement.is_owed:
             await self.runtime.despite_outage(self.settlement.store)
         self.tracker.finish(self.settlement.must_keep)
+        if self.run.gathered:
+            self.run.gathered.finish(self.run, self.target.name(self.run))
+
+    def end_as_taken(self, handler: str) -> None:
+        """Another item of its album has gone to that handler, for all of them."""
+        bind_contextvars(update_id=self.target.raw["update_id"])
+        self.run.describe(f"Update {self.target.raw['update_id']}")
+        self.run.handler = handler
+        self.announce("done")
 
     async def wait_for_album(self, album: Album) -> None:
         """An item that a middleware has only collected shares the fate of the one that took it."""
         run, verdict = self.run, self.settlement.verdict
         is_idle = self.tracker.state is State.RUNNING and not run.messages
         was_held_back = not (run.handler or run.drop_reason or verdict.is_served)
+        if was_held_back and not (self.settlement.events.was_unhandled or self.target.retry):
+            self.runtime.splits.on_held_back(str(album_of(self.target.raw)), run.update_id)
         is_collected = album.overlaps and (is_idle or was_held_back) and not verdict.stands_alone
         if self.settlement.is_owed and not is_collected:
             await self.runtime.despite_outage(self.settlement.store)

@@ -24,6 +24,8 @@ from .api import payloads
 from .calls.retries import outlast
 from .dispatcher import DEFAULT_FLAGS
 from .running import hooks
+from .running.albums import Splits
+from .running.gathering import FLAG
 from .running.quarantine import Quarantine
 from .running.run import Run, Threads, current_run
 from .running.targets import Target, UpdateTarget
@@ -58,12 +60,15 @@ class Runtime:
         self.revoked, self.refusal = asyncio.Event(), "Unauthorized"
         self.running: dict[asyncio.Task[Any], Run | None] = {}
         self.stopping = False
+        self.collectors: set[str] = set()  # the handlers that take an album whole
+        self.splits = Splits()
         self.quarantine = Quarantine(self.timings)
         self.ticked_at = time.monotonic()
 
     def open(self) -> None:
         """Call it once the start-up hooks have run, as they can still change the dispatcher."""
         hooks.install(self.dp)
+        self.collectors = hooks.names_in(self.dp, FLAG)
         self.context, self.metrics.on_drop = copy_context(), on_drop
         if self.dp not in adoptions:
             asyncio.get_running_loop().set_default_executor(Threads())

@@ -24,6 +24,7 @@ from .._settings.model import Settings
 from .._storage.attaching import are_commits_seen
 from .._storage.database import DatabaseAway, Transaction
 from .._storage.fsm.stops import Stops, stops
+from .._storage.fsm.stores import DatabaseStorage
 from .._storage.queues.inbox import Inbox
 from .._storage.services import Services
 from .._storage.soundness import CURE, disk_warning, find_damage
@@ -147,7 +148,8 @@ async def _serve(
     set_timings(bot, timings)
     _sentry.prepare(create_redactor(settings))
     bot.session.middleware(retry_middleware)
-    bot.session.middleware(Pace(services.limiter, lambda: services.jobs.schedule.is_paced()))
+    pace = Pace(services.limiter, lambda: services.jobs.schedule.is_paced())
+    bot.session.middleware(pace)
     stops.set(Stops(bot, services.fsm_storage))
     schedule = services.jobs.schedule
     inbox = Inbox(services.database, bot.id)
@@ -193,7 +195,7 @@ async def _serve(
 
     stack.push_async_callback(lambda: dp.emit_shutdown(**data()))
     stack.push_async_callback(_save_and_let_go, inbox, lanes)
-    await stack.enter_async_context(_housekeeping(services, runtime, lanes))
+    await stack.enter_async_context(_housekeeping(services, runtime, lanes, pace))
     stack.enter_context(Keeper(runtime, settings.database_url).running())
     stack.push_async_callback(lambda: asyncio.gather(runtime.drain(), jobs.stop()))
     stack.callback(setattr, health, "problem", lambda: "stopping")
@@ -201,7 +203,8 @@ async def _serve(
     await source.register(settings.drop_pending_updates)
     health.problem = source.problem
     jobs.start()
-    scheduling = asyncio.create_task(Scheduler(kept, lanes, source.is_serving, jobs.ask).run())
+    scheduler = Scheduler(kept, lanes, pace, source.is_serving, jobs.ask)
+    scheduling = asyncio.create_task(scheduler.run())
     stack.push_async_callback(_let_finish, scheduling, schedule.changed, runtime)
     if adoption and isinstance(source, Poller):
         stack.push_async_callback(source.hand_back)
@@ -245,12 +248,18 @@ async def _let_finish(
 
 
 def _housekeeping(
-    services: Services, runtime: Runtime, lanes: Lanes
+    services: Services, runtime: Runtime, lanes: Lanes, pace: Pace
 ) -> AbstractAsyncContextManager[None]:
     inspected = False
 
     async def tick() -> None:
         lanes.tick()
+
+    async def list_dialogs() -> None:
+        if isinstance(runtime.fsm, DatabaseStorage):
+            await runtime.fsm.known.keep_up(
+                lanes.lease, is_polling=not services.settings.webhook_url
+            )
 
     async def look_for_damage() -> None:
         """At the start, and then for as long as there is damage, which a restore can mend."""
@@ -264,6 +273,8 @@ def _housekeeping(
     return repeating(
         (0.05, runtime.inbox.save),
         (TICK, tick),
+        (0.25, pace.make_up),
+        (0.5, list_dialogs),
         (runtime.timings.renew_every, runtime.inbox.keep_claims),
         (runtime.timings.renew_every, lanes.lease.renew),
         *services.jobs.schedule.refreshers,

@@ -24,7 +24,8 @@ from .._settings.model import Settings
 from .._storage.database import DatabaseAway
 from .api import payloads
 from .api.requests import encode
-from .lanes import MAX_RUNNING, Entry, Lanes
+from .lanes import MAX_RUNNING, Lanes
+from .order import Entry
 from .runtime import Runtime
 from .tracker import State
 
@@ -63,6 +64,7 @@ class Webhook:
             logger.info("A process that shares this database is polling, so this one stands by")
             return
         await self._runtime.outlast(self._lanes.enter_left_over)
+        self._lanes.expect_more_items(self._runtime.timings.album_restart)
         self.open = True
         call = SetWebhook(
             url=self.url,
@@ -161,6 +163,8 @@ class Webhook:
     def _has_stepped_aside(self, entry: Entry) -> bool:
         """It is stored, and would let the next update of its kind go ahead."""
         run = entry.run
+        if entry.gathered:
+            return self._inbox.is_stored(entry.update_id)
         if not (run and run.tracker.state > State.WAITING and self._inbox.is_stored(run.update_id)):
             return False
         if entry.holds_up(entry) and not self._lanes.lanes[entry.chat].lets_others_past(entry):

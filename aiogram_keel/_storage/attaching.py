@@ -84,13 +84,10 @@ def attached(sessions: Sessions, database: Database) -> Iterator[None]:
     """What the owner has set up on their engine holds on ours: listeners, options and JSON."""
     before, ours = sessions.kw.get("bind"), database.writers
     if (theirs := engine_of(sessions)) and theirs.name == ours.name:
-        pools: Any = database.pools
-        used = [pools.handlers, *([pools.own_writers] if ours.name == "sqlite" else [])]
         dispatch: Any = theirs.sync_engine.pool.dispatch
         for listener in dispatch.connect.listeners:
             if not str(listener.__module__).startswith("sqlalchemy."):
-                for engine in used:
-                    event.listen(engine.sync_engine, "connect", listener)
+                event.listen(ours.sync_engine, "connect", listener)
         for name in ("_json_serializer", "_json_deserializer"):
             setattr(ours.dialect, name, getattr(theirs.dialect, name))
         ours = ours.execution_options(**options_of(theirs))

@@ -61,6 +61,7 @@ jobs = Table(
     Column("tries", Integer, nullable=False, server_default="0"),
     Column("cron", Text),  # a cron job's function. Its runs never overlap, whatever its expression
     Index("bot_jobs_by_time", "bot_id", "due_at"),
+    Index("bot_jobs_by_name", "bot_id", "name", "due_at", "key"),
 )
 
 # Updates and jobs that have failed, until they are retried or dropped.

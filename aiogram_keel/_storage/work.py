@@ -61,6 +61,7 @@ class Work:
         self.is_background = is_background  # a job or a retry, which leaves room for people
         self.is_open = is_open  # a task that it started can outlive it
         self.waits = Gauge()  # for Telegram, or for the permit to write
+        self.transfers = Gauge()  # of those, the uploads and downloads that are under way
         self.queries = Gauge()  # to the database or Redis
         self.logged: dict[type, Exception] = {}  # errors that the owner's code caught and logged
         self.fsm_found: dict[Any, Any] = {}  # the data of each dialog, as first read

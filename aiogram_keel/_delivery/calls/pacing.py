@@ -5,6 +5,7 @@ Telegram takes about 30 messages a second. A reply is never held back, and takes
 
 import asyncio
 import time
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +13,20 @@ from aiogram import Bot
 from aiogram.methods import TelegramMethod
 
 from ..._storage.limits import Limiter, SharedLimiter
-from ..._storage.work import current
+from ..._storage.work import Work, current
 from ..api.methods import is_message
-from ..running.run import current_run
+from ..running.run import Run, current_run
 from . import waiting
 
 A_SECOND = 25
+RETRIES = "the retries"
+
+
+def queue_of(work: Work) -> str:
+    """Each job function has one, and the retries share another."""
+    if isinstance(work, Run):
+        return RETRIES if work.is_retry else work.handler
+    return work.name
 
 
 class Pace:
@@ -25,29 +34,43 @@ class Pace:
 
     def __init__(self, limiter: Limiter, is_on: Callable[[], bool]) -> None:
         self.link = limiter.link if isinstance(limiter, SharedLimiter) else None
-        self.is_on, self.next_at = is_on, 0.0
-        self.queue, self.front = asyncio.Lock(), asyncio.Lock()
+        self.is_on = is_on
+        self.next_at = self.next_job_at = 0.0  # the second leaves the replies out
+        self.queues = defaultdict[str, asyncio.Lock](asyncio.Lock)  # they take turns at the front
+        self.front, self.spacing = asyncio.Lock(), asyncio.Lock()
+        self.owed = Counter[str]()  # by queue: the messages that went out ahead of their turn
 
     async def __call__(self, make_request: Any, bot: Bot, method: TelegramMethod[Any]) -> Any:
-        given = vars(method)
+        given, work = vars(method), current.get()
         if is_message(method) and not given.get("allow_paid_broadcast") and self.is_on():
             many = given.get("media") or given.get("message_ids")
-            seconds = (len(many) if isinstance(many, list) else 1) / A_SECOND
-            if current.get().is_background:
-                await self.wait_in_queue(method, seconds)
-            else:  # a flood of replies must not stop the jobs for good
+            count = len(many) if isinstance(many, list) else 1
+            if not work.is_background:  # a flood of replies must not stop the jobs for good
                 now = time.monotonic()
-                self.next_at = min(max(self.next_at, now) + seconds, now + 1)
+                self.next_at = min(max(self.next_at, now) + count / A_SECOND, now + 1)
+            elif work.locking:  # others wait for its locks, so it takes its turn afterwards
+                self.owed[queue_of(work)] += count
+                await self.keep_distance(count / A_SECOND)
+            else:
+                with waiting.stored_at_a_stop(current_run(), method):
+                    async with self.queues[queue_of(work)]:
+                        await self.take_turn(count / A_SECOND)
+                        await self.keep_distance(count / A_SECOND)
         return await make_request(bot, method)
 
-    async def wait_in_queue(self, method: TelegramMethod[Any], seconds: float) -> None:
-        if current.get().locking:  # its locks must not wait behind the whole queue
-            return await self.wait_in_front(seconds)
-        with waiting.stored_at_a_stop(current_run(), method):
-            async with self.queue:
-                return await self.wait_in_front(seconds)
+    async def keep_distance(self, seconds: float) -> None:
+        async with self.spacing:
+            await asyncio.sleep(self.next_job_at - time.monotonic())
+            self.next_job_at = time.monotonic() + seconds
 
-    async def wait_in_front(self, seconds: float) -> None:
+    async def make_up(self) -> None:
+        """Until then, the scheduler counts each message that is owed as a run that waits."""
+        while queues := +self.owed:
+            for queue in queues:
+                await self.take_turn(1 / A_SECOND)
+                self.owed[queue] -= 1
+
+    async def take_turn(self, seconds: float) -> None:
         async with self.front:
             await asyncio.sleep(self.next_at - time.monotonic())
             while self.link and not await self.link.call(self.claim, is_free, seconds):

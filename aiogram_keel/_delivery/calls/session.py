@@ -4,7 +4,7 @@ import json
 import ssl
 import time
 from collections.abc import AsyncGenerator, Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache, lru_cache, partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -33,6 +33,7 @@ from ..._project import get_logger
 from ..._settings.model import Settings
 from ..._storage.work import current_work
 from ..api import payloads
+from ..api.methods import has_file_to_fetch
 from ..api.requests import encode
 from . import waiting
 from .retries import pause_after
@@ -122,11 +123,13 @@ class Session(AiohttpSession):
         usual = _UPLOAD_TIMEOUT if is_upload or is_download else self.timeout
         limits = _limits(timeout or usual)
         url = self.api.api_url(token=bot.token, method=method.__api_method__)
+        is_transfer = is_download or (is_upload and has_file_to_fetch(params))
         try:
             client = await self.create_session()
-            async with client.post(url, data=body, timeout=limits) as response:
-                # Callback data is passed on as a client sent it, which need not be UTF-8.
-                text = (await response.read()).decode(errors="replace")
+            with current_work().transfers if is_transfer else nullcontext():
+                async with client.post(url, data=body, timeout=limits) as response:
+                    # Callback data is passed on as a client sent it, which need not be UTF-8.
+                    text = (await response.read()).decode(errors="replace")
         except _FAILURES as error:
             if unreadable:  # such as a file that does not exist: no wait will help
                 raise unreadable[0] from None
@@ -182,9 +185,10 @@ async def _outlast_download(
     with current_work().waits:
         while True:
             try:
-                async for chunk in download():
-                    has_begun = True
-                    yield chunk
+                with current_work().transfers:
+                    async for chunk in download():
+                        has_begun = True
+                        yield chunk
                 return
             except (aiohttp.ClientError, OSError) as error:
                 status = error.status if isinstance(error, aiohttp.ClientResponseError) else 0

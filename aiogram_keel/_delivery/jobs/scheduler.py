@@ -1,11 +1,14 @@
 """Notices when a job of `jobs.cron` or `jobs.later` falls due, or a retry is asked for.
 
-It moves either to the inbox, and hands it to the lanes.
+It moves either to the inbox, and hands it to the lanes. Rule 7: they wait here, before they start,
+and not after they have written.
 """
 
 import asyncio
 import json
 import math
+import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -18,8 +21,9 @@ from ..._metrics import Metrics
 from ..._project import get_logger
 from ..._storage.database import DatabaseAway
 from ..._storage.queues.kept import Kept
-from ..._storage.queues.schedule import CANCELLED, REPLACED, Schedule, find_job
+from ..._storage.queues.schedule import CANCELLED, REPLACED, Schedule, find_job, function_of
 from ..api import payloads
+from ..calls.pacing import RETRIES, Pace
 from ..calls.retries import is_passing
 from ..lanes import Lanes
 from ..running.run import Run
@@ -30,6 +34,8 @@ logger = get_logger("transport.scheduler")
 
 LOOK_EVERY = 1  # seconds; another replica may have stored a job
 MAX_AT_ONCE = 1000  # the rest stay in their table, which leaves room for updates
+MAX_WAITING = 25  # runs of one function, or retries, that may wait for the pace or for Telegram
+BUSY_AFTER = 0.1  # seconds of its own work, after which a slow job holds up no other
 
 
 class Scheduler:
@@ -37,11 +43,12 @@ class Scheduler:
         self,
         kept: Kept,
         lanes: Lanes,
+        pace: Pace,
         is_serving: Callable[[], bool],
         ask_round: Callable[[str], bool],
     ) -> None:
         self.kept, self.schedule = kept, kept.schedule
-        self.lanes, self.is_serving = lanes, is_serving
+        self.lanes, self.pace, self.is_serving = lanes, pace, is_serving
         self.ask_round = ask_round  # asks a job of `jobs.every` to run now
 
     async def run(self) -> None:
@@ -69,22 +76,32 @@ class Scheduler:
         is_asked = await self.kept.is_any_asked()
         if not self.is_serving():
             return LOOK_EVERY
-        first = await self.schedule.earliest()
-        left = float(first[0].due_at - self.schedule.now()) if first else LOOK_EVERY
-        if (is_asked or left <= 0) and self.is_crowded():
-            return 0.02
-        if is_asked and (retries := await self.kept.move_to_inbox(self.ask_round)):
-            self.enter(retries)
-            return 0
-        if left <= 0:
-            self.enter(await self.schedule.move_due_to_inbox())
-        return min(max(left, 0), LOOK_EVERY)
+        times, now = await self.schedule.next_times(), self.schedule.now()
+        due = {name: function_of(name) for name, due_at in times.items() if due_at <= now}
+        if not (due or is_asked):
+            return min([LOOK_EVERY, *(due_at - now for due_at in times.values())])
+        queues = [*due.values(), *[RETRIES] * is_asked]
+        room = self.room_in(queues)
+        if room[RETRIES]:
+            self.enter(await self.kept.move_to_inbox(room[RETRIES], self.ask_round))
+        if most := {name: room[queue] for name, queue in due.items() if room[queue]}:
+            self.enter(await self.schedule.move_due_to_inbox(most))
+        until = time.monotonic() + 0.2
+        while not self.lanes.runtime.stopping and time.monotonic() < until:
+            await asyncio.sleep(0.005)
+            if max(self.room_in(queues).values(), default=0) > MAX_WAITING / 2:  # worth a commit
+                break
+        return 0
 
-    def is_crowded(self) -> bool:
-        """An update must not find a crowd of jobs ahead of it, waiting to start."""
-        entries = [entry for inbox_id, entry in self.lanes.entries.items() if inbox_id < 0]
-        is_any_ready = any(each.chat in self.lanes.is_ready and not each.run for each in entries)
-        return is_any_ready or len(entries) >= MAX_AT_ONCE
+    def room_in(self, queues: list[str]) -> Counter[str]:
+        """How many more runs each of them may start."""
+        entries, counted = self.lanes.background, self.pace.owed.copy()
+        if len(entries) >= MAX_AT_ONCE:
+            queues = list(set(queues) - set(entries.values()))
+        for entry, queue in entries.items():
+            run = entry.run
+            counted[queue] += not (run and run.is_on_its_own and run.own_time >= BUSY_AFTER)
+        return Counter(dict.fromkeys(queues, MAX_WAITING)) - counted
 
     def enter(self, moved: dict[int, str]) -> None:
         for inbox_id, payload in moved.items():
@@ -106,7 +123,7 @@ class JobTarget(Target):
         self.schedule, self.metrics, self.data = schedule, metrics, data
         self.job = self.raw["job"]
         self.is_once = not (self.job["key"].startswith("cron:") or self.retry)
-        self.function = self.job["name"].removeprefix("cron:").partition(" ")[0].replace(":", ".")
+        self.function = function_of(self.job["name"])
 
     def name(self, run: Run) -> str:
         return str(self.function)

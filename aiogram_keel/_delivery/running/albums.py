@@ -9,9 +9,19 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from cachetools import TTLCache
+
+from ..._project import get_logger
 from ..tracker import Siblings
 from .run import Run
 
+logger = get_logger("transport.albums")
+
+SPLIT = (
+    "An album was split: a middleware held back an item after the handler of another had begun. "
+    "Give that handler the flag collect_album in place of the middleware, "
+    "or set ALBUMS_AT_ONCE=true."
+)
 LOOKS = 3  # an item is waiting if it is found on its own this often in a row, a millisecond apart
 LAST_SLEEP = 0.25  # seconds that a failure waits for the items that are asleep in a middleware
 
@@ -74,6 +84,24 @@ class Album:
             if looks >= LOOKS and not run.flags.get("in_order"):
                 self.overlaps = True
                 on_overlap()
+
+
+class Splits:
+    """Notices an item that comes too late for a middleware that collects its album."""
+
+    def __init__(self) -> None:
+        # By album: the items that may have been collected when its first handler began.
+        self.in_time: TTLCache[str, set[int]] = TTLCache(1000, 60)
+        self.has_told = False
+
+    def on_handler(self, album_id: str, album: Album) -> None:
+        asleep = {update_id for update_id, run in album.busy.items() if run.is_on_its_own}
+        self.in_time.setdefault(album_id, asleep | album.siblings.ids)
+
+    def on_held_back(self, album_id: str, update_id: int) -> None:
+        if not self.has_told and update_id not in self.in_time.get(album_id, {update_id}):
+            self.has_told = True
+            logger.warning(SPLIT)
 
 
 def album_of(raw: dict[str, Any]) -> str | None:

@@ -10,7 +10,7 @@ from typing import Any
 from aiogram import Dispatcher, Router
 from aiogram.dispatcher.event.bases import SkipHandler
 from aiogram.dispatcher.middlewares.manager import MiddlewareManager
-from aiogram.types import TelegramObject
+from aiogram.types import Message, TelegramObject
 from sqlalchemy import Connection, Engine, event
 from sqlalchemy.ext.asyncio import async_session
 from sqlalchemy.orm import Session
@@ -19,6 +19,7 @@ from sqlalchemy.util import await_only
 from ..._project import error_middlewares
 from ..._storage.database import DatabaseAway
 from ..._storage.sql.checkpoint import Checkpoint
+from .gathering import FLAG
 from .run import current_run
 
 Handler = Callable[[Any, dict[str, Any]], Awaitable[Any]]
@@ -50,6 +51,27 @@ async def on_expected(handler: Handler, event: Any, data: dict[str, Any]) -> Any
         return await handler(event, data)
     except SkipHandler:
         run.count_as_expected(False)
+        raise
+
+
+async def offer_album(handler: Handler, event: TelegramObject, data: dict[str, Any]) -> Any:
+    """Comes before a router's inner middlewares, and so sees which handler has been chosen."""
+    run = current_run()
+    gathered = run.gathered if run and not run.has_started else None
+    if not (data["handler"].flags.get(FLAG) and isinstance(event, Message)):
+        if run and gathered:
+            gathered.pass_on(run.update_id)
+        return await handler(event, data)
+    if not (run and gathered):
+        return await handler(event, data | {"album": [event]})
+    if not gathered.take(run):
+        return run.on_drop("album")
+    album = gathered.messages(run.tracker.bot)
+    album = [event if each.message_id == event.message_id else each for each in album]
+    try:
+        return await handler(event, data | {"album": album})
+    except SkipHandler:
+        gathered.put_back(run)
         raise
 
 
@@ -87,9 +109,11 @@ def name_of(callback: Any) -> str:
     return f"{named.__module__}.{named.__name__}"
 
 
-def names_in(dp: Dispatcher) -> set[str]:
+def names_in(dp: Dispatcher, flag: str = "") -> set[str]:
+    """Of all its handlers, or of those that have this flag."""
     observers = (each for router in dp.chain_tail for each in router.observers.values())
-    return {name_of(handler.callback) for each in observers for handler in each.handlers}
+    handlers = (handler for each in observers for handler in each.handlers)
+    return {name_of(each.callback) for each in handlers if not flag or each.flags.get(flag)}
 
 
 @event.listens_for(Engine, "commit")
@@ -130,10 +154,13 @@ def install(dp: Dispatcher) -> None:
     surround(dp.errors.middleware, on_expected)
     for middleware in error_middlewares:
         dp.errors.middleware(middleware)
+    first = offer_album if names_in(dp, FLAG) else None
     for name in dp.observers.keys() - {"update", "error"}:
         hooks: dict[Router, NoteHandler] = {}
         for router in (each for each in dp.chain_tail if name in each.observers):  # parents first
-            surround(middlewares := router.observers[name].middleware)
+            surround(
+                middlewares := router.observers[name].middleware, first if router is dp else None
+            )
             if router is dp or len(middlewares):
                 for parent in hooks.keys() & set(router.chain_head):
                     hooks[parent].not_last_for.update(router.chain_tail)

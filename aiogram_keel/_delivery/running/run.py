@@ -11,7 +11,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from aiogram.methods import TelegramMethod
 from sqlalchemy.ext.asyncio import AsyncSession
@@ -21,6 +21,9 @@ from ..._storage.database import DatabaseAway, unit_of
 from ..._storage.work import Commit, Work, current_work
 from ..api.methods import is_message, is_once_only
 from ..tracker import Siblings, Tracker
+
+if TYPE_CHECKING:
+    from .gathering import Gathered
 
 T = TypeVar("T")
 
@@ -39,6 +42,8 @@ class Run(Work):
         self.label = f"Update {self.update_id}"  # for the log
         self.event: object = None  # the Update
         self.sees_commits = sees_commits  # or else they go through a driver of the owner's
+        self.gathered: Gathered | None = None  # its album, if a handler may take that whole
+        self.on_handler: Callable[[], None] = lambda: None  # its lane needs to know the flags
         self.is_money = False
         self.is_retry = False  # of work that was kept
         self.is_repeated = False  # an earlier run may have made some of its calls
@@ -63,7 +68,7 @@ class Run(Work):
         self.was_committed_for = False  # before a wait, unasked
         # Its time.
         self.time_limit, self.timings = time_limit, tracker.inbox.database.timings
-        self.worked = self.own_time = self.wakes_at = 0.0
+        self.worked = self.own_time = self.transfer_time = self.wakes_at = 0.0
         self.timeout: HandlerTimeout | None = None
         self.filter_thread: Future[Any] | None = None
 
@@ -78,6 +83,9 @@ class Run(Work):
                 yield
             finally:
                 self.data, self.event, self.task = {}, None, None  # they refer to it
+
+    def join_lane(self, gathered: "Gathered | None", on_handler: Callable[[], None]) -> None:
+        self.gathered, self.on_handler = gathered, on_handler
 
     def describe(self, label: str, event: object = None, time_limit: float | None = None) -> None:
         self.label, self.event, self.time_limit = label, event, time_limit or self.time_limit
@@ -116,6 +124,7 @@ class Run(Work):
         if not self.watches_writes:  # it still does after a handler that has raised SkipHandler
             self.unstored_before = [*self.unit.deferred, *self.unit.fsm.values()]
         self.has_started, self.caught, self.watches_writes = True, "", self.is_money
+        self.on_handler()
 
     def skip_handler(self) -> None:
         self.has_started, self.handler, self.flags = False, "", {}
@@ -204,15 +213,27 @@ class Run(Work):
 
     @property
     def is_in_order(self) -> bool:
-        return bool(self.flags.get("in_order", self.defaults["in_order"]))
+        default = self.defaults["in_order"] and not self.flags.get("unordered")
+        return bool(self.flags.get("in_order", default))
+
+    @property
+    def is_unordered(self) -> bool:
+        return bool(self.flags.get("unordered")) and not self.is_in_order
 
     @property
     def is_slow(self) -> bool:
         return self.own_time >= self.timings.slow and not self.is_in_order
 
+    @property
+    def is_slow_for_others(self) -> bool:
+        """Its own sender waits for an upload, as the next answer must not come before the file."""
+        return self.own_time + self.transfer_time >= self.timings.slow and not self.is_in_order
+
     def tick(self, elapsed: float) -> None:
         if self.uses_own_time:
             self.own_time += TICK  # not `elapsed`: a busy event loop is no fault of this handler
+        elif self.transfers.now:
+            self.transfer_time += TICK
         if self.is_working and not self.waits.now:
             self.worked += elapsed
             if self.worked > self.time_limit and self.task:

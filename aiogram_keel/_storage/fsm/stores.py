@@ -13,6 +13,7 @@ from ..sql.lazy import own_unit
 from ..tables import fsm
 from ..work import current_work
 from .changes import FSM_SECONDS, ExpiringStorage, Lifetime, Texts, dialog_of, parts_of
+from .known import KnownKeys
 
 if TYPE_CHECKING:
     from ..redis_link import RedisLink
@@ -68,7 +69,7 @@ def locking_transaction() -> Transaction | None:
 class DatabaseStorage(ExpiringStorage):
     def __init__(self, database: Database, lifetime: Lifetime | None = None) -> None:
         super().__init__(lifetime)
-        self._database = database
+        self._database, self.known = database, KnownKeys(database)
 
     @property
     def _limit(self) -> dict[str, float]:
@@ -90,6 +91,8 @@ class DatabaseStorage(ExpiringStorage):
             return list(await connection.scalars(query))
 
     async def _read(self, name: str) -> str | None:
+        if self.known.lacks(name):
+            return None
         if db := locking_transaction():  # only this connection sees its own writes
             return (await self._select(db, [name])).get(name)
         return (await look_up(self._database, self._select, name)).get(name)
@@ -117,6 +120,7 @@ class DatabaseStorage(ExpiringStorage):
         if rest := {part for name in gone for part in parts_of(name)} - texts.keys():
             await db.execute(update(fsm).where(fsm.c.key.in_(rest)).values(expires_at=until))
         if kept := sorted(texts.keys() - gone):
+            await self.known.before_storing(db, kept)
             insert = self._database.insert(fsm)
             upsert = insert.on_conflict_do_update(
                 index_elements=["key"], set_={"value": insert.excluded.value, "expires_at": until}

@@ -118,10 +118,12 @@ class Inbox:
             query = select(func.max(updates.c.update_id)).where(self.ours)
             return await connection.scalar(query) or 0
 
-    async def left_over(self) -> AsyncIterator[tuple[int, str, float]]:
+    async def left_over(self, containing: str = "") -> AsyncIterator[tuple[int, str, float]]:
         """The id, payload and arrival of each update that is not finished, oldest first."""
         query = select(*updates.c["update_id", "payload", "received_at"])
         query = query.where(self.ours, updates.c.payload.is_not(None))
+        if containing:
+            query = query.where(updates.c.payload.contains(containing, autoescape=True))
         query = query.order_by(updates.c.received_at, updates.c.update_id)
         async with (
             self.database.reading(urgent=True) as connection,

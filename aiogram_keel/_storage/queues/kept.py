@@ -30,7 +30,6 @@ ASKED, FORCED, NAMED = 1, 2, 3  # the last was chosen by its id, so it runs even
 NO_HANDLER = "a filter or middleware"  # as the name in a record
 SUCCEEDED = "succeeded"  # takes the place of its request
 FRESH = 5  # seconds in which a request that this process has kept may not be committed yet
-BATCH = 100
 ROUND = "every:"  # begins the token of a job of `jobs.every`, which has one record for a cause
 STRING = re.compile(r'("(?:[^"\\]++|\\.)*+")(\s*:)?')
 SHORT = 8  # characters
@@ -192,12 +191,15 @@ class Kept:
             return "its charge has been refunded since"
         return None
 
-    async def move_to_inbox(self, start_round: Callable[[str], bool]) -> dict[int, str]:
+    async def move_to_inbox(self, most: int, start_round: Callable[[str], bool]) -> dict[int, str]:
         """Return the id and payload of each that this process has moved. One commit moves it."""
         asked, moved = self.ours & (failures.c.asked > 0), {}
         async with self.database.reading(urgent=True) as connection:
-            query = select(failures).where(asked).order_by(failures.c.id).limit(BATCH)
-            rows = list(await connection.execute(query))
+            query = select(failures).where(asked).order_by(failures.c.id)
+            rows = list(await connection.execute(query.limit(most)))
+            if albums := {row.album for row in rows if row.album}:  # their items go together
+                rest = query.where(failures.c.album.in_(albums), failures.c.id > rows[-1].id)
+                rows += await connection.execute(rest)
         lost = [row.id for row in rows if row.token.startswith(ROUND) and not start_round(row.name)]
         async with self.database.transaction(urgent=True) as db:
             if lost:

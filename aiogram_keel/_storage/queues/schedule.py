@@ -11,10 +11,11 @@ import random
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from cronsim import CronSim, CronSimError
-from sqlalchemy import case, delete, insert, select, update
+from sqlalchemy import case, delete, func, insert, select, update
 
 from ..._clock import Clock
 from ..._errors import SetupError
@@ -27,7 +28,6 @@ logger = get_logger("storage.schedule")
 
 Job = Callable[..., Awaitable[Any]]
 Row = dict[str, Any]
-BATCH = 100
 PAGE = 5000  # keys in one statement
 LATE_BY = 1  # seconds after which a repeating job is looked at again, if it is still running
 # These take the place of the key of a job that has begun, or has failed.
@@ -44,6 +44,11 @@ def find_job(name: str) -> Job | None:
     except (ImportError, AttributeError, ValueError):
         return None
     return job
+
+
+def function_of(name: str) -> str:
+    """As the log and a record name it. A cron job's stored name also has its expression."""
+    return name.removeprefix("cron:").partition(" ")[0].replace(":", ".")
 
 
 def cron_of(key: str) -> str | None:
@@ -182,36 +187,60 @@ class Schedule:
     def find(self, name: str) -> Job | None:
         return self.crons[name][1] if name in self.crons else find_job(name)
 
+    def can_run(self, name: str) -> bool:
+        if name not in self.unknown and not self.find(name):
+            logger.warning("The job %s is kept, but not run: this code does not have it", name)
+            self.unknown.add(name)
+        return name not in self.unknown
+
     async def earliest(self, limit: int = 1) -> list[Any]:
         """It reads only the start of an index, however many jobs are waiting."""
         query = select(jobs).where(self.ours, jobs.c.name.not_in(self.unknown))
         async with self.database.reading(urgent=True) as connection:
             rows = list(await connection.execute(query.order_by(jobs.c.due_at).limit(limit)))
-        if lost := {row.name for row in rows if not self.find(row.name)}:
-            for name in lost - self.unknown:  # another reader may have just seen it too
-                logger.warning("The job %s is kept, but not run: this code does not have it", name)
-            self.unknown |= lost
-            return await self.earliest(limit)
-        return rows
+        return rows if all(self.can_run(row.name) for row in rows) else await self.earliest(limit)
 
-    async def move_due_to_inbox(self) -> dict[int, str]:
-        """Return the id and payload of each job that this process has moved, earliest first."""
-        moved, now = {}, self.now()
+    @cached_property
+    def next_of_each(self) -> Any:
+        """It jumps through an index from name to name, where GROUP BY would read every row."""
+        first = select(func.min(jobs.c.name).label("name")).where(self.ours)
+        names = first.cte(recursive=True)
+        after = first.where(jobs.c.name > names.c.name).scalar_subquery()
+        names = names.union_all(select(after).where(names.c.name.is_not(None)))
+        due_at = select(func.min(jobs.c.due_at)).where(self.ours, jobs.c.name == names.c.name)
+        return select(names.c.name, due_at.scalar_subquery()).where(names.c.name.is_not(None))
+
+    async def next_times(self) -> dict[str, float]:
+        """When the first job of each name falls due."""
+        async with self.database.reading(urgent=True) as connection:
+            rows = list(await connection.execute(self.next_of_each))
+        return {name: due_at for name, due_at in rows if self.can_run(name)}
+
+    async def move_due_to_inbox(self, most: dict[str, int]) -> dict[int, str]:
+        """So many of each name. Return the id and payload of each that it moved, earliest first."""
+        moved, rows = {}, []
         usual = {"bot_id": self.bot_id, "received_at": time.time(), "finished": False}
-        due = [row for row in await self.earliest(BATCH) if row.due_at <= now]
         async with self.database.transaction(urgent=True) as db:
+            due = [row for name in sorted(most) for row in await self.take(db, name, most[name])]
             for row in sorted(due, key=lambda each: (each.due_at, each.key)):
-                as_read = self.ours & (jobs.c.key == row.key) & (jobs.c.due_at == row.due_at)
-                take: Any = delete(jobs)
-                if await self.is_running(db, row.key):  # the times that it misses make one late run
-                    await db.execute(update(jobs).where(as_read).values(due_at=now + LATE_BY))
-                    continue
-                if row.key in self.crons:
-                    take = update(jobs).values(due_at=self.next_time(self.crons[row.key][0]))
-                if taken := (await db.execute(take.where(as_read).returning(jobs))).first():
-                    fields = ("key", "name", "arguments", "tries")
-                    job, job_id = {name: getattr(taken, name) for name in fields}, new_id()
-                    moved[job_id] = json.dumps({"update_id": job_id, "job": job})
-                    values = usual | {"update_id": job_id, "payload": moved[job_id]}
-                    await db.execute(insert(updates), values | job_columns(job))
+                job = {name: getattr(row, name) for name in ("key", "name", "arguments", "tries")}
+                payload = json.dumps({"update_id": (job_id := new_id()), "job": job})
+                rows.append(usual | {"update_id": job_id, "payload": payload} | job_columns(job))
+                moved[job_id] = payload
+            if rows:
+                await db.execute(insert(updates), rows)
         return moved
+
+    async def take(self, db: Transaction, name: str, most: int) -> list[Any]:
+        now = self.now()
+        is_due = self.ours & (jobs.c.name == name) & (jobs.c.due_at <= now)
+        if await self.is_running(db, name):  # the times that it misses make one late run
+            await db.execute(update(jobs).where(is_due).values(due_at=now + LATE_BY))
+            return []
+        if name in self.crons:
+            move_on = update(jobs).where(is_due).values(due_at=self.next_time(self.crons[name][0]))
+            return list(await db.execute(move_on.returning(jobs)))
+        first = select(jobs.c.key).where(is_due).order_by(jobs.c.due_at, jobs.c.key).limit(most)
+        keys = list((await db.execute(first.with_for_update(skip_locked=True))).scalars())
+        take = delete(jobs).where(self.ours, jobs.c.key.in_(keys))
+        return list(await db.execute(take.returning(jobs)))

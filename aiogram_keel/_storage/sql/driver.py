@@ -15,9 +15,12 @@ from .engines import POOL_NAME
 from .lazy import LOCKS, LazyConnection
 from .pools import Pools
 from .postgres import PostgresConnection
+from .session import PinningConnection
 from .sqlite import SqliteConnection
 
-NO_CONNECTION = "This transaction holds no connection now. Call `await session.connection()` first."
+NO_CONNECTION = (
+    "This transaction holds no connection now. Use `await connection.get_raw_connection()`."
+)
 
 
 class Fetched:
@@ -146,13 +149,6 @@ def use_lazy_connections(engine: Engine, pool: NullPool) -> Engine:
     return engine
 
 
-class PinningConnection(AsyncConnection):
-    async def get_raw_connection(self) -> Any:
-        raw: Any = await super().get_raw_connection()
-        await raw.dbapi_connection.lazy.pin()
-        return raw
-
-
 class LazyEngine(AsyncEngine):
     def connect(self) -> AsyncConnection:
         return PinningConnection(self)
@@ -171,7 +167,7 @@ def create_lazy_engine(pools: Pools, urgent: bool) -> AsyncEngine:
             raise
         return DriverConnection(lazy)
 
-    # An owner's listeners on the pool, as for "connect", belong on the connections that write.
+    # An owner's listeners on the pool belong on the connections that write. See pools.py.
     shown = pools.own_writers.pool if kind is SqliteConnection and not urgent else real.pool
     engine = Engine(shown, real.dialect, real.url, hide_parameters=True)
     use_lazy_connections(engine, NullPool(connect, dialect=real.dialect, logging_name=POOL_NAME))

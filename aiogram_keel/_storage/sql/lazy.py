@@ -138,12 +138,15 @@ class LazyConnection:
 
     async def pin(self) -> None:
         """Nothing can be known of what is done on the driver's connection, so it stays."""
-        await self.lend()
+        async with self.in_use():
+            await self.connect_to_write()
+            self.is_lent = True
         self.is_pinned, self.has_changed_rows = True, self.work.watches_writes
 
     async def lend(self) -> None:
         async with self.in_use():
-            await self.connect_to_write()
+            if not self.permits.exclusive:  # on SQLite, each statement finds its own way
+                await self.connect_to_write()
             self.is_lent = True
 
     @property

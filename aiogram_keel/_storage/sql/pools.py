@@ -2,15 +2,17 @@
 
 import asyncio
 import socket
+import sqlite3
 import time
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from sqlalchemy import event, exc
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlalchemy.util import await_only
 
 from ..._timings import Timings
+from ..outages import sqlite_code
 from .engines import TIMEOUT, create_engine, sqlite_path
 from .permits import BLOCKED_AFTER, Permits
 
@@ -49,6 +51,7 @@ def create_pools(url: str, foreign_keys: bool, timings: Timings) -> Pools:
         set_pragma(writers, f"busy_timeout = {BLOCKED_AFTER * 1000:.0f}")  # and then it asks again
         if foreign_keys:
             set_pragma(writers, "foreign_keys = ON")
+        share_listeners(writers, handlers)
         permits = Permits("SQLite's write lock", 1, timings, exclusive=True)
     else:
         event.listen(handlers.sync_engine, "connect", prepare_for_long_queries)
@@ -64,6 +67,29 @@ def set_pragma(engine: AsyncEngine, pragma: str) -> None:
     @event.listens_for(engine.sync_engine, "connect")
     def on_connect(connection: Any, _record: object) -> None:
         connection.cursor().execute(f"PRAGMA {pragma}")
+
+
+def share_listeners(writers: AsyncEngine, readers: AsyncEngine) -> None:
+    """An owner's "connect" listener reaches every connection, also one that is already open."""
+    listeners = cast(Any, writers.pool.dispatch).connect.listeners
+
+    @event.listens_for(writers.sync_engine, "connect")
+    def on_connect(_connection: object, record: Any) -> None:
+        record.info["listeners"] = set(listeners)
+
+    def catch_up(connection: Any, record: Any, _proxy: object) -> None:
+        done = record.info.setdefault("listeners", set(ours))
+        for listener in [each for each in listeners if each not in done]:
+            done.add(listener)
+            try:
+                listener(connection, record)
+            except sqlite3.OperationalError as error:  # a write is for the one that can
+                if sqlite_code(error) != sqlite3.SQLITE_READONLY:
+                    raise
+
+    ours = set(listeners)
+    for engine in (writers, readers):
+        event.listen(engine.sync_engine, "checkout", catch_up)
 
 
 def prepare_for_long_queries(connection: Any, record: Any) -> None:

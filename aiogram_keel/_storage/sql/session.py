@@ -9,7 +9,12 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Self
 
 from sqlalchemy import Connection, event, exc
-from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, AsyncSessionTransaction
+from sqlalchemy.ext.asyncio import (
+    AsyncConnection,
+    AsyncEngine,
+    AsyncSession,
+    AsyncSessionTransaction,
+)
 from sqlalchemy.orm import Session, SessionTransaction
 from sqlalchemy.util import await_only, greenlet_spawn
 
@@ -77,6 +82,16 @@ def close_left(session: InnerSession) -> None:
     if session.lazy and session.lazy.has_permit:
         session.lazy.on_left()
     in_background(greenlet_spawn(session.close))
+
+
+class PinningConnection(AsyncConnection):
+    __slots__ = ()
+
+    async def get_raw_connection(self) -> Any:
+        raw: Any = await super().get_raw_connection()
+        if lazy := getattr(raw.dbapi_connection, "lazy", None):
+            await lazy.pin()
+        return raw
 
 
 class OneTask:
@@ -213,6 +228,7 @@ class UpdateSession(AsyncSession):
                 if unit.can_commit and not unit.has_changes:  # it has only read, so they can hold
                     await super().commit()
             connection = await super().connection(*args, **kwargs)
+            connection.__class__ = PinningConnection
             if self.sync_session.lazy:
                 await self.sync_session.lazy.lend()
             return connection

@@ -4,13 +4,15 @@ import asyncio
 
 import pytest
 from aiogram import Router
-from sqlalchemy import BigInteger, func, insert, select, text
+from sqlalchemy import BigInteger, event, func, insert, select, text
 from sqlalchemy.exc import IntegrityError, NoResultFound
 from sqlalchemy.ext.asyncio import AsyncAttrs, AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
+from aiogram_keel._tests.delivery import bank
 from aiogram_keel.testing import Person
 from tests.helpers import router_for, rows, tr
+from tests.servers import until
 
 
 class Base(AsyncAttrs, DeclarativeBase):
@@ -247,3 +249,36 @@ async def test_a_middleware_that_swallows_an_error_stores_no_half_done_work(run)
     world = await run(router)
     await world.bob.send("/test")
     assert await stored(world) == [(1, 0), (3, 0)]
+
+
+async def test_on_sqlite_a_read_through_the_connection_takes_no_lock(start):
+    async def read(message, session):
+        connection = await session.connection()
+        await connection.execute(text("SELECT count(*) FROM test_balances"))
+        reading.set()
+        await until(lambda: world.ended())
+        await connection.execute(bank.ADD, {"user": 1})
+
+    reading = asyncio.Event()
+    world = await start(bank.router, router_for(read))
+    slow = asyncio.create_task(world.alisa.send("/test"))
+    await reading.wait()
+    await world.bob.send("/add")
+    await slow
+    assert await rows(world, "SELECT count(*) FROM test_balances") == [(2,)]
+
+
+async def test_on_sqlite_a_listeners_function_serves_reads_and_writes(start):
+    async def shout(message, session):
+        read = await session.scalar(text("SELECT upper('привет')"))
+        await session.execute(bank.ADD, {"user": 1})
+        await message.answer(f"{read} {await session.scalar(select(func.upper('мир')))}")
+
+    world = await start(bank.router, router_for(shout))
+    assert (await world.bob.send("/test")).text == "привет мир"
+
+    @event.listens_for(world.services.database.writers.sync_engine, "connect")
+    def on_connect(connection, _record):
+        connection.create_function("upper", 1, str.upper)
+
+    assert (await world.bob.send("/test")).text == "ПРИВЕТ МИР"

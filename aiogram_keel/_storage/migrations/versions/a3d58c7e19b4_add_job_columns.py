@@ -13,6 +13,7 @@ def upgrade() -> None:
     for table, column in (("updates", "job_key"), ("updates", "cron"), ("bot_jobs", "cron")):
         op.add_column(table, sa.Column(column, sa.Text()))
     op.add_column("updates", sa.Column("begun", sa.Text()))
+    op.create_index("bot_jobs_by_name", "bot_jobs", ["bot_id", "name", "due_at", "key"])
     run = op.get_bind().execute
     for (key,) in run(sa.text("SELECT key FROM bot_jobs WHERE key LIKE 'cron:%'")).all():
         change = sa.text("UPDATE bot_jobs SET cron = :cron WHERE key = :key")
