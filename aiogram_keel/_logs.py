@@ -1,11 +1,12 @@
 """Logging: text or JSON, with the update id on each line and no secret on any."""
 
+import json
 import logging
 import re
 from collections.abc import Callable
+from datetime import UTC, datetime
 
-import structlog
-from structlog.typing import EventDict, Processor
+from structlog.contextvars import get_contextvars
 
 from ._settings.model import Settings
 
@@ -16,29 +17,38 @@ def create_redactor(settings: Settings) -> Callable[[str], str]:
     return lambda text: pattern.sub("***", text)
 
 
+class Formatter(logging.Formatter):
+    """Each update has a line, and structlog's own formatter would double the cost of that."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self.redact, self.is_json = create_redactor(settings), settings.log_format == "json"
+
+    def format(self, record: logging.LogRecord) -> str:
+        at = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="microseconds")
+        at, level, more = at.replace("+00:00", "Z"), record.levelname.lower(), get_contextvars()
+        ends = {"stack": record.stack_info} if record.stack_info else {}
+        if record.exc_info:
+            ends["exception"] = self.formatException(record.exc_info)
+        if self.is_json:
+            line = {"event": record.getMessage(), **more, "level": level, "logger": record.name}
+            line |= {"timestamp": at, **ends}
+            return json.dumps(
+                {key: self.redact(v) if isinstance(v, str) else v for key, v in line.items()},
+                default=lambda value: self.redact(repr(value)),
+            )
+        pairs = "".join([f" {key}={as_text(more[key])}" for key in sorted(more)])
+        text = f"{at} [{level:9}] {record.getMessage()} [{record.name}]{pairs}"
+        return self.redact("\n".join([text, *ends.values()]))
+
+
+def as_text(value: object) -> str:
+    return value if isinstance(value, str) and re.fullmatch(r"[^\s=\"']+", value) else repr(value)
+
+
 def setup_logging(settings: Settings) -> None:
-    redact = create_redactor(settings)
-
-    def hide_secrets(_logger: object, _method: str, line: EventDict) -> EventDict:
-        return {key: redact(v) if isinstance(v, str) else v for key, v in line.items()}
-
-    render: Processor = structlog.processors.JSONRenderer()
-    if settings.log_format == "text":
-        render = structlog.dev.ConsoleRenderer(
-            colors=False, pad_event_to=0, exception_formatter=structlog.dev.plain_traceback
-        )
-    steps: list[Processor] = [
-        structlog.contextvars.merge_contextvars,
-        structlog.stdlib.add_log_level,
-        structlog.stdlib.add_logger_name,
-        structlog.processors.TimeStamper(fmt="iso"),
-        structlog.processors.format_exc_info,
-        structlog.stdlib.ProcessorFormatter.remove_processors_meta,
-    ]
     handler = logging.StreamHandler()
-    handler.setFormatter(
-        structlog.stdlib.ProcessorFormatter(processors=[*steps, hide_secrets, render])
-    )
+    handler.setFormatter(Formatter(settings))
     logging.basicConfig(level=settings.log_level, handlers=[handler], force=True)
     logging.captureWarnings(True)
     logging.raiseExceptions = False  # the report of a failed log call would skip the redaction

@@ -7,6 +7,7 @@ import pkgutil
 import sys
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -77,12 +78,15 @@ def is_ours(filename: str) -> bool:
     return path.is_relative_to(LIBRARY) and not path.is_relative_to(LIBRARY / "_tests")
 
 
+logger_named = lru_cache(None)(logging.getLogger)  # that takes a lock each time
+
+
 class NamedLate:
     def __init__(self, name: str) -> None:
         self.suffix = name
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(logging.getLogger(project().logger_prefix + self.suffix), name)
+        return getattr(logger_named(project().logger_prefix + self.suffix), name)
 
 
 def get_logger(name: str) -> logging.Logger:

@@ -99,9 +99,7 @@ async def measure_writes() -> dict[str, float]:
             slowest = max(slowest, time.monotonic() - asked)
             await asyncio.sleep(0.2)
         replies.cancel()
-        return {
-            "A person's slowest write, beside jobs with the lock and 28 replies a second, s": slowest
-        }
+        return {"Slowest write of a person, beside 28 replies a second, s": slowest}
 
 
 async def measure_quiet() -> dict[str, float]:

@@ -7,6 +7,7 @@ stored `Progress` lists the calls that are waiting, the FSM changes so far, and 
 
 import asyncio
 import json
+import logging
 import random
 import time
 from collections.abc import AsyncIterator, Callable
@@ -112,7 +113,8 @@ class Tracker:
 
     def move(self, state: State) -> None:
         if state > self.state:
-            logger.debug("Update %s: %s -> %s", self.update_id, self.state.name, state.name)
+            if logger.isEnabledFor(logging.DEBUG):
+                logger.debug("Update %s: %s -> %s", self.update_id, self.state.name, state.name)
             self.state = state
 
     def start(self, db: Transaction, siblings: Siblings) -> None:
