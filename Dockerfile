@@ -12,6 +12,9 @@ RUN find /app -type f ! -name '*.*' -delete && /opt/venv/bin/python -m compileal
 RUN mkdir -p /app/transport && ln -sf ../aiogram_keel/_probe.py /app/transport/probe.py
 
 FROM ${PYTHON_IMAGE}
+ARG APT_PACKAGES=""
+RUN [ -z "$APT_PACKAGES" ] || { apt-get update && apt-get install -y --no-install-recommends \
+    $APT_PACKAGES && rm -rf /var/lib/apt/lists/*; }
 RUN useradd --uid 10001 --no-create-home bot && install -d -o bot -g bot /data
 COPY --from=build /opt/venv /opt/venv
 COPY --from=build /app /app

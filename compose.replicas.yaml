@@ -2,12 +2,15 @@
 # Add DOMAIN and POSTGRES_PASSWORD (letters and digits) to .env. See docs/deployment.md.
 services:
   bot:
-    build: .
+    build:
+      context: .
+      args: { APT_PACKAGES: postgresql-client } # for backup and restore
     env_file: .env
     stop_grace_period: ${STOP_TIMEOUT:-6}s4s # Compose adds the two up
     environment:
       HOST: 0.0.0.0
       PORT: "8080"
+      SETTINGS_ARE_PARSED: "true" # so the bot cuts no value at a #, and expands none again
       WEBHOOK_URL: https://${DOMAIN:?set DOMAIN in .env}/telegram
       DATABASE_URL: postgresql://bot:${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD in .env}@postgres/bot
       REDIS_URL: redis://redis:6379/0

@@ -7,6 +7,7 @@ services:
     environment: # these win over a .env that was written for a local run
       HOST: 0.0.0.0
       PORT: "8080"
+      SETTINGS_ARE_PARSED: "true" # so the bot cuts no value at a #, and expands none again
     volumes:
       - data:/data
     restart: unless-stopped

@@ -93,6 +93,13 @@ async def send_alert(
     return SendMessage(chat_id=admin, text=text, reply_markup=keyboard, parse_mode=mode_of(tr))
 
 
+@flags.repeatable(True)
+@flags.expected(True)
+async def tell_of_webhook(tr: Translator, admin: int, count: int, error: str) -> SendMessage:
+    text = tr("webhook-deaf", count=count, error=error)
+    return SendMessage(chat_id=admin, text=text, parse_mode=mode_of(tr))
+
+
 def show(record: Any, tr: Translator) -> str:
     """In the playground, whose database is its own, and holds nobody's real words."""
     details = json.loads(record.details)

@@ -32,6 +32,10 @@ class Metrics:
         self.waiting = gauge("bot_updates_waiting", "Updates that are not finished")
         self.oldest = gauge("bot_oldest_update_age_seconds", "How long the oldest has waited")
         self.kept = gauge("bot_failures_kept", "Records of failed work")
+        self.webhook_pending = gauge("bot_webhook_pending_updates", "Updates that wait at Telegram")
+        self.webhook_error_at = gauge(
+            "bot_webhook_last_error_timestamp_seconds", "When a delivery last failed"
+        )
         self.failed: dict[str, int] = defaultdict(int)  # by handler, for /stats
         # A feature can add a line to /stats here. Each function takes `db` and `tr`.
         self.stats_lines: list[Callable[..., Awaitable[str]]] = []

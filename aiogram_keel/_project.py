@@ -5,6 +5,7 @@ from __future__ import annotations  # an old Python must get as far as the line 
 import logging
 import pkgutil
 import sys
+import sysconfig
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -14,6 +15,7 @@ from typing import Any, cast
 from ._timings import USUAL, Timings
 
 LIBRARY = Path(__file__).parent
+LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 error_middlewares: list[Callable[..., Any]] = []  # each dispatcher gets these, after its own
 
 

@@ -22,6 +22,7 @@ from .._settings.model import Settings
 from .._storage.attaching import are_commits_seen, engine_of, require_same_server
 from .._storage.database import Database, DatabaseAway
 from .._storage.migrations import must_migrate, require_new_sqlite, require_writable, run_on_schema
+from .._storage.migrations.history import find_open_tables
 from .._storage.soundness import CURE, disk_warning, find_damage
 from .._storage.sql.engines import POOL_NAME, sqlite_path
 
@@ -70,6 +71,11 @@ async def check_database(settings: Settings) -> Findings:
         yield "ok", "The database is up to date."
     else:
         yield "ok", "The database will be migrated at the next start."
+    if not path and (found := await run_on_schema(settings.database_url, find_open_tables))[0]:
+        tables, roles = (", ".join(names) for names in found)
+        risk = "so anyone with a public key, as on Supabase, may read or change them"
+        cure = f"Run: REVOKE ALL ON {tables} FROM {roles}"
+        yield "warning", f"The bot's tables are open to {roles}, {risk}. {cure}"
 
 
 async def _damage_in(url: str) -> str | None:
@@ -90,6 +96,7 @@ async def check_redis(settings: Settings) -> Findings:
     try:
         async with asyncio.timeout(5), link.redis:
             await link.probe()
+            warning = await link.eviction_warning()
     except SetupError:
         raise
     except Exception as error:
@@ -97,7 +104,7 @@ async def check_redis(settings: Settings) -> Findings:
             f"REDIS_URL does not answer ({one_line(error)}), so replicas would share no limits "
             "or FSM state. Check the server, and the URL: rediss:// needs TLS."
         ) from None
-    yield "ok", "Redis answers."
+    yield ("warning", warning) if warning else ("ok", "Redis answers.")
 
 
 async def check_adoption(settings: Settings) -> Findings:

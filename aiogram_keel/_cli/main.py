@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from .._timings import Timings
 
 _STARTED_AT = time.time()
+ACTIONS = ("show", "retry", "drop", "test", "check")
+ON_DATABASE = ("failed", "payments", "backup", "restore")
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -42,13 +44,14 @@ def parse_args() -> argparse.Namespace:
     parser.add_argument(
         "command",
         nargs="?",
-        choices=["check", "demo", "failed", "payments", "simulator"],
+        choices=["check", "demo", "failed", "payments", "backup", "restore", "simulator"],
         help="none: run the bot; check: diagnose the set-up; demo: try it with no token; "
         "failed: list the work that has failed; payments: list the journal of money; "
+        "backup FILE: copy the database; restore FILE: put such a copy back; "
         "simulator: serve the simulated Telegram alone",
     )
     failed = parser.add_argument_group("with failed or payments")
-    failed.add_argument("action", nargs="?", choices=["show", "retry", "drop", "test", "check"])
+    failed.add_argument("action", nargs="?", metavar="{" + ",".join(ACTIONS) + "}")
     failed.add_argument("ids", nargs="*", metavar="ID")
     failed.add_argument("--all", action="store_true", help="retry or drop every record")
     failed.add_argument("--user", type=int, metavar="ID", help="only this sender's or chat's")
@@ -70,6 +73,12 @@ def parse_args() -> argparse.Namespace:
     parser.add_argument("--env-file", type=Path, metavar="PATH", help=env_file)
     parser.add_argument("--version", action="version", version=project().version)
     args = parser.parse_intermixed_args()
+    if args.command in ("backup", "restore"):
+        if not args.action or args.ids:
+            parser.error(f"{args.command} takes one FILE")
+        args.file, args.action = Path(args.action).expanduser(), None
+    elif args.action not in (None, *ACTIONS):
+        parser.error(f"invalid choice: {args.action!r} (choose from {', '.join(ACTIONS)})")
     takes = {"failed": ("all", "name", "force", "dry_run", "ids"), "payments": ("csv",)}
     for option in ("user", "json", *takes["failed"], *takes["payments"]):
         commands = [name for name in takes if option in ("user", "json", *takes[name])]
@@ -130,7 +139,7 @@ def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None
 
             os.environ.update({"PORT": str(args.port)} if args.port else {})
             run_demo(create_dispatcher, args.once, args.env_file, args.no_tour, args.example)
-        elif args.command in ("failed", "payments"):
+        elif args.command in ON_DATABASE:
             from .failed import NO_TOKEN
 
             found = ({} if args.action == "check" else {"bot_token": NO_TOKEN}) | read_raw(
@@ -152,11 +161,17 @@ def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None
 
 
 def run_on_database(args: argparse.Namespace, settings: Settings) -> None:
+    from .backup import run_backup
     from .failed import run_failed
     from .payments import run_payments
 
     args.at = _STARTED_AT
-    (run_failed if args.command == "failed" else run_payments)(args, settings)
+    if args.command in ("backup", "restore"):
+        for number in STOP_SIGNALS:  # a script must not take a half-made copy for a success
+            signal.signal(number, lambda *_: sys.exit(f"The {args.command} was interrupted."))
+        run_backup(args.command, args.file, settings)
+    else:
+        (run_failed if args.command == "failed" else run_payments)(args, settings)
 
 
 def launch() -> None:

@@ -17,8 +17,8 @@ from typing import Any
 
 from .._project import get_logger
 from .._storage.database import DatabaseAway
+from .._storage.queues.functions import function_of
 from .._storage.queues.lease import Lease
-from .._storage.queues.schedule import function_of
 from .._storage.tasks import in_background
 from .api import payloads
 from .api.facts import upgrade_in

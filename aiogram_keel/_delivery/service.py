@@ -26,6 +26,7 @@ from .._storage.database import DatabaseAway, Transaction
 from .._storage.fsm.stops import Stops, stops
 from .._storage.fsm.stores import DatabaseStorage
 from .._storage.queues.inbox import Inbox
+from .._storage.queues.lease import presence
 from .._storage.services import Services
 from .._storage.soundness import CURE, disk_warning, find_damage
 from .._storage.sql.engines import sqlite_path
@@ -35,6 +36,7 @@ from .adoption import FLAGS, adoptions
 from .calls.pacing import Pace
 from .calls.retries import is_passing, retry_middleware
 from .calls.session import create_bot
+from .deliveries import Deliveries
 from .dispatcher import BotDispatcher
 from .failing.logged import noticing_logged_errors
 from .http.routes import Routes
@@ -164,14 +166,19 @@ async def _serve(
         vars(runtime).update(adoption.options, apologises=False)
     lanes, routes, jobs = Lanes(runtime), Routes(runtime, data), RepeatingJobs(services, kept, data)
     webhook = Webhook(runtime, lanes, settings) if settings.webhook_url else None
+    if webhook:
+        webhook.deliveries = Deliveries(services)
     source = webhook or Poller(runtime, lanes)
     health = Health(services.database, create_redactor(settings))
+    health.redis = pace.link
     services.metrics.waiting.set_function(lambda: len(inbox.held))
     services.metrics.kept.set_function(lambda: kept.count)
     services.metrics.oldest.set_function(
         lambda: time.time() - min(inbox.held.values()) if inbox.held else 0
     )
 
+    if not sqlite_path(settings.database_url):  # there, the file's locks say so
+        await stack.enter_async_context(repeating((timings.lease / 2, presence(services.database))))
     app = create_app(health, webhook, routes)
     on_listening(await open_ports(stack, services, app, default_port))
     set_up_by = time.monotonic() + timings.set_up_within

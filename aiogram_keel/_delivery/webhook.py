@@ -24,6 +24,7 @@ from .._settings.model import Settings
 from .._storage.database import DatabaseAway
 from .api import payloads
 from .api.requests import encode
+from .deliveries import Deliveries
 from .lanes import MAX_RUNNING, Lanes
 from .order import Entry
 from .runtime import Runtime
@@ -43,6 +44,7 @@ _RETRY_AFTER = {"Retry-After": "2"}
 
 class Webhook:
     mode = "webhook"
+    deliveries: Deliveries | None = None
 
     def __init__(self, runtime: Runtime, lanes: Lanes, settings: Settings) -> None:
         self._runtime, self._lanes, self.bot = runtime, lanes, runtime.bot
@@ -54,7 +56,7 @@ class Webhook:
         self._foreign_url: str | None = None
 
     def problem(self) -> None:
-        """Only Telegram knows of failed deliveries: `bot.py check` asks it."""
+        """A failed delivery is none of this process's, and a restart would not cure it."""
 
     def is_serving(self) -> bool:
         return self.open
@@ -106,9 +108,11 @@ class Webhook:
         """A revoked token or a removed webhook just ends the deliveries, so ask now and then."""
         if not (await self._runtime.telegram_answers() and self.open):
             return
-        url = (await self.bot.get_webhook_info()).url
-        if url == self.url:
+        info = await self.bot.get_webhook_info()
+        if (url := info.url) == self.url:
             self._foreign_url = None
+            if self.deliveries:
+                await self.deliveries.look_at(info)
         elif await self._lanes.lease.rival() == "polling":
             logger.info("A process that shares this database is polling, so this one stands by")
             self.open = False
@@ -121,6 +125,8 @@ class Webhook:
 
     async def handle(self, request: web.Request) -> web.Response:
         raw = await self.read(request)
+        if self.deliveries:
+            self.deliveries.on_request()
         if payloads.id_of(raw) is None:
             logger.warning("Skipped an update with no usable update_id")
             self._runtime.metrics.count_update("skipped")

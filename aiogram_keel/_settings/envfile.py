@@ -27,7 +27,11 @@ def read_values(names: Collection[str], env_file: Path | None) -> dict[str, str]
         near = difflib.get_close_matches(key.upper(), names, 1, 0.7) if key not in names else []
         if near and is_misspelt(key, near[0], saved):
             _warn(f"{key} in {path} is ignored. Did you mean {near[0]}?")
-    values = {name: _expand(clean(os.environ.get(name)), name, {}) for name in names}
+    if os.environ.get("SETTINGS_ARE_PARSED"):  # Compose has taken off quotes and filled in names
+        values = {name: os.environ.get(name, "").strip(_BLANKS) for name in names}
+        values = {name: clean(v) if v[:1] in WRAPPING else v for name, v in values.items()}
+    else:
+        values = {name: _expand(clean(os.environ.get(name)), name, {}) for name in names}
     return {name: found for name in names if (found := values[name] or saved.get(name))}
 
 

@@ -15,7 +15,8 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
 from .._timings import USUAL, Timings
 from . import tables
 from .batcher import Batcher
-from .outages import DatabaseAway, is_outage, is_refusal, outages_named
+from .outages import READ_ONLY, DatabaseAway, is_outage, is_refusal, sqlstate
+from .outages import outages_named as outages_named
 from .sql.driver import create_lazy_engine
 from .sql.pools import create_pools
 from .unit import BulkWrite, Deferred, UnitOfWork, innermost
@@ -52,8 +53,11 @@ class Database:
             event.listen(engine, "handle_error", self._name_outage)
 
     def _connect(self, dialect: Dialect, _record: object, args: Any, options: Any) -> Any:
-        with outages_named():
+        """The URL has worked at the start, so whatever is wrong now can pass."""
+        try:
             return dialect.connect(*args, **options)
+        except Exception as error:
+            raise DatabaseAway(error, is_connecting=True) from None
 
     def _name_outage(self, context: ExceptionContext) -> None:
         """The bot tries its own queries again. A refusal of an owner's is that code's affair."""
@@ -62,6 +66,8 @@ class Database:
             return
         if context.dialect is self.writers.dialect and is_refusal(error):
             return
+        if sqlstate(error) == READ_ONLY:  # a session that began in such a spell stays so for ever
+            context.is_disconnect = True
         current.get().on_outage()
         outage = DatabaseAway(error)
         if outage.damaged:

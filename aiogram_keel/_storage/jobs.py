@@ -15,7 +15,8 @@ from dataclasses import InitVar, dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
 
-from .queues.schedule import Job, Schedule, find_job, name_of
+from .queues.functions import Job, find_job, name_of
+from .queues.schedule import Schedule
 
 _MAX_KEY = 200  # characters
 
@@ -52,8 +53,8 @@ class Jobs:
 
         It is stored with the caller's commit, or not at all. It replaces a job with the same `key`.
         """
-        if find_job(name := name_of(job)) != job or not inspect.iscoroutinefunction(job):
-            raise TypeError(f"{name} is not a module-level async function, which a job must be")
+        if find_job(name := name_of(job)) != job:
+            raise TypeError(f"{name} is not a module-level async function of your own, as a job is")
         (signature := inspect.signature(job)).bind_partial(**arguments)
         if taken := signature.parameters.keys() & {"when", "job", "key"}:
             raise TypeError(f"{name} cannot take {min(taken)}, which is `later`'s own: rename it")

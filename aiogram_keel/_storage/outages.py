@@ -9,8 +9,9 @@ from sqlalchemy import exc
 
 from .._errors import one_line
 
+READ_ONLY = "25006"
 # Connection lost, read-only after a failover, deadlock, out of resources, shutdown, I/O error.
-POSTGRES_OUTAGES = ("08", "25006", "40", "53", "57", "58")
+POSTGRES_OUTAGES = ("08", READ_ONLY, "40", "53", "57", "58")
 # Of those, the server says no to one query: a deadlock, a limit of its own, or a cancel.
 POSTGRES_REFUSALS = ("40", "53200", "53400", "57014")
 POOLER_IS_FULL = re.compile(r"(?i)max.?client|too many (client|connection)|no more connections")
@@ -24,12 +25,12 @@ SQLITE_OUTAGES = {
 class DatabaseAway(Exception):
     """The database is down, full, locked or damaged: the same work can succeed later."""
 
-    def __init__(self, cause: Exception) -> None:
+    def __init__(self, cause: Exception, *, is_connecting: bool = False) -> None:
         self.damaged = is_damage(cause)
         super().__init__(f"database {'damaged' if self.damaged else 'away'}: {describe(cause)}")
         self.timed_out = isinstance(cause, TimeoutError | exc.TimeoutError)
-        self.was_refused = is_refusal(cause)
-        self.may_be_the_query = not is_no_querys_fault(cause)
+        self.was_refused = is_refusal(cause) and not is_connecting
+        self.may_be_the_query = not (is_connecting or is_no_querys_fault(cause))
 
 
 @contextmanager
@@ -97,7 +98,7 @@ def is_no_querys_fault(error: BaseException) -> bool:
     """A full, locked or damaged database can fail one query and still serve a smaller one."""
     return (
         isinstance(driver_error(error), sqlite3.Error | ConnectionRefusedError)
-        or sqlstate(error) in ("25006", "53100", "53300", "57P03", "58030")
+        or sqlstate(error) in (READ_ONLY, "53100", "53300", "57P03", "58030")
         or is_full_pooler(error)
     )
 

@@ -8,6 +8,7 @@ from aiogram.fsm.storage.base import BaseStorage
 
 from .._clock import Clock
 from .._metrics import Metrics
+from .._project import get_logger
 from .._settings.model import Settings
 from .._timings import USUAL, Timings
 from .database import Database
@@ -19,6 +20,8 @@ from .limits import Limiter, SharedLimiter
 from .migrations import migrate
 from .queues.kept import Kept
 from .queues.schedule import Schedule
+
+logger = get_logger("storage.services")
 
 
 @dataclass
@@ -53,6 +56,8 @@ async def open_services(
             limiter, fsm_storage = SharedLimiter(clock, link), SharedStorage(link, lifetime)
             with link.unless_away():
                 await link.probe()
+                if warning := await link.eviction_warning():
+                    logger.warning(warning)
         jobs = Jobs()
         jobs.schedule = Schedule(database, clock, settings.bot_id)
         failures = Failures(Kept(jobs.schedule, settings), fsm_storage)

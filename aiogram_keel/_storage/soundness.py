@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .database import Database, DatabaseAway
 
-CURE = "Restore a backup, or rebuild the file with the .recover command of sqlite3."
+CURE = "Stop the bot. Then use its command `restore FILE`, or .recover in sqlite3."
 # A variable that each host sets, and the host.
 HOSTS = {
     "DYNO": "Heroku",

@@ -5,7 +5,6 @@ import hashlib
 import inspect
 import json
 import re
-import sysconfig
 import traceback
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,13 +12,13 @@ from typing import Any, NamedTuple
 from aiogram.dispatcher.event.handler import CallableObject
 from aiogram.types import Message, TelegramObject, Update
 
+from ..._project import LIBRARIES as LIBRARIES
 from ..._project import is_ours, project
 
 # News that money has moved. No ban or limit drops it, and after any failure it is kept.
 MONEY_IN_A_MESSAGE = {"successful_payment", "refunded_payment", "gift", "unique_gift"}
 MONEY_IN_A_MESSAGE |= {"gift_upgrade_sent", "suggested_post_paid", "suggested_post_refunded"}
 MONEY_UPDATES = {"purchased_paid_media", "subscription"}
-LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 class Facts(NamedTuple):

@@ -15,36 +15,34 @@ HARMLESS = names("""
     answerCallbackQuery answerChatJoinRequestQuery answerGuestQuery answerInlineQuery
     answerPreCheckoutQuery answerShippingQuery answerWebAppQuery approveChatJoinRequest
     banChatMember banChatSenderChat closeForumTopic closeGeneralForumTopic createInvoiceLink
-    declineChatJoinRequest declineSuggestedPost deleteAllMessageReactions deleteBusinessMessages
-    deleteChatPhoto deleteChatStickerSet deleteEphemeralMessage deleteForumTopic deleteMessage
-    deleteMessageReaction deleteMessages deleteMyCommands deleteStickerFromSet deleteStickerSet
-    deleteStory deleteWebhook editChatInviteLink editChatSubscriptionInviteLink
-    editEphemeralMessageCaption editEphemeralMessageMedia editEphemeralMessageReplyMarkup
-    editEphemeralMessageText editForumTopic editGeneralForumTopic editMessageCaption
-    editMessageChecklist editMessageLiveLocation editMessageMedia editMessageReplyMarkup
-    editMessageText editStory editUserStarSubscription exportChatInviteLink getAvailableGifts
-    getBusinessAccountGifts getBusinessAccountStarBalance getBusinessConnection getChat
-    getChatAdministrators getChatGifts getChatMember getChatMemberCount getChatMenuButton
-    getCustomEmojiStickers getFile getForumTopicIconStickers getGameHighScores
-    getManagedBotAccessSettings getManagedBotToken getMe getMyCommands
-    getMyDefaultAdministratorRights getMyDescription getMyName getMyShortDescription
+    declineChatJoinRequest deleteAllMessageReactions deleteBusinessMessages deleteChatPhoto
+    deleteChatStickerSet deleteEphemeralMessage deleteForumTopic deleteMessage deleteMessageReaction
+    deleteMessages deleteMyCommands deleteStickerFromSet deleteStickerSet deleteStory deleteWebhook
+    editChatInviteLink editChatSubscriptionInviteLink editEphemeralMessageCaption
+    editEphemeralMessageMedia editEphemeralMessageReplyMarkup editEphemeralMessageText
+    editForumTopic editGeneralForumTopic editMessageCaption editMessageChecklist
+    editMessageLiveLocation editMessageMedia editMessageReplyMarkup editMessageText editStory
+    editUserStarSubscription exportChatInviteLink getAvailableGifts getBusinessAccountGifts
+    getBusinessAccountStarBalance getBusinessConnection getChat getChatAdministrators getChatGifts
+    getChatMember getChatMemberCount getChatMenuButton getCustomEmojiStickers getFile
+    getForumTopicIconStickers getGameHighScores getManagedBotAccessSettings getManagedBotToken getMe
+    getMyCommands getMyDefaultAdministratorRights getMyDescription getMyName getMyShortDescription
     getMyStarBalance getStarTransactions getStickerSet getUpdates getUserChatBoosts getUserGifts
     getUserPersonalChatMessages getUserProfileAudios getUserProfilePhotos getWebhookInfo
     hideGeneralForumTopic leaveChat pinChatMessage promoteChatMember readBusinessMessage
-    removeBusinessAccountProfilePhoto removeChatVerification removeMyProfilePhoto
-    removeUserVerification reopenForumTopic reopenGeneralForumTopic replaceStickerInSet
-    restrictChatMember revokeChatInviteLink savePreparedInlineMessage savePreparedKeyboardButton
-    sendChatAction sendMessageDraft sendRichMessageDraft setBusinessAccountBio
-    setBusinessAccountGiftSettings setBusinessAccountName setBusinessAccountProfilePhoto
+    removeChatVerification removeUserVerification reopenForumTopic reopenGeneralForumTopic
+    replaceStickerInSet restrictChatMember revokeChatInviteLink savePreparedInlineMessage
+    savePreparedKeyboardButton sendChatAction sendMessageDraft sendRichMessageDraft
+    setBusinessAccountBio setBusinessAccountGiftSettings setBusinessAccountName
     setBusinessAccountUsername setChatAdministratorCustomTitle setChatDescription setChatMemberTag
-    setChatMenuButton setChatPermissions setChatPhoto setChatStickerSet setChatTitle
+    setChatMenuButton setChatPermissions setChatStickerSet setChatTitle
     setCustomEmojiStickerSetThumbnail setGameScore setManagedBotAccessSettings setMessageReaction
-    setMyCommands setMyDefaultAdministratorRights setMyDescription setMyName setMyProfilePhoto
-    setMyShortDescription setPassportDataErrors setStickerEmojiList setStickerKeywords
-    setStickerMaskPosition setStickerPositionInSet setStickerSetThumbnail setStickerSetTitle
-    setUserEmojiStatus setWebhook stopMessageLiveLocation stopPoll unbanChatMember
-    unbanChatSenderChat unhideGeneralForumTopic unpinAllChatMessages unpinAllForumTopicMessages
-    unpinAllGeneralForumTopicMessages unpinChatMessage uploadStickerFile verifyChat verifyUser
+    setMyCommands setMyDefaultAdministratorRights setMyDescription setMyName setMyShortDescription
+    setPassportDataErrors setStickerEmojiList setStickerKeywords setStickerMaskPosition
+    setStickerPositionInSet setStickerSetThumbnail setStickerSetTitle setUserEmojiStatus setWebhook
+    stopMessageLiveLocation stopPoll unbanChatMember unbanChatSenderChat unhideGeneralForumTopic
+    unpinAllChatMessages unpinAllForumTopicMessages unpinAllGeneralForumTopicMessages
+    unpinChatMessage uploadStickerFile verifyChat verifyUser
 """)
 # A rare double beats a loss, unless Telegram must first take or fetch a file.
 MESSAGES = names("""
@@ -53,12 +51,14 @@ MESSAGES = names("""
     sendMessage sendPaidMedia sendPhoto sendPoll sendRichMessage sendSticker sendVenue sendVideo
     sendVideoNote sendVoice
 """)
-# A second call would pay or create twice, or be refused although the first went through.
+# A second call would pay, create or remove twice, or be refused although the first went through.
 ONCE = names("""
     addStickerToSet approveSuggestedPost close convertGiftToStars createChatInviteLink
-    createChatSubscriptionInviteLink createForumTopic createNewStickerSet giftPremiumSubscription
-    logOut postStory refundStarPayment replaceManagedBotToken repostStory sendChatJoinRequestWebApp
-    sendGift transferBusinessAccountStars transferGift upgradeGift
+    createChatSubscriptionInviteLink createForumTopic createNewStickerSet declineSuggestedPost
+    giftPremiumSubscription logOut postStory refundStarPayment removeBusinessAccountProfilePhoto
+    removeMyProfilePhoto replaceManagedBotToken repostStory sendChatJoinRequestWebApp sendGift
+    setBusinessAccountProfilePhoto setChatPhoto setMyProfilePhoto transferBusinessAccountStars
+    transferGift upgradeGift
 """)
 FILES = names("""
     animation audio cover document live_photo media photo photo_url sticker thumbnail video
@@ -66,9 +66,21 @@ FILES = names("""
 """)
 # How Telegram refuses a call that an earlier try has carried out, or that waited too long.
 ALREADY_DONE = re.compile(
-    "query is too old|message is not modified|message to delete not found"
+    "query is too old|is not modified|message to delete not found|poll has already been closed"
     "|_NOT_MODIFIED|USER_ALREADY_PARTICIPANT"
 )
+# These mean the same only after an earlier try. From a first one, they tell of a mistake.
+REFUSED_TWICE = {
+    "banChatMember": "USER_NOT_PARTICIPANT",
+    "declineChatJoinRequest": "HIDE_REQUESTER_MISSING",
+    "deleteForumTopic": "TOPIC_ID_INVALID",
+    "deleteStickerSet": "STICKERSET_INVALID",
+    "leaveChat": "bot is not a member|bot was kicked",
+    "replaceStickerInSet": "STICKER_ALREADY_DELETED",
+    "revokeChatInviteLink": "INVITE_HASH_EXPIRED",
+    "setMessageReaction": "REACTION_EMPTY",
+    "stopMessageLiveLocation": "message can't be edited",
+}
 NOT_A_FILE_ID = re.compile(r"[./:]")  # an upload is attach://...
 
 
@@ -77,8 +89,18 @@ def is_message(method: TelegramMethod[Any]) -> bool:
 
 
 def is_once_only(method: TelegramMethod[Any]) -> bool:
-    name = method.__api_method__
-    return name not in HARMLESS and name not in MESSAGES
+    name, given = method.__api_method__, vars(method)
+    if name == "unpinChatMessage" and not given.get("message_id"):  # it takes whichever is newest
+        return True
+    return name not in MESSAGES and (
+        name not in HARMLESS or bool(given.get("drop_pending_updates"))
+    )
+
+
+def was_done_before(method: TelegramMethod[Any], refusal: str) -> bool:
+    """For a call that is not the first of its kind."""
+    own = REFUSED_TWICE.get(method.__api_method__)
+    return bool(ALREADY_DONE.search(refusal) or (own and re.search(own, refusal)))
 
 
 def has_file_to_fetch(value: Any, name: str = "") -> bool:

@@ -7,7 +7,7 @@ would not help, or a second try could do harm, the error is raised, as in plain 
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from aiogram import Bot
 from aiogram.client.session.middlewares.base import NextRequestMiddlewareType
@@ -16,6 +16,7 @@ from aiogram.exceptions import (
     TelegramBadRequest,
     TelegramConflictError,
     TelegramEntityTooLarge,
+    TelegramForbiddenError,
     TelegramMigrateToChat,
     TelegramNetworkError,
     TelegramRetryAfter,
@@ -24,14 +25,14 @@ from aiogram.exceptions import (
 )
 from aiogram.methods import Response, SendChatAction, TelegramMethod
 from aiogram.methods.base import TelegramType
-from aiogram.types import Chat, Message
+from aiogram.types import Chat, Message, TelegramObject
 
 from ..._errors import one_line
 from ..._project import get_logger
 from ..._storage.database import DatabaseAway
 from ..._storage.work import current_work, may_wait
 from ..._timings import USUAL, Timings
-from ..api.methods import ALREADY_DONE, has_file_to_fetch, is_message, is_once_only
+from ..api.methods import has_file_to_fetch, is_message, is_once_only, was_done_before
 from ..api.requests import encode
 from ..running.run import current_run
 from . import waiting
@@ -40,6 +41,7 @@ from .trouble import BadGateway, NoAnswer, NoConnection, Trouble, on_success
 logger = get_logger("transport.retries")
 T = TypeVar("T")
 
+KNOWN = ("message_id", "text", "caption", "business_connection_id")  # of an edited message
 FIRST_PAUSE = 0.5
 LONGEST_PAUSE = 5
 _STALE_AFTER = 60  # seconds: an edit or a draft that must wait for longer is not worth sending
@@ -96,8 +98,8 @@ async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> An
             continue
         except TelegramAPIError as error:
             is_second_try = trouble.failures or (run and run.is_repeated)
-            is_refusal = isinstance(error, TelegramBadRequest)
-            if is_second_try and is_refusal and ALREADY_DONE.search(error.message):
+            is_refusal = isinstance(error, TelegramBadRequest | TelegramForbiddenError)
+            if is_second_try and is_refusal and was_done_before(method, error.message):
                 return _stand_in(method, bot)  # or our own retry would end the handler
             # A revoked token stops the bot, and until then the update must stay unfinished.
             if not (is_passing(error) or (run and isinstance(error, TelegramUnauthorizedError))):
@@ -131,13 +133,17 @@ def _may_repeat(method: TelegramMethod[Any], bot: Bot, error: Exception, trouble
     return is_safe and trouble.timeouts < 2
 
 
-def _stand_in(method: TelegramMethod[Any], bot: Bot) -> Message | bool:
-    """The result of a call that an earlier try has carried out. An edit gives its message."""
-    chat_id = getattr(method, "chat_id", None)
-    if not (method.__api_method__.startswith("edit") and isinstance(chat_id, int)):
-        return True
+def _stand_in(method: TelegramMethod[Any], bot: Bot) -> Any:
+    """The result of a call that an earlier try has carried out, as far as that is known.
+
+    An edit gives its message. Another object is empty, so code that reads a poll's votes fails.
+    """
+    chat_id, kind = getattr(method, "chat_id", None), method.__returning__
+    if not (Message in (kind, *get_args(kind)) and isinstance(chat_id, int)):
+        is_an_object = isinstance(kind, type) and issubclass(kind, TelegramObject)
+        return kind.model_construct() if is_an_object else True
     chat = Chat(id=chat_id, type="private" if chat_id > 0 else "supergroup")
-    fields = {name: getattr(method, name, None) for name in ("message_id", "text", "caption")}
+    fields = {name: getattr(method, name, None) for name in KNOWN}
     return Message.model_validate({"date": int(time.time()), "chat": chat, **fields}).as_(bot)
 
 

@@ -4,6 +4,7 @@ import ipaddress
 import warnings
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import TYPE_CHECKING
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -17,6 +18,9 @@ from ..._storage.services import Services
 from ..._storage.soundness import CURE
 from ..webhook import MAX_BODY, Webhook
 from .routes import Routes
+
+if TYPE_CHECKING:
+    from ..._storage.redis_link import RedisLink
 
 logger = get_logger("transport.servers")
 
@@ -42,6 +46,8 @@ async def listen(
 
 
 class Health:
+    redis: "RedisLink | None" = None
+
     def __init__(self, database: Database, redact: Callable[[str], str]) -> None:
         self.database, self.redact = database, redact
         self.problem: Callable[[], str | None] = lambda: "still starting"
@@ -50,6 +56,8 @@ class Health:
         problem = self.problem()
         if not problem and (jam := self.database.pools.jam):
             problem = f"database jammed: work is waiting for {jam}"
+        if not problem and self.redis and self.redis.refusal:
+            problem = f"Redis refuses: {self.redis.refusal}"
         if not (problem or await self.database.is_well()):
             problem = "database away"
         if self.database.damage:

@@ -11,9 +11,10 @@ from aiogram.dispatcher.event.handler import HandlerObject
 from ... import _sentry
 from ..._project import get_logger
 from ..._storage.database import DatabaseAway, unit_of
+from ..._storage.queues.functions import Job, name_of
 from ..._storage.queues.kept import ROUND, Kept
 from ..._storage.queues.lease import Lease
-from ..._storage.queues.schedule import Job, Round, name_of, new_id
+from ..._storage.queues.schedule import Round, new_id
 from ..._storage.services import Services
 from ..._storage.work import Work
 from ..api.facts import Facts, name_misspelt_argument

@@ -20,8 +20,9 @@ from ..._errors import Interrupted, one_line
 from ..._metrics import Metrics
 from ..._project import get_logger
 from ..._storage.database import DatabaseAway
+from ..._storage.queues.functions import find_job, function_of
 from ..._storage.queues.kept import Kept
-from ..._storage.queues.schedule import CANCELLED, REPLACED, Schedule, find_job, function_of
+from ..._storage.queues.schedule import CANCELLED, REPLACED, Schedule
 from ..api import payloads
 from ..calls.pacing import RETRIES, Pace
 from ..calls.retries import is_passing

@@ -1,5 +1,6 @@
 """Where FSM state is stored: in the database, or on Redis."""
 
+import asyncio
 import re
 import time
 from typing import TYPE_CHECKING, Any
@@ -141,12 +142,24 @@ class SharedStorage(ExpiringStorage):
         self.link, self._times = link, f"{link.prefix}:fsm-changed"
         self._keys = DefaultKeyBuilder(prefix=f"{link.prefix}:fsm", with_destiny=True)
         self._look_at = 0.0
+        self._writing: dict[asyncio.Event, set[str]] = {}
 
     async def _read(self, name: str) -> str | None:
-        return await self.link.call(self._read_shared, super()._read, name)
+        return await self.link.insist(self._read_shared, super()._read, name)
 
     async def _write(self, texts: Texts) -> None:
-        await self.link.call(self._write_shared, super()._write, texts)
+        """An older change of the same dialog may be waiting, and must not land after this one."""
+        dialogs, done = set(map(dialog_of, texts)), asyncio.Event()
+        earlier = [event for event, theirs in self._writing.items() if theirs & dialogs]
+        self._writing[done] = dialogs
+        try:
+            for event in earlier:
+                with current_work().waits:
+                    await event.wait()
+            await self.link.insist(self._write_shared, super()._write, texts)
+        finally:
+            del self._writing[done]
+            done.set()
 
     async def _names(self, prefix: str) -> list[str]:
         with self.link.unless_away():
@@ -178,6 +191,7 @@ class SharedStorage(ExpiringStorage):
             await together.execute()
 
     async def catch_up(self) -> None:
+        await self.link.look_again()
         with self.link.unless_away():
             if time.monotonic() >= self._look_at:
                 await self._copy_aiograms(is_wanted=not await self._keep_older_keys())

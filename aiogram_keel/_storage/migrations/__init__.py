@@ -22,6 +22,7 @@ from ..sql.engines import create_engine, sqlite_path
 from ..tables import place_for
 from .declared import FOLDER, version_folders
 from .history import missing_schema, require_free_names, require_rights, version_table
+from .transaction import COMMITTED, alone, begin
 
 logger = get_logger("storage.migrations")
 T = TypeVar("T")
@@ -71,13 +72,14 @@ def upgrade(connection: Connection) -> None:
     sqlite = connection.dialect.name == "sqlite"
     if sqlite:  # a table is altered by copying it, and dropping the old one must not cascade
         connection.exec_driver_sql("PRAGMA foreign_keys = OFF")
-    connection.exec_driver_sql("BEGIN IMMEDIATE" if sqlite else "SELECT pg_advisory_xact_lock(1)")
-    if must_migrate(connection):
-        if not sqlite and (schema := missing_schema(connection)):
-            connection.execute(CreateSchema(schema))
-        _apply_migrations(connection)
-        logger.info("Migrated the database")
-    connection.commit()
+    with alone(connection):
+        begin(connection)
+        if must_migrate(connection):
+            if not sqlite and (schema := missing_schema(connection)):
+                connection.execute(CreateSchema(schema))
+            _apply_migrations(connection)
+            logger.info("Migrated the database")
+        connection.commit()
     if sqlite:  # readers and the writer stop blocking each other
         connection.exec_driver_sql("PRAGMA journal_mode = WAL")
 
@@ -100,14 +102,19 @@ def _apply_migrations(connection: Connection) -> None:
         except Exception as error:
             if is_outage(error):
                 raise
+            left = (
+                "What came before autocommit_block() is stored"
+                if connection.info.get(COMMITTED)
+                else "The database is as it was"
+            )
             raise SetupError(
                 f"The migration {Path(script.path).name} failed: {describe(error)}. "
-                "The database is as it was. Correct that file, or the rows that it trips on."
+                f"{left}. Correct that file, or the rows that it trips on."
             ) from None
 
 
 async def run_on_schema(url: str, work: Callable[[Connection], T], patience: int = 0) -> T:
-    engine = create_engine(url, size=1, query_timeout=None)
+    engine = create_engine(url, size=2, query_timeout=None)
     path = sqlite_path(url)
     try:
         async with engine.connect() as connection:

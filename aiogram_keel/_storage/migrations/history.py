@@ -79,3 +79,21 @@ def require_rights(connection: Connection, must_migrate: bool) -> None:
 
 class ReadOnly(OSError):
     """It counts as an outage, since a failover can end it."""
+
+
+def find_open_tables(connection: Connection) -> tuple[list[str], list[str]]:
+    """The tables that a public role can reach, and those roles. Supabase's public key has two."""
+    if connection.dialect.name == "sqlite":
+        return [], []
+    query = text("""
+        SELECT CAST(CAST(t.oid AS regclass) AS text) AS name, n.nspname AS schema, role
+        FROM pg_class t JOIN pg_namespace n ON n.oid = t.relnamespace, (
+            SELECT CAST(rolname AS text) FROM pg_roles WHERE rolname IN ('anon', 'authenticated')
+            UNION SELECT 'public'
+        ) AS roles (role)
+        WHERE t.oid IN (SELECT to_regclass(quote_ident(x)) FROM unnest(CAST(:names AS text[])) x)
+            AND NOT t.relrowsecurity AND has_schema_privilege(role, t.relnamespace, 'USAGE')
+            AND has_table_privilege(role, t.oid, 'SELECT, INSERT, UPDATE, DELETE')
+    """)
+    rows = connection.execute(query, {"names": [*metadata.tables, *own_metadata().tables]}).all()
+    return sorted({f"{row.schema}.{row.name}" for row in rows}), sorted({row.role for row in rows})

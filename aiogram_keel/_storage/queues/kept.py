@@ -22,8 +22,9 @@ from .. import journal
 from ..database import Transaction
 from ..tables import failure_causes as causes
 from ..tables import failures, updates
+from .functions import Job
 from .progress import Progress
-from .schedule import CANCELLED, REPLACED, Job, Schedule, job_columns, new_id
+from .schedule import CANCELLED, REPLACED, Schedule, job_columns, new_id
 
 Row = dict[str, Any]
 ASKED, FORCED, NAMED = 1, 2, 3  # the last was chosen by its id, so it runs even as a repeat

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from sqlalchemy import Result, Update, delete, select, update
@@ -94,3 +94,15 @@ class Lease:
             ours = delete(leases).where(leases.c.name == self.name, leases.c.holder == self.holder)
             async with self.database.transaction(urgent=True) as db:
                 await db.execute(ours)
+
+
+def presence(database: Database) -> Callable[[], Awaitable[None]]:
+    """All processes keep renewing one row, from which `restore` knows that a bot is running."""
+
+    async def show_presence() -> None:
+        until = {"expires_at": time.time() + database.timings.lease}
+        add = database.insert(leases).values(name="running", holder="", **until)
+        async with database.transaction(urgent=True) as db:
+            await db.execute(add.on_conflict_do_update(index_elements=["name"], set_=until))
+
+    return show_presence

@@ -32,6 +32,16 @@ class Progress:
         return json.dumps({each.name: getattr(self, each.name) for each in fields(self)})
 
 
+def sync_folder(folder: Path) -> None:
+    """A file's name outlives a power cut only once its folder is on the disk."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 class MarkFiles:
     """Marks that lie beside a SQLite file, while its write lock is taken.
 
@@ -50,6 +60,8 @@ class MarkFiles:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self.folder / str(update_id))
+        for folder in (self.folder, *self.folder.parents[:2]):  # any of them may be new
+            sync_folder(folder)
 
     def read(self, update_id: int) -> Progress | None:
         try:

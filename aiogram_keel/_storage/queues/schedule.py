@@ -6,7 +6,6 @@ is, under the same rules. Its id in the inbox is negative, which none of Telegra
 
 import asyncio
 import json
-import pkgutil
 import random
 import time
 from collections.abc import Awaitable, Callable
@@ -23,32 +22,15 @@ from ..._project import get_logger
 from ..database import Database, Transaction
 from ..tables import failures, jobs, updates
 from ..unit import callers_unit
+from .functions import Job, find_job, name_of
 
 logger = get_logger("storage.schedule")
 
-Job = Callable[..., Awaitable[Any]]
 Row = dict[str, Any]
 PAGE = 5000  # keys in one statement
 LATE_BY = 1  # seconds after which a repeating job is looked at again, if it is still running
 # These take the place of the key of a job that has begun, or has failed.
 CANCELLED, REPLACED = "cancelled", "replaced"
-
-
-def name_of(job: Job) -> str:
-    return f"{getattr(job, '__module__', '')}:{getattr(job, '__qualname__', type(job).__name__)}"
-
-
-def find_job(name: str) -> Job | None:
-    try:
-        job: Job = pkgutil.resolve_name(name)
-    except (ImportError, AttributeError, ValueError):
-        return None
-    return job
-
-
-def function_of(name: str) -> str:
-    """As the log and a record name it. A cron job's stored name also has its expression."""
-    return name.removeprefix("cron:").partition(" ")[0].replace(":", ".")
 
 
 def cron_of(key: str) -> str | None:

@@ -2,16 +2,18 @@
 
 import asyncio
 import logging
+import time
 from pathlib import Path
 from typing import Any
 
 from sqlalchemy import URL, AsyncAdaptedQueuePool, Connection, event
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
-from .postgres_url import connect_arguments
+from .postgres_url import connect_arguments, one_for_each_host
 
 TIMEOUT = 10
 POOL_NAME = "keel"
+failed_at: dict[str, float] = {}  # by host, which is tried last from then on
 
 
 def is_no_cancellation(entry: logging.LogRecord) -> bool:
@@ -45,6 +47,7 @@ def create_engine(
         return engine
     driver_args = {
         **connect_arguments(url),
+        "async_creator_fn": connect_to_any,
         "timeout": 3,
         "command_timeout": query_timeout,
         # A pooler such as PgBouncer changes the server connection between transactions, and its
@@ -54,6 +57,19 @@ def create_engine(
         "prepared_statement_name_func": str,
     }
     return create_async_engine("postgresql+asyncpg://", connect_args=driver_args, **options)
+
+
+async def connect_to_any(dsn: str, **options: Any) -> Any:
+    """asyncpg has one time limit for all hosts, so a silent one would hide those after it."""
+    import asyncpg  # an extra
+
+    *first, last = sorted(one_for_each_host(dsn), key=lambda each: failed_at.get(each, 0))
+    for each in first:
+        try:
+            return await asyncpg.connect(each, **options)
+        except Exception:
+            failed_at[each] = time.monotonic()
+    return await asyncpg.connect(last, **options)
 
 
 def tune_sqlite(connection: Any, _record: object) -> None:

@@ -3,6 +3,7 @@
 import re
 import ssl
 from functools import cache
+from itertools import cycle
 from typing import Any
 from urllib.parse import parse_qsl, urlencode
 
@@ -49,6 +50,12 @@ def connect_arguments(url: str) -> dict[str, Any]:
             )
         elif not FOREIGN.fullmatch(name):
             kept[name] = value
+        elif name.lower() in ("schema", "currentschema") and value != "public":
+            logger.warning(
+                "DATABASE_URL has %s=, which is ignored, so that tables stay where they are. To "
+                "use that schema, write options=-csearch_path%%3DNAME, and move any tables there.",
+                name,
+            )
         elif name.replace("_", "").lower() == "channelbinding" and value == "require":
             logger.warning(
                 "DATABASE_URL asks for channel_binding, which the driver does not have. "
@@ -62,7 +69,35 @@ def connect_arguments(url: str) -> dict[str, Any]:
     foreign_strict = "verify-full" in modes and "sslmode=verify-full" not in query
     if kept.get("sslrootcert", "system" if foreign_strict else "") == "system":
         arguments["ssl"] = _trust_the_system(kept)
+    if "hostaddr" in kept:
+        if kept.get("sslmode") == "verify-full" or "ssl" in arguments:
+            raise SetupError(
+                "DATABASE_URL has hostaddr=, with which the driver cannot check the server's name. "
+                "Remove it, or use sslmode=verify-ca."
+            )
+        start, hosts, end = split_at_hosts(address)
+        ports = [port[1] for host in hosts if (port := re.search(r":(\d+)$", host))]
+        address, kept["host"] = start + end, kept.pop("hostaddr")
+        kept |= {"port": ",".join(ports)} if ports else {}
     return {"dsn": f"{address}?{urlencode(kept)}", **arguments}
+
+
+def split_at_hosts(address: str) -> tuple[str, list[str], str]:
+    found = re.fullmatch(r"(\w+://(?:[^/]*@)?)([^/]*)(.*)", address, re.DOTALL)
+    assert found
+    return found[1], found[2].split(","), found[3]
+
+
+def one_for_each_host(dsn: str) -> list[str]:
+    """Of several hosts, the bot needs the one that takes writes."""
+    address, _, query = dsn.partition("?")
+    (start, hosts, end), options = split_at_hosts(address), dict(parse_qsl(query))
+    names, ports = options.get("host", "").split(","), options.get("port", "").split(",")
+    options.setdefault("target_session_attrs", "read-write")
+    if hosts[1:]:
+        return [f"{start}{host}{end}?{urlencode(options)}" for host in hosts]
+    places = ({"host": name, "port": port or 5432} for name, port in zip(names, cycle(ports)))
+    return [f"{address}?{urlencode(options | each)}" for each in places] if names[1:] else [dsn]
 
 
 def _trust_the_system(options: dict[str, str]) -> ssl.SSLContext:

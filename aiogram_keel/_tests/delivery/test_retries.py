@@ -4,6 +4,16 @@ import itertools
 import pytest
 from aiogram.client.telegram import TelegramAPIServer
 from aiogram.exceptions import TelegramAPIError
+from aiogram.methods import (
+    DeleteForumTopic,
+    EditForumTopic,
+    LeaveChat,
+    RemoveBusinessAccountProfilePhoto,
+    RemoveMyProfilePhoto,
+    SetChatDescription,
+    StopPoll,
+    UnpinChatMessage,
+)
 from aiogram.types import BufferedInputFile
 from aiohttp import web
 
@@ -159,3 +169,45 @@ async def test_it_goes_through_a_proxy_that_comes_up_late(start, quick, logs):
         assert (await world.alisa.send("/test")).text == "echo"
         await world.stop()
     assert requests[0].startswith(b"CONNECT 127.0.0.1:")
+
+
+@pytest.mark.parametrize(
+    ("call", "refusal"),
+    [
+        (SetChatDescription(chat_id=-1), "Bad Request: chat description is not modified"),
+        (StopPoll(chat_id=-1, message_id=1), "Bad Request: poll has already been closed"),
+        (EditForumTopic(chat_id=-1, message_thread_id=2), "Bad Request: TOPIC_NOT_MODIFIED"),
+        (DeleteForumTopic(chat_id=-1, message_thread_id=2), "Bad Request: TOPIC_ID_INVALID"),
+        (LeaveChat(chat_id=-1), "Forbidden: bot is not a member of the supergroup chat"),
+    ],
+)
+async def test_a_repeat_that_was_already_done_ends_no_handler(
+    start, telegram, quick, call, refusal
+):
+    async def handler(message, bot):
+        result = await bot(call)
+        await message.answer(f"{type(result).__name__} {hasattr(result, 'options')}")
+
+    world = await start(router_for(handler))
+    telegram.fail(call.__api_method__, hang_up, times=1)
+    telegram.fail(call.__api_method__, Refusal(403 if "Forbidden" in refusal else 400, refusal))
+    assert (await world.bob.send("/test")).text == f"{call.__returning__.__name__} False"
+    assert not (await world.bob.send("/test")).texts  # a first try gets its error
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        UnpinChatMessage(chat_id=-1),
+        RemoveBusinessAccountProfilePhoto(business_connection_id="a"),
+        RemoveMyProfilePhoto(),
+    ],
+)
+async def test_a_call_that_would_remove_one_more_is_made_once(start, telegram, quick, call):
+    async def handler(message, bot):
+        await bot(call)
+
+    world = await start(router_for(handler))
+    telegram.fail(call.__api_method__, hang_up, times=1)
+    await world.bob.send("/test")
+    assert (len(telegram.made(call.__api_method__)), world.ended("given_up")) == (1, 1)
