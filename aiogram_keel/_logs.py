@@ -26,20 +26,19 @@ class Formatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         at = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="microseconds")
-        at, level, more = at.replace("+00:00", "Z"), record.levelname.lower(), get_contextvars()
-        ends = {"stack": record.stack_info} if record.stack_info else {}
+        at, level = at.replace("+00:00", "Z"), record.levelname.lower()
+        given = record.msg if isinstance(record.msg, dict) and "event" in record.msg else None
+        more = get_contextvars() | (given or {"event": record.getMessage()})  # as structlog sends
+        more = {key: self.redact(v) if isinstance(v, str) else v for key, v in more.items()}
+        event = more.pop("event")
+        ends = {"stack": self.redact(record.stack_info)} if record.stack_info else {}
         if record.exc_info:
-            ends["exception"] = self.formatException(record.exc_info)
+            ends["exception"] = self.redact(self.formatException(record.exc_info))
         if self.is_json:
-            line = {"event": record.getMessage(), **more, "level": level, "logger": record.name}
-            line |= {"timestamp": at, **ends}
-            return json.dumps(
-                {key: self.redact(v) if isinstance(v, str) else v for key, v in line.items()},
-                default=lambda value: self.redact(repr(value)),
-            )
-        pairs = "".join([f" {key}={as_text(more[key])}" for key in sorted(more)])
-        text = f"{at} [{level:9}] {record.getMessage()} [{record.name}]{pairs}"
-        return self.redact("\n".join([text, *ends.values()]))
+            line = {"event": event, **more, "level": level, "logger": record.name, "timestamp": at}
+            return json.dumps(line | ends, default=lambda value: self.redact(repr(value)))
+        pairs = self.redact("".join([f" {key}={as_text(more[key])}" for key in sorted(more)]))
+        return "\n".join([f"{at} [{level:9}] {event} [{record.name}]{pairs}", *ends.values()])
 
 
 def as_text(value: object) -> str:

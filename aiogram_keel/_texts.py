@@ -4,6 +4,7 @@ import html
 import re
 import sys
 import unicodedata
+from collections.abc import Sequence
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -65,16 +66,22 @@ class Translator:
     """
 
     def __init__(self, language: str, *, parse_mode: str | None = None) -> None:
-        self.escapes = parse_mode == "HTML"
+        self.language, self.parse_mode, self.escapes = language, parse_mode, parse_mode == "HTML"
+        folders = [language, find_language(tag_of(language).partition("-")[0]) or "en", "en"]
         # Isolation would put invisible marks around every name and id.
-        self.bundle = FluentBundle([language], use_isolating=False)
+        self.bundle = FluentBundle([language, *folders[1:]], use_isolating=False)
         self._mistakes: dict[str, str] = {}
-        for locales, folder in product(locale_folders(), dict.fromkeys([language, "en"])):
+        for locales, folder in product(locale_folders(), dict.fromkeys(folders)):
             for path in (locales / folder).glob("*.ftl"):
                 source = path.read_text("utf-8-sig")
                 self.bundle.add_resource(resource := FluentResource(source))
                 if any(isinstance(entry, ast.Junk) for entry in resource.body):
                     self._mistakes |= _find_mistakes(f"locales/{folder}/{path.name}", source)
+
+    def in_language(self, tag: str | None) -> "Translator":
+        """The same for a tag such as pt-br. It stays as it is if no folder fits that."""
+        known = translators(self.parse_mode)
+        return known.get(find_language(tag or "", tuple(known)) or "", self)
 
     def __contains__(self, key: str) -> bool:
         return bool(self.bundle.has_message(key))
@@ -106,6 +113,17 @@ def locale_folders() -> list[Path]:
 
 def languages() -> list[str]:
     return sorted({path.parent.name for each in locale_folders() for path in each.glob("*/*.ftl")})
+
+
+def tag_of(name: str) -> str:
+    return name.lower().replace("_", "-")
+
+
+def find_language(tag: str, folders: Sequence[str] = ()) -> str | None:
+    """The folder for the whole tag, or else for its first parts."""
+    named, parts = {tag_of(each): each for each in folders or languages()}, tag_of(tag).split("-")
+    starts = ("-".join(parts[:count]) for count in range(len(parts), 0, -1))
+    return next((named[start] for start in starts if start in named), None)
 
 
 def translators(parse_mode: str | None = None) -> dict[str, Translator]:

@@ -11,7 +11,7 @@ It leaves out selling credits (see shop.py) and remembering the conversation. Th
 """
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import replace
 
 from aiogram import F, Router
@@ -55,6 +55,33 @@ async def think(question: str) -> AsyncIterator[str]:
     for word in script.split(" "):
         await asyncio.sleep(0.25)
         yield f"{word} "
+
+
+async def until(
+    is_stopped: Callable[[], Awaitable[bool]], pieces: AsyncIterator[str]
+) -> AsyncIterator[str]:
+    """It also looks while the model is silent, and then cancels the wait for it."""
+
+    async def watch(limit: asyncio.Timeout) -> None:
+        while not await is_stopped():
+            await asyncio.sleep(0.2)
+        limit.reschedule(0)
+
+    while True:
+        try:
+            async with asyncio.timeout(None) as limit:
+                watching = asyncio.create_task(watch(limit))
+                piece = await anext(pieces)
+        except StopAsyncIteration:
+            return
+        except TimeoutError:
+            if not limit.expired():
+                raise
+        finally:
+            watching.cancel()
+        if limit.expired() or await is_stopped():
+            return
+        yield piece
 
 
 async def add_credits(db: Transaction, user_id: int, amount: int, message_id: int = 0) -> bool:
@@ -110,15 +137,12 @@ async def ask(message: Message, question: str, state: FSMContext, db: Transactio
         return
     mine = f"answering {message.message_id}"  # /stop or a newer question changes it
 
-    async def until_stopped() -> AsyncIterator[str]:
-        async for piece in think(question):
-            if await topic.get_state() != mine:
-                return
-            yield piece
+    async def is_stopped() -> bool:
+        return await topic.get_state() != mine
 
     await topic.set_state(mine)
     try:
-        sent = await answer_long(message, until_stopped(), markup="markdown")
+        sent = await answer_long(message, until(is_stopped, think(question)), markup="markdown")
     finally:
         if is_still_mine := await topic.get_state() == mine:
             await topic.set_state(None)

@@ -62,20 +62,31 @@ async def note_block(change: ChatMemberUpdated, session: AsyncSession) -> None:
     await session.merge(User(id=change.chat.id, blocked=change.new_chat_member.status == "kicked"))
 
 
-@router.message(Command("broadcast"), F.chat.type == "private", DependHandler(require_admin))
+@router.message(
+    Command("broadcast"),
+    F.chat.type == "private",
+    DependHandler(require_admin),
+    flags={"collect_album": True},
+)
 async def begin(message: Message, command: CommandObject, jobs: Jobs) -> SendMessage:
     # As HTML, the words after the command keep their links and styles.
     words = message.html_text.replace(f"/{command.command}", "", 1)
     words = (
         words.replace(f"@{command.mention}", "", 1).strip() if command.mention else words.strip()
     )
+    replied = message.reply_to_message
+    replied = None if replied and replied.forum_topic_created else replied
+    if message.media_group_id or (replied and replied.media_group_id):
+        return message.answer("Nothing was sent: a broadcast is one message, and not an album.")
+    if replied and (command.args or message.caption):
+        return message.answer("Nothing was sent. Reply with /broadcast alone, or do not reply.")
     letter: dict[str, Any] = {"from_chat_id": message.chat.id, "message_id": message.message_id}
     if message.caption:
         letter |= {"caption": words, "parse_mode": "HTML"}
     elif command.args:
         letter = {"text": words, "parse_mode": "HTML"}
-    elif message.reply_to_message:
-        letter["message_id"] = message.reply_to_message.message_id
+    elif replied:
+        letter["message_id"] = replied.message_id
     else:
         return message.answer("Write /broadcast and the text, or send it as a reply or a caption.")
     await jobs.later(0, send_next, letter=letter, admin_id=message.chat.id, after=0, counts={})

@@ -1,14 +1,12 @@
 """Relays what people write in private to an admin, and the admin's replies back.
 
-The admin is the lowest id in ADMIN_IDS. An album is collected in memory, so with several replicas
-it can arrive in parts. This has tables: run `make migration` after copying it.
+The admin is the lowest id in ADMIN_IDS. This has tables: run `make migration` after copying it.
 """
-
-import asyncio
 
 from aiogram import Bot, F, Router
 from aiogram.exceptions import TelegramBadRequest, TelegramForbiddenError
 from aiogram.types import Message
+from aiogram.utils.formatting import Text
 from sqlalchemy import BigInteger
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
@@ -16,11 +14,10 @@ from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 from config.settings import Settings
 
 router = Router(name=__name__)
-router.message.filter(F.chat.type == "private", ~F.text.startswith("/"))
+is_command = F.text.regexp(r"/\w+(@\w+)?(\s|$)")  # a path such as /var/log is none
+router.message.filter(F.chat.type == "private", ~is_command)
 router.message.filter(~F.successful_payment, ~F.refunded_payment)  # those are a shop's
-
-ALBUM_SECONDS = 0.5  # Telegram marks no end of an album, so wait this long after its last item
-albums: dict[str, list[int]] = {}
+router.edited_message.filter(F.chat.type == "private", ~is_command, ~F.location)
 
 
 class Base(DeclarativeBase):
@@ -51,35 +48,30 @@ async def is_admin(message: Message, settings: Settings) -> bool:
     return message.chat.id == min(settings.admin_ids, default=None)
 
 
-async def collect(message: Message) -> list[int]:
-    """The first item of an album gets the ids of all, and the others get none."""
-    if not (album := message.media_group_id):
-        return [message.message_id]
-    if album in albums:
-        albums[album].append(message.message_id)
-        return []
-    ids, seen = albums.setdefault(album, [message.message_id]), 0
-    try:
-        while seen < len(ids):
-            seen = len(ids)
-            await asyncio.sleep(ALBUM_SECONDS)
-    finally:
-        del albums[album]
-    return sorted(ids)
-
-
-@router.message(find_recipient)
+@router.message(find_recipient, flags={"collect_album": True})
+@router.edited_message(find_recipient, flags={"collect_album": True})
 async def relay(
-    message: Message, to_id: int, bot: Bot, settings: Settings, session: AsyncSession
+    message: Message,
+    album: list[Message],
+    to_id: int,
+    bot: Bot,
+    settings: Settings,
+    session: AsyncSession,
 ) -> None:
-    if not (ids := await collect(message)):
-        return
+    ids, chat = [item.message_id for item in album], message.chat
     try:
         if to_id == min(settings.admin_ids):
-            sent = await bot.forward_messages(to_id, message.chat.id, ids)
-            session.add_all(Relayed(message_id=m.message_id, user_id=message.chat.id) for m in sent)
+            sent = await bot.forward_messages(to_id, chat.id, ids)
+            places = [each.message_id for each in sent]
+            if message.edit_date or message.forward_origin:  # a forward names only its first author
+                what = "Edited" if message.edit_date else "Forwarded"
+                note = Text(f"{what} by ", chat.full_name, f", id {chat.id}.")
+                places.append((await bot.send_message(to_id, **note.as_kwargs())).message_id)
+            session.add_all(Relayed(message_id=place, user_id=chat.id) for place in places)
         else:  # a copy does not show who the admin is
-            sent = await bot.copy_messages(to_id, message.chat.id, ids)
+            if message.edit_date:
+                await bot.send_message(to_id, "A correction:")
+            sent = await bot.copy_messages(to_id, chat.id, ids)
         problem = "Telegram left it out" if len(sent) < len(ids) else None
     except (TelegramBadRequest, TelegramForbiddenError) as error:
         problem = error.message
@@ -87,7 +79,6 @@ async def relay(
         await message.reply(f"Not delivered: {problem}", parse_mode=None)
 
 
-@router.message(is_admin)
+@router.message(is_admin, flags={"collect_album": True})
 async def explain_replies(message: Message) -> None:
-    if await collect(message):
-        await message.reply("That went to nobody. To answer someone, reply to their message.")
+    await message.reply("That went to nobody. To answer someone, reply to their message.")

@@ -1,16 +1,26 @@
-"""A dialog of three steps. Its state is in the database, so it outlives a restart. Try /form."""
+"""A dialog of three steps. Its state is in the database, so it outlives a restart. Try /form.
 
+After ten minutes of silence it reminds once, and after an hour more it gives up.
+"""
+
+from contextlib import suppress
+from datetime import timedelta
 from re import Match
 
-from aiogram import F, Router
+from aiogram import Bot, F, Router
+from aiogram.exceptions import TelegramForbiddenError
 from aiogram.filters import Command, StateFilter
 from aiogram.fsm.context import FSMContext
 from aiogram.fsm.state import State, StatesGroup
 from aiogram.types import Message
 from aiogram.utils.formatting import Bold, Text
 
+from aiogram_keel import Jobs
+from middlewares.kinds import is_written
+
 router = Router(name=__name__)
 
+REMIND_AFTER, GIVE_UP_AFTER = timedelta(minutes=10), timedelta(hours=1)
 is_answer = F.text & ~F.text.startswith("/")  # other commands keep working meanwhile
 
 
@@ -20,10 +30,29 @@ class Form(StatesGroup):
     city = State()
 
 
+async def ask(message: Message, state: FSMContext, jobs: Jobs, question: str) -> None:
+    topic = message.message_thread_id if message.is_topic_message else None
+    await jobs.if_idle(state, REMIND_AFTER, remind, topic=topic, question=question)
+    await message.answer(question)
+
+
+async def remind(
+    bot: Bot, state: FSMContext, jobs: Jobs, topic: int | None, question: str | None = None
+) -> None:
+    """One job does both steps, so that a new question replaces whichever is waiting."""
+    if question:
+        await jobs.if_idle(state, GIVE_UP_AFTER, remind, topic=topic)
+    else:
+        await state.clear()
+    text = f"Are you still there? {question}" if question else "I have closed the form. See /form."
+    with suppress(TelegramForbiddenError):  # they have blocked the bot, and the form still ends
+        await bot.send_message(state.key.chat_id, text, message_thread_id=topic)
+
+
 @router.message(Command("form"))
-async def begin(message: Message, state: FSMContext) -> None:
+async def begin(message: Message, state: FSMContext, jobs: Jobs) -> None:
     await state.set_state(Form.name)
-    await message.answer("What is your name? /cancel stops at any step.")
+    await ask(message, state, jobs, "What is your name? /cancel stops at any step.")
 
 
 @router.message(Command("cancel"), StateFilter(Form))
@@ -38,22 +67,22 @@ async def cancel_nothing(message: Message) -> None:
 
 
 @router.message(Form.name, is_answer)
-async def take_name(message: Message, state: FSMContext) -> None:
+async def take_name(message: Message, state: FSMContext, jobs: Jobs) -> None:
     await state.update_data(name=(message.text or "")[:100])
     await state.set_state(Form.age)
-    await message.answer("How old are you?")
+    await ask(message, state, jobs, "How old are you?")
 
 
 @router.message(Form.age, F.text.regexp(r"\d{1,3}$").as_("digits"))
-async def take_age(message: Message, state: FSMContext, digits: Match[str]) -> None:
+async def take_age(message: Message, state: FSMContext, jobs: Jobs, digits: Match[str]) -> None:
     await state.update_data(age=int(digits[0]))
     await state.set_state(Form.city)
-    await message.answer("Which city do you live in?")
+    await ask(message, state, jobs, "Which city do you live in?")
 
 
 @router.message(Form.age, is_answer)
-async def ask_age_again(message: Message) -> None:
-    await message.answer("Please give your age as a number.")
+async def ask_age_again(message: Message, state: FSMContext, jobs: Jobs) -> None:
+    await ask(message, state, jobs, "Please give your age as a number.")
 
 
 @router.message(Form.city, is_answer)
@@ -65,6 +94,7 @@ async def take_city(message: Message, state: FSMContext) -> None:
     await message.answer(**summary.as_kwargs())
 
 
-@router.message(StateFilter(Form), ~F.text)
+# Only what a person has written: a payment that comes in the middle is for another router.
+@router.message(StateFilter(Form), ~F.text, is_written, flags={"collect_album": True})
 async def ask_for_text(message: Message) -> None:
     await message.answer("Please answer in words, or /cancel.")

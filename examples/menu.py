@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from aiogram import F, Router
+from aiogram import Dispatcher, F, Router
 from aiogram.exceptions import TelegramBadRequest
 from aiogram.filters import Command
 from aiogram.filters.callback_data import CallbackData
@@ -15,6 +15,7 @@ from aiogram.types import (
 )
 from aiogram.utils.formatting import Bold, Text, as_marked_section
 from aiogram.utils.keyboard import InlineKeyboardBuilder, ReplyKeyboardBuilder
+from cachetools import TTLCache
 
 router = Router(name=__name__)
 
@@ -44,6 +45,11 @@ def page_buttons(page: int) -> InlineKeyboardMarkup:
     return buttons.as_markup()
 
 
+@router.startup()
+async def remember_turns(dispatcher: Dispatcher) -> None:
+    dispatcher["last_turn"] = TTLCache(10_000, 2)  # the page that each message has just got
+
+
 @router.message(Command("menu"))
 async def show_keyboard(message: Message) -> None:
     keyboard = ReplyKeyboardBuilder().button(text="Catalogue").button(text="Hide the menu")
@@ -61,13 +67,18 @@ async def hide_keyboard(message: Message) -> None:
 
 
 @router.callback_query(Turn.filter(F.page.in_(range(len(PAGES)))))
-async def turn_page(callback: CallbackQuery, callback_data: Turn) -> None:
+async def turn_page(
+    callback: CallbackQuery, callback_data: Turn, last_turn: TTLCache[object, int]
+) -> None:
     # Telegram gives the bot no old message, and so does not say which topic it is in.
     is_lost = isinstance(message := callback.message, InaccessibleMessage) and message.chat.is_forum
     await callback.answer("This is too old. Open the catalogue again." if is_lost else None)
     text, buttons = page_text(callback_data.page), page_buttons(callback_data.page)
     if isinstance(message, Message):
-        with suppress(TelegramBadRequest):  # a double tap asks for the page that already shows
-            await message.edit_text(**text.as_kwargs(), reply_markup=buttons)
+        # A double tap asks for the page that already shows, and Telegram refuses such an edit.
+        if last_turn.get(place := (message.chat.id, message.message_id)) != callback_data.page:
+            with suppress(TelegramBadRequest):  # the message may be gone
+                await message.edit_text(**text.as_kwargs(), reply_markup=buttons)
+            last_turn[place] = callback_data.page
     elif message and not is_lost:
         await message.answer(**text.as_kwargs(), reply_markup=buttons)

@@ -17,7 +17,7 @@ To pay Bob in the playground, add that setting, put PAYMENT_SECRET=s3cret in .en
 import hmac
 from datetime import timedelta
 
-from aiogram import Bot, F, Router
+from aiogram import Bot, Router
 from aiogram.filters import Command
 from aiogram.types import Message, WebAppInfo
 from aiogram.utils.keyboard import InlineKeyboardBuilder
@@ -68,8 +68,11 @@ class Paid(BaseModel):
     amount: int = Field(gt=0, lt=2**31)
 
 
-@router.message(Command("app"), F.chat.type == "private")
+@router.message(Command("app"))
 async def offer_app(message: Message) -> None:
+    if message.chat.type != "private":
+        await message.answer("The app opens in a private chat with me.")
+        return
     button = InlineKeyboardBuilder().button(text="Open", web_app=WebAppInfo(url=APP_URL))
     await message.answer("Your balance is in the app.", reply_markup=button.as_markup())
 

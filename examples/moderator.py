@@ -5,21 +5,32 @@ It leaves out removing those who never press, and banning channels. This has tab
 `make migration` after copying it.
 """
 
+import asyncio
 import re
 from contextlib import suppress
 from datetime import timedelta
+from weakref import WeakValueDictionary
 
 from aiogram import Bot, F, Router
 from aiogram.exceptions import TelegramAPIError, TelegramBadRequest
-from aiogram.filters import JOIN_TRANSITION, LEAVE_TRANSITION, ChatMemberUpdatedFilter, Command
+from aiogram.filters import (
+    JOIN_TRANSITION,
+    LEAVE_TRANSITION,
+    ChatMemberUpdatedFilter,
+    Command,
+    or_f,
+)
 from aiogram.filters.callback_data import CallbackData
 from aiogram.types import CallbackQuery, Chat, ChatMemberUpdated, ChatPermissions, Message, User
 from aiogram.utils.formatting import Text
 from aiogram.utils.keyboard import InlineKeyboardBuilder
 from cachetools import TTLCache
-from sqlalchemy import BigInteger, delete
+from sqlalchemy import BigInteger, delete, update
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+
+from aiogram_keel import Transaction
+from middlewares.kinds import is_written
 
 router = Router(name=__name__)
 router.message.filter(F.chat.type == "supergroup")
@@ -29,6 +40,9 @@ router.chat_member.filter(F.chat.type == "supergroup")
 BANNED_WORDS = re.compile(r"\b(casino|jackpot)\b", re.IGNORECASE)
 MUTED = ChatPermissions(can_send_messages=False)
 FREE = ChatPermissions.model_validate(dict.fromkeys(ChatPermissions.model_fields, True))
+# With no limit, and past any flood wait, or a spammer's twenty-first message would stay.
+THROUGH_A_RAID = {"rate_limit": "off", "unordered": True}
+greeting = WeakValueDictionary[tuple[int, int], asyncio.Lock]()  # by chat and user
 albums: TTLCache[str, dict[int, bool]] = TTLCache(10_000, 48 * 3600)  # those that this process saw
 
 
@@ -65,25 +79,43 @@ async def is_chat_admin(message: Message, bot: Bot, sender: User | Chat) -> bool
     return sender.id in {message.chat.id, *(admin.user.id for admin in admins)}
 
 
-# With no limit, or a spammer's twenty-first message would stay.
-@router.message(has_banned_word, flags={"rate_limit": "off"})
-@router.edited_message(has_banned_word, flags={"rate_limit": "off"})
-async def delete_banned_word(message: Message) -> None:
+async def is_from_a_newcomer(message: Message, session: AsyncSession) -> bool:
+    """They can write between their join and the mute."""
+    key = message.chat.id, message.from_user and message.from_user.id
+    return is_written(message) and bool(await session.get(Newcomer, key))
+
+
+@router.message(or_f(has_banned_word, is_from_a_newcomer), flags=THROUGH_A_RAID)
+@router.edited_message(has_banned_word, flags=THROUGH_A_RAID)
+async def delete_spam(message: Message, bot: Bot) -> None:
     items = albums.get(message.media_group_id or "", {message.message_id: True})
-    assert message.bot
-    await message.bot.delete_messages(message.chat.id, sorted(items))
+    await bot.delete_messages(message.chat.id, sorted(items))
+
+
+async def note_newcomers(
+    event: Message | ChatMemberUpdated, db: Transaction
+) -> dict[str, list[User]]:
+    """A filter, as filters keep the chat's order: the row is there before their first message."""
+    users = event.new_chat_members if isinstance(event, Message) else [event.new_chat_member.user]
+    for user in users or ():
+        # If an admin has muted them, joining again must not free them.
+        if not user.is_bot and (await event.chat.get_member(user.id)).status == "member":
+            add = db.database.insert(Newcomer).values(chat_id=event.chat.id, user_id=user.id)
+            await db.execute(add.on_conflict_do_nothing())
+            await db.commit()
+    return {"users": users or []}
 
 
 # A join is reported as a message, as a change of member, or as both.
-@router.message(F.new_chat_members.as_("users"))
-async def on_join_message(message: Message, users: list[User], session: AsyncSession) -> None:
+@router.message(F.new_chat_members, note_newcomers, flags=THROUGH_A_RAID)
+@router.chat_member(ChatMemberUpdatedFilter(JOIN_TRANSITION), note_newcomers, flags=THROUGH_A_RAID)
+async def on_join(
+    _event: object, event_chat: Chat, users: list[User], session: AsyncSession
+) -> None:
     for user in users:
-        await check(message.chat, user, session)
-
-
-@router.chat_member(ChatMemberUpdatedFilter(JOIN_TRANSITION))
-async def on_join(change: ChatMemberUpdated, session: AsyncSession) -> None:
-    await check(change.chat, change.new_chat_member.user, session)
+        async with greeting.setdefault((event_chat.id, user.id), asyncio.Lock()):
+            await greet(event_chat, user, session)
+            await session.commit()
 
 
 @router.chat_member(ChatMemberUpdatedFilter(LEAVE_TRANSITION))
@@ -100,12 +132,10 @@ async def on_change(change: ChatMemberUpdated, bot: Bot, session: AsyncSession) 
         await forget(change.chat, change.new_chat_member.user, session)
 
 
-async def check(chat: Chat, user: User, session: AsyncSession) -> None:
+async def greet(chat: Chat, user: User, session: AsyncSession) -> None:
     newcomer = await session.get(Newcomer, (chat.id, user.id))
-    if user.is_bot or (newcomer and newcomer.greeting_id):
+    if not newcomer or newcomer.greeting_id:
         return
-    if not newcomer and (await chat.get_member(user.id)).status != "member":
-        return  # an admin has muted them, and joining again must not free them
     button = InlineKeyboardBuilder().button(text="I am human", callback_data=Human(user_id=user.id))
     text = Text("Welcome, ", user.full_name, "! Press the button to be able to write.")
     assert chat.bot
@@ -114,13 +144,16 @@ async def check(chat: Chat, user: User, session: AsyncSession) -> None:
             chat.id, **text.as_kwargs(), reply_markup=button.as_markup()
         )
     except TelegramAPIError:  # such as a closed General topic
-        if newcomer:
+        if (await chat.get_member(user.id)).status == "restricted":
             await chat.restrict(user.id, FREE)
         await forget(chat, user, session)
         return
-    await session.merge(Newcomer(chat_id=chat.id, user_id=user.id, greeting_id=sent.message_id))
-    await session.commit()
-    await chat.restrict(user.id, MUTED)
+    change = update(Newcomer).filter_by(chat_id=chat.id, user_id=user.id)
+    is_still_new = await session.scalar(
+        change.values(greeting_id=sent.message_id).returning(Newcomer.user_id)
+    )
+    await session.commit()  # an admin may have decided during a flood wait
+    await (chat.restrict(user.id, MUTED) if is_still_new else withdraw(chat, sent.message_id))
 
 
 async def withdraw(chat: Chat, greeting_id: int | None) -> None:

@@ -6,7 +6,7 @@ It leaves out listing and cancelling reminders: give each a `key`, and call `job
 import re
 from contextlib import suppress
 
-from aiogram import Bot, F, Router
+from aiogram import Bot, Router
 from aiogram.exceptions import TelegramBadRequest, TelegramForbiddenError
 from aiogram.filters import Command, CommandObject
 from aiogram.methods import SendMessage
@@ -21,8 +21,10 @@ router = Router(name=__name__)
 SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
-@router.message(Command("remind"), F.chat.type == "private")
+@router.message(Command("remind"))
 async def remind(message: Message, command: CommandObject, jobs: Jobs) -> SendMessage:
+    if message.chat.type != "private":
+        return message.answer("Reminders work in a private chat with me.")
     if not (asked := re.fullmatch(r"(\d{1,5})([smhd])\s+(.+)", command.args or "", re.DOTALL)):
         return message.answer("Write it as: /remind 10m Take the cake out")
     seconds = int(asked[1]) * SECONDS[asked[2]]

@@ -114,14 +114,16 @@ async def check_out(query: PreCheckoutQuery, session: AsyncSession) -> None:
 @router.message(F.successful_payment.as_("payment"))
 async def take_payment(
     message: Message, payment: SuccessfulPayment, session: AsyncSession
-) -> SendMessage:
+) -> SendMessage | None:
+    if await session.get(Order, payment.telegram_payment_charge_id):
+        return None  # Telegram has told of this charge before
     order = Order(
         charge_id=payment.telegram_payment_charge_id,
         user_id=message.chat.id,
         product_code=payment.invoice_payload,
         stars=payment.total_amount,
     )
-    await session.merge(order)
+    session.add(order)
     # Returned, not awaited: it is sent after the commit, so a refusal cannot undo the order.
     goods = RECIPES.get(order.product_code, "That is no longer sold: see /paysupport.")
     return message.answer(

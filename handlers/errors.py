@@ -6,9 +6,9 @@ from contextlib import suppress
 from aiogram import Router
 from aiogram.exceptions import AiogramError, TelegramAPIError, TelegramBadRequest
 from aiogram.filters import ExceptionTypeFilter
-from aiogram.types import CallbackQuery, ErrorEvent, Update
+from aiogram.types import CallbackQuery, ErrorEvent, InaccessibleMessage, Message, Update, User
 
-from aiogram_keel import Interrupted, Translator
+from aiogram_keel import Interrupted, Translator, answer_long
 
 logger = logging.getLogger(__name__)
 
@@ -32,6 +32,8 @@ async def _tell(update: Update, text: str, is_answered: bool) -> None:
     try:
         if press:
             await _apologise_for_press(press, text, is_answered)
+        elif update.guest_message:
+            await answer_long(update.guest_message, text)
         elif message and not message.chat.is_direct_messages:
             # Only a reply keeps the answer to an ephemeral message private.
             await (message.reply if message.ephemeral_message_id else message.answer)(text)
@@ -45,8 +47,14 @@ async def _apologise_for_press(press: CallbackQuery, text: str, is_answered: boo
         if not is_answered:
             await press.answer(text, show_alert=True)
             return
-    if press.message:
+    if press.message and not is_elsewhere(press.message, press.from_user):
         await press.message.answer(text)
+
+
+def is_elsewhere(message: Message | InaccessibleMessage, user: User) -> bool:
+    """An old message does not say that it is in a business chat, whose id can be a stranger's."""
+    is_old = isinstance(message, InaccessibleMessage)
+    return is_old and message.chat.type == "private" and message.chat.id != user.id
 
 
 def create_router() -> Router:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -49,6 +50,13 @@ def get_menu(dispatcher: Dispatcher, audience: str, tr: Translator) -> list[BotC
     ]
 
 
+def by_menu_code() -> dict[str, Translator]:
+    """A menu is for a code of two letters. The folder `pt` has it, or else one such as `pt_BR`."""
+    folders = sorted(translators(), key=len, reverse=True)
+    named = {re.split("[-_]", each)[0].lower(): translators()[each] for each in folders}
+    return {code: tr for code, tr in named.items() if len(code) == 2}
+
+
 async def _set_by_hand(bot: Bot, dispatcher: Dispatcher) -> list[BotCommand]:
     """What `bot.set_my_commands` or @BotFather has set. The narrower menus here would hide it."""
     flags = dict(commands_of(dispatcher))  # the last handler of a command wins here
@@ -66,7 +74,7 @@ async def publish_menus(bot: Bot, dispatcher: Dispatcher, settings: Settings) ->
         ("private", BotCommandScopeAllPrivateChats()),
         *(("admin", BotCommandScopeChat(chat_id=admin)) for admin in settings.admin_ids),
     ]
-    languages = [(None, translators()[settings.default_language]), *translators().items()]
+    languages = [(None, translators()[settings.default_language]), *by_menu_code().items()]
     more = await _set_by_hand(bot, dispatcher)
     calls = [
         bot.set_my_commands(more + get_menu(dispatcher, audience, tr), scope, language_code=code)

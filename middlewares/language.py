@@ -15,7 +15,6 @@ class LanguageMiddleware(BaseMiddleware):
 
     async def __call__(self, handler: Handler, event: TelegramObject, data: Data) -> Any:
         user = data.get("event_from_user")
-        code = (user and user.language_code) or ""  # such as "ru" or "en-GB"
-        known = translators(data["bot"].default.parse_mode)
-        data["tr"] = known.get(code.partition("-")[0].lower(), known[self.default])
+        usual = translators(data["bot"].default.parse_mode)[self.default]
+        data["tr"] = usual.in_language(user and user.language_code)  # such as "ru" or "pt-br"
         return await handler(event, data)

@@ -23,6 +23,8 @@ class SenderMiddleware(BaseMiddleware):
             sender = None  # Telegram's own notice, which no ban may drop
         elif content.is_automatic_forward:
             return drop(data, "automatic_forward")
+        elif content.sender_business_bot and content.sender_business_bot.id == data["bot"].id:
+            return drop(data, "echo")  # of its own reply for a business account
         elif content.sender_chat:
             sender = content.sender_chat  # its `from_user` is a placeholder that all share
         elif sender and sender.is_bot and is_written(content):

@@ -11,7 +11,15 @@ from weakref import WeakValueDictionary
 
 from aiogram import Bot
 from aiogram.exceptions import TelegramAPIError, TelegramBadRequest, TelegramRetryAfter
-from aiogram.types import Chat, InaccessibleMessage, Message
+from aiogram.types import (
+    CallbackQuery,
+    Chat,
+    InaccessibleMessage,
+    InlineKeyboardMarkup,
+    InlineQueryResultArticle,
+    InputTextMessageContent,
+    Message,
+)
 from aiogram.utils.formatting import Text
 from cachetools import TTLCache
 
@@ -49,13 +57,21 @@ async def answer_long(
     In a job, give a chat or its id instead, with `message_thread_id` for a topic.
     A string is shown as it is, under any PARSE_MODE, unless `markup` is "html" or "markdown".
     `reply_markup` goes under the last message. With `drafts=False`, a stream edits a message.
+    A guest message takes one answer of one message, which Telegram does not give back.
     """
     if (markup := (markup or "").lower()) not in READERS:
         raise ValueError(f'markup is "html", "markdown" or None, and not {markup!r}')
+    message = with_its_message(message)
+    is_a_guests = isinstance(message, Message) and message.guest_query_id
+    if is_a_guests and not isinstance(content, str | Text):
+        content = "".join([piece or "" async for piece in content])
     answer = Answer(message, bot, message_thread_id)
     answer.can_draft &= drafts
     if isinstance(content, str | Text):
         whole = READERS[markup][0](content) if isinstance(content, str) else content.render()
+        if is_a_guests:
+            await answer_guest(answer.bot, str(is_a_guests), split(*whole), reply_markup)
+            return Sent()
         return await answer.finish(split(*whole), reply_markup)
     stream = Stream(markup)
     try:
@@ -70,6 +86,32 @@ async def answer_long(
     return await answer.finish(stream.parts(), reply_markup)
 
 
+def with_its_message(to: Any) -> Any:
+    """A guest or business chat is no address without the message that it came in."""
+    event = getattr(getattr(current_work(), "event", None), "event", None)
+    message = event.message if isinstance(event, CallbackQuery) else event
+    is_apart = isinstance(message, Message) and (
+        message.guest_query_id or message.business_connection_id
+    )
+    return message if is_apart and to is getattr(message, "chat", None) else to
+
+
+async def answer_guest(bot: Bot, query_id: str, parts: list[Part], keyboard: Any) -> None:
+    async def send(text: str, **style: Any) -> None:
+        content = InputTextMessageContent(message_text=text, **style)
+        result = InlineQueryResultArticle(
+            id="answer", title="Answer", input_message_content=content, reply_markup=keyboard
+        )
+        await bot.answer_guest_query(query_id, result)
+
+    if parts[1:]:
+        raise ValueError(f"A guest message takes one answer of 4,096 characters, not {len(parts)}")
+    if keyboard and not isinstance(keyboard, InlineKeyboardMarkup):
+        raise ValueError("The answer to a guest message can have only an inline keyboard")
+    if parts:
+        await plain_if_refused(send, parts[0])
+
+
 class Answer:
     def __init__(self, to: Any, bot: Bot | None, thread_id: int | None) -> None:
         self.stops, chat = stops.get(), getattr(to, "chat", to)
@@ -77,10 +119,12 @@ class Answer:
             raise ValueError("Outside a running bot, answer_long needs bot= with a chat's id")
         self.bot, self.chat_id, self.timings = bot, getattr(chat, "id", chat), timings_of(bot)
         self.is_private = self.can_draft = isinstance(self.chat_id, int) and self.chat_id > 0
-        self.send: Any = partial(bot.send_message, self.chat_id, message_thread_id=thread_id)
+        self.connection = getattr(to, "business_connection_id", None)
+        self.can_draft &= not self.connection
+        where = {"message_thread_id": thread_id, "business_connection_id": self.connection}
+        self.send: Any = partial(bot.send_message, self.chat_id, **where)  # type: ignore[arg-type]
         if isinstance(to, Message) and not thread_id:
             self.send, thread_id = to.answer, to.message_thread_id if to.is_topic_message else None
-            self.can_draft &= not to.business_connection_id
         self.thread_id, self.draft_id = thread_id, random.SystemRandom().randrange(1, 2**31)
         self.sent = Sent()
         self.shown: list[Part] = []  # what each of those says now
@@ -222,7 +266,10 @@ class Answer:
     async def delete_from(self, place: int) -> None:
         for message in self.sent[place:]:
             with suppress(TelegramAPIError):
-                await message.delete()
+                if self.connection:  # `delete` would take the bot's own chat with that id
+                    await self.bot.delete_business_messages(self.connection, [message.message_id])
+                else:
+                    await message.delete()
         del self.sent[place:], self.shown[place:]
 
 

@@ -1,8 +1,12 @@
 """Notices a webhook that Telegram cannot reach. To the process itself, all looks well."""
 
+import asyncio
 import math
 import time
+from contextlib import suppress
 
+from aiogram import Bot
+from aiogram.exceptions import TelegramAPIError
 from aiogram.types import WebhookInfo
 
 from .. import _alerts as alerts
@@ -24,10 +28,19 @@ class Deliveries:
         self.heard_at = self.alerted_at = -math.inf
         self.backlog = self.rises = 0
         self.looked_at = 0.0
-        self.is_deaf = False
+        self.is_deaf = self.was_empty = False
 
     def on_request(self) -> None:
         self.heard_at = time.time()
+
+    async def is_caught_up(self, bot: Bot) -> bool:
+        """After a start, Telegram brings what has waited only at its next try."""
+        if not (self.was_empty or time.time() > self.started_at + FRESH):
+            with suppress(TelegramAPIError, TimeoutError):
+                info = await asyncio.wait_for(bot.get_webhook_info(), 2)
+                self.was_empty = not info.pending_update_count
+            return self.was_empty
+        return not self.is_deaf
 
     def has_fresh_error(self, info: WebhookInfo) -> bool:
         """A replica itself answers 503 while a handler waits, and a deploy's errors are old."""

@@ -13,6 +13,7 @@ from bisect import insort
 from collections import deque
 from contextlib import suppress
 from functools import partial
+from itertools import dropwhile
 from typing import Any
 
 from .._project import get_logger
@@ -51,6 +52,7 @@ class Lanes:
         self.slots: dict[str, float] = {}  # the lanes that have just started one, and when
         self.active: set[Entry] = set()
         self.background: dict[Entry, str] = {}  # the jobs and retries, and the queue of each
+        self.sends: dict[str, bool] = {}  # by queue: whether any run that has ended sent a message
         self.gathering: dict[tuple[str, str, bool], Gathered] = {}  # by chat, album, and is_retry
         self.places = itertools.count()
         self.in_memory = 0
@@ -66,10 +68,7 @@ class Lanes:
 
     def enter_posted(self, raw: dict[str, Any]) -> Entry:
         """From the webhook. It is stored when it is claimed, in `handle`."""
-        entry = self.enter(payload := json.dumps(raw), raw, may_be_known=True)
-        if entry.gathered:  # Telegram sends the next item only once this one is safe
-            self.inbox.accept(entry.update_id, payload)
-            in_background(self.inbox.save())
+        entry = self.enter(json.dumps(raw), raw, may_be_known=True)
         if self.lanes[entry.chat].slow:  # it has had its wait, in Telegram's queue
             entry.lane_time = -math.inf
             self.review(entry.chat)
@@ -101,21 +100,33 @@ class Lanes:
         self.review(chat)
         return entry
 
-    async def enter_left_over(self, crashes: int = 0, containing: str = "") -> None:
+    async def enter_left_over(self, crashes: int = 0) -> None:
         """Line up what other processes have not finished. One that is still alive keeps its own.
 
         A poller calls it when it takes over, and a webhook whenever it finds a claim run out.
         """
-        async for update_id, payload, received_at in self.inbox.left_over(containing):
-            if update_id not in self.entries and update_id not in self.inbox.unsaved:
-                self.inbox.held[update_id] = received_at
-                self.enter(payload, payloads.loads(payload), may_be_known=True, crashes=crashes)
+        async for row in self.inbox.left_over():
+            self.enter_stored(*row, crashes)
+
+    def enter_stored(self, update_id: int, payload: str, received_at: float, crashes: int) -> None:
+        if update_id not in self.entries and update_id not in self.inbox.unsaved:
+            self.inbox.held[update_id] = received_at
+            self.enter(payload, payloads.loads(payload), may_be_known=True, crashes=crashes)
+
+    async def enter_albums_of(self, chat: str) -> None:
+        """Other replicas may have stored items. Each lines them all up, and claims decide."""
+        with suppress(DatabaseAway):
+            found = self.inbox.left_over(containing=chat.partition("/")[0])
+            rows = [(row, payloads.loads(row[1])) async for row in found if row[0] >= 0]
+            rows = [(row, raw) for row, raw in rows if payloads.lane_of(raw) == chat]
+            for row, _ in dropwhile(lambda each: not album_of(each[1]), rows):
+                self.enter_stored(*row, 0)
 
     def join_its_album(self, entry: Entry, raw: dict[str, Any]) -> bool:
         """Return whether it waits aside. The first item keeps the album's place in the lane."""
         key = entry.chat, str(entry.album_id), entry.update_id < 0
         if is_new := key not in self.gathering:
-            self.gathering[key] = Gathered(self.send_on)
+            self.gathering[key] = Gathered(self.send_on, self.runtime.splits.tell)
             in_background(self.gather(key, entry))
         entry.gathered = self.gathering[key]
         entry.gathered.add(Item.of(raw), self.runtime.timings.album_quiet)
@@ -137,8 +148,7 @@ class Lanes:
                     gathered.wait_for_more(first.timings.album_quiet)
             count = len(gathered.items)
             if not (self.lease.held or key[2] or self.runtime.stopping):
-                with suppress(DatabaseAway):  # other replicas may have stored some of its items
-                    await self.enter_left_over(containing=key[1])
+                await self.enter_albums_of(first.chat)
         if self.gathering.get(key) is gathered:
             del self.gathering[key]
             gathered.close()
@@ -205,8 +215,8 @@ class Lanes:
     def on_handler(self, entry: Entry) -> None:
         if entry.album and entry.album_id:
             self.runtime.splits.on_handler(entry.album_id, entry.album)
-        if entry.run and entry.run.is_unordered:
-            self.review(entry.chat)
+        if entry.run and entry.run.is_unordered:  # not at once, as it may raise SkipHandler
+            asyncio.get_running_loop().call_soon(self.review, entry.chat)
 
     async def payload_of(self, entry: Entry, run: Run) -> str | None:
         with run.queries:
@@ -264,7 +274,8 @@ class Lanes:
             entry.gathered.pass_on(entry.update_id)
         lane = self.lanes[entry.chat]
         lane.running.remove(entry)
-        self.background.pop(entry, None)
+        if (queue := self.background.pop(entry, None)) and entry.run:
+            self.sends[queue] = self.sends.get(queue) or bool(entry.run.messages)
         del self.entries[entry.update_id]
         entry.run = None  # they refer to each other
         self.in_memory -= entry.payload is not None

@@ -41,6 +41,7 @@ class Entry:
     album: Album | None = None
     gathered: Gathered | None = None
     finished: asyncio.Future[bool] | None = None  # only if someone waits for it
+    is_accepted: bool = False  # a webhook stores it before its turn
     take_answer: Callable[[Any], bool] | None = None  # set while a webhook request can carry it
 
     def offer_answer(self, answer: Any) -> bool:
@@ -112,6 +113,14 @@ class Lane:
                 return entry
             skipped.add(entry.who)
         return None
+
+    def keeps_telegram_waiting(self) -> bool:
+        """Whether an update that waits here hides others, which Telegram has queued behind it."""
+        runs = (each.run for each in self.running if each.run)
+        is_uploading = any(run.transfers.now and run.is_slow_for_others for run in runs)
+        return (is_uploading and self.running[0].chat.startswith("-")) or any(
+            each.is_gathering for each in self.others
+        )
 
     def lets_others_past(self, entry: Entry) -> bool:
         """Under a webhook, those who have had their wait are queued behind it at Telegram."""

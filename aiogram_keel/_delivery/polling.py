@@ -53,6 +53,7 @@ class Poller:
         self._inbox, self._turns = self._runtime.inbox, self._runtime.inbox.database.permits
         self._unconfirmed: set[int] = set()
         self._newest_known = math.inf  # an update with a higher id is certainly new
+        self._short_batches = 0  # in a row. A single one may be Telegram's answer to haste
         self._leaving: asyncio.Task[None] | None = None
 
     def problem(self) -> str | None:
@@ -67,6 +68,9 @@ class Poller:
 
     def is_serving(self) -> bool:
         return self._lanes.lease.held
+
+    async def is_caught_up(self) -> bool:
+        return self._short_batches > 1 and not self._is_full()
 
     async def register(self, drop_pending: bool) -> None:
         if not await self._runtime.outlast(self.take_over):
@@ -98,7 +102,7 @@ class Poller:
             logger.warning("Removed the webhook that was set for this token, in order to poll")
 
     async def _stand_by(self) -> None:
-        self.offset = self.troubled_since = None
+        self.offset, self.troubled_since, self._short_batches = None, None, 0
         while not await self._runtime.outlast(self.take_over):
             await asyncio.sleep(_STAND_BY_SECONDS)
         logger.info("Took over polling")
@@ -120,11 +124,13 @@ class Poller:
                 if not self._lanes.lease.held:
                     await self._stand_by()
                 usual = self._runtime.poll_seconds or POLL_SECONDS
-                await self.fetch(1 if failures and not in_conflict else usual)
+                is_behind = failures or self._short_batches < 2
+                await self.fetch(1 if is_behind and not in_conflict else usual)
             except (TelegramAPIError, DatabaseAway) as error:
                 if self._runtime.is_turned_away(error):
                     return
                 self.note(error)
+                self._short_batches = 0
                 await asyncio.sleep(pause_after(error, failures, self._runtime.timings))
                 failures += 1
             else:
@@ -153,6 +159,7 @@ class Poller:
         if (offset := await self.receive(batch)) is not None:
             # Not a high-water mark: after a quiet week, Telegram's ids can start lower.
             self.offset = offset or None
+            self._short_batches = (self._short_batches + 1 + (not batch)) * (len(batch) < 100)
             self._unconfirmed = {each for each in self._unconfirmed if each >= offset > 0}
 
     async def receive(self, batch: dict[int, dict[str, Any]]) -> int | None:

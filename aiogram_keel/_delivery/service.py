@@ -42,7 +42,8 @@ from .failing.logged import noticing_logged_errors
 from .http.routes import Routes
 from .http.servers import Health, create_app, open_ports
 from .jobs.repeating import RepeatingJobs
-from .jobs.scheduler import JobTarget, Scheduler
+from .jobs.scheduler import Scheduler
+from .jobs.target import JobTarget
 from .lanes import Lanes
 from .polling import Poller
 from .process.keeper import Keeper
@@ -158,13 +159,13 @@ async def _serve(
     _inboxes.get([]).append(inbox)
     runtime = Runtime(dp, bot, inbox, services.metrics)
     runtime.time_limit, runtime.stop_timeout = settings.handler_timeout, settings.stop_timeout
-    runtime.job_target = partial(JobTarget, schedule, services.metrics, data)
     runtime.kept = kept = services.failures.kept
     runtime.albums_at_once = settings.albums_at_once
     if adoption:
         runtime.default_flags, runtime.sees_commits = FLAGS, are_commits_seen(adoption.sessions)
         vars(runtime).update(adoption.options, apologises=False)
     lanes, routes, jobs = Lanes(runtime), Routes(runtime, data), RepeatingJobs(services, kept, data)
+    runtime.job_target = partial(JobTarget, schedule, services.metrics, data, lanes)
     webhook = Webhook(runtime, lanes, settings) if settings.webhook_url else None
     if webhook:
         webhook.deliveries = Deliveries(services)
@@ -210,7 +211,7 @@ async def _serve(
     await source.register(settings.drop_pending_updates)
     health.problem = source.problem
     jobs.start()
-    scheduler = Scheduler(kept, lanes, pace, source.is_serving, jobs.ask)
+    scheduler = Scheduler(kept, lanes, pace, source.is_serving, source.is_caught_up, jobs.ask)
     scheduling = asyncio.create_task(scheduler.run())
     stack.push_async_callback(_let_finish, scheduling, schedule.changed, runtime)
     if adoption and isinstance(source, Poller):

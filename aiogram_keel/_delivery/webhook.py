@@ -22,6 +22,7 @@ from .._errors import SetupError
 from .._project import get_logger
 from .._settings.model import Settings
 from .._storage.database import DatabaseAway
+from .._storage.tasks import in_background
 from .api import payloads
 from .api.requests import encode
 from .deliveries import Deliveries
@@ -60,6 +61,9 @@ class Webhook:
 
     def is_serving(self) -> bool:
         return self.open
+
+    async def is_caught_up(self) -> bool:
+        return not self.deliveries or await self.deliveries.is_caught_up(self.bot)
 
     async def register(self, drop_pending: bool) -> None:
         if await self._runtime.outlast(self._lanes.lease.rival) == "polling":
@@ -135,6 +139,8 @@ class Webhook:
         return await self.respond(raw)
 
     async def respond(self, raw: dict[str, Any]) -> web.Response:
+        if self._runtime.collectors and self.open:  # it must not overtake one on another replica
+            await self._lanes.enter_albums_of(payloads.lane_of(raw))
         crowded, reply = self._patient >= _CROWD, dict[str, Any]()
         patience = _PATIENCE_IN_A_CROWD if crowded else self._runtime.timings.webhook_patience
         if entry := self._lanes.entries.get(raw["update_id"]):
@@ -169,7 +175,13 @@ class Webhook:
     def _has_stepped_aside(self, entry: Entry) -> bool:
         """It is stored, and would let the next update of its kind go ahead."""
         run = entry.run
-        if entry.gathered:
+        if not (run or entry.is_accepted) and entry.payload:
+            lane = self._lanes.lanes[entry.chat]
+            entry.is_accepted = not entry.is_query and lane.keeps_telegram_waiting()
+            if entry.is_accepted:
+                self._inbox.accept(entry.update_id, entry.payload)
+                in_background(self._inbox.save())
+        if entry.is_accepted:
             return self._inbox.is_stored(entry.update_id)
         if not (run and run.tracker.state > State.WAITING and self._inbox.is_stored(run.update_id)):
             return False

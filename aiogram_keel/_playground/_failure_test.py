@@ -9,6 +9,8 @@ from typing import Any
 from .._errors import SetupError
 from .._project import project
 from .._settings.model import Settings
+from .._storage.fsm.idle import key_of
+from .._storage.queues.functions import bare
 from .page._source import LINE, Code, call, item_lines, statement
 from .simulator._model import CAST
 
@@ -127,12 +129,18 @@ def update_lines(row: Any, raws: list[Any], settings: Settings) -> list[str]:
 
 
 def job_lines(job: Any) -> list[str]:
-    name = job["name"].removeprefix("cron:").split()[0]
+    name = bare(job["name"])
     if not re.fullmatch(r"[\w.]+:\w+", name):
         raise SetupError(f"{name} is not a module-level function, so a test cannot call it.")
+    arguments, plan = load(job["arguments"]), "later("
+    if key := key_of(job):
+        del arguments["state"]
+        plan = "if_idle(state, "
     return [
         *call("job = resolve_name", [name], {}),
-        *assign("arguments", arguments := load(job["arguments"])),
+        *assign("arguments", arguments),
+        *["    state = world.bob.fsm()  # give it the state and the data that the job needs"]
+        * bool(key),
         *(
             f'    world.telegram.introduce({{"id": {each}, "is_bot": False, "first_name": "Ann"}})'
             for name, each in arguments.items()
@@ -140,7 +148,7 @@ def job_lines(job: Any) -> list[str]:
             and 0 < each < 2**53
             and re.search("chat|user|admin|_id|^to$", name)
         ),
-        "    await world.services.jobs.later(1, job, **arguments)",
+        f"    await world.services.jobs.{plan}1, job, **arguments)",
         "    answer = await world.clock.advance(seconds=1)",
     ]
 
@@ -154,7 +162,7 @@ def write_test(rows: list[Any], settings: Settings) -> str:
     has_bot = any(each.get("id") == row.bot_id and "is_bot" in each for each in dicts_in(raws))
     imports = ["from datetime import datetime"]
     imports += ["from pkgutil import resolve_name"] * (row.kind == "job")
-    if any(line.startswith("    state = ") for line in lines):
+    if any(line.startswith("    state = FSM") for line in lines):
         imports += ["", "from aiogram.fsm.context import FSMContext"]
         imports += ["from aiogram.fsm.storage.base import StorageKey"]
     imports += ["", "from aiogram_keel.testing import BOT"] * has_bot

@@ -138,6 +138,7 @@ def traced_middleware(kind: str, middleware: Any) -> Any:
             step.outcome = "stopped"
             return await middleware(onward, event, data)
 
+    vars(traced)["__wrapped__"] = middleware
     return traced
 
 

@@ -12,7 +12,7 @@ from urllib.parse import SplitResult, urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from .._project import project
-from .._texts import languages
+from .._texts import find_language, languages
 from .envfile import located
 
 DAYS = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
@@ -59,9 +59,9 @@ def parse_timezone(text: str) -> zoneinfo.ZoneInfo:
 
 
 def parse_language(text: str) -> str:
-    if text.lower() not in languages():
+    if not (folder := find_language(text)):
         raise ValueError(f"is none of {', '.join(languages())}")
-    return text.lower()
+    return folder
 
 
 def check_url(text: str, *schemes: str) -> SplitResult:

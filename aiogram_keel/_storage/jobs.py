@@ -11,12 +11,16 @@ import math
 import secrets
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import InitVar, dataclass, field
+from dataclasses import InitVar, astuple, dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
 
-from .queues.functions import Job, find_job, name_of
+from aiogram.fsm.context import FSMContext
+
+from .fsm.idle import describe
+from .queues.functions import IDLE, Job, find_job, name_of
 from .queues.schedule import Schedule
+from .work import current_work
 
 _MAX_KEY = 200  # characters
 
@@ -53,14 +57,43 @@ class Jobs:
 
         It is stored with the caller's commit, or not at all. It replaces a job with the same `key`.
         """
+        row = self._row(when, job, arguments)
+        unique = f"once:{time.time_ns()}:{secrets.token_hex(4)}"  # in the order of the calls
+        await self.schedule.change(unique if key is None else _stored(key), row, key is not None)
+
+    async def if_idle(
+        self, state: FSMContext, when: float | timedelta | datetime, job: Job, **arguments: Any
+    ) -> None:
+        """As `later`, but only if the dialog is then still as this update leaves it.
+
+        The job can take `state`, and runs in its chat's order. A second call for the same dialog
+        and job replaces the first.
+        """
+        if not isinstance(state, FSMContext):
+            raise TypeError("jobs.if_idle takes the handler's `state` first")
+        row = self._row(when, job, arguments)
+        row["name"] = IDLE + row["name"]
+        key = f"{row['name']} {json.dumps(astuple(state.key))}"
+
+        async def with_dialog() -> str:
+            return json.dumps(arguments | {"state": await describe(state)})
+
+        async def follow_the_handler() -> None:
+            if (now := await with_dialog()) != row["arguments"]:
+                work.unit.defer(self.schedule.store_arguments, (key, row["due_at"], now))
+
+        arguments, row["arguments"] = json.loads(row["arguments"]), await with_dialog()
+        await self.schedule.change(key, row)
+        if (work := current_work()).is_working:
+            work.at_return.append(follow_the_handler)
+
+    def _row(self, when: object, job: Job, arguments: dict[str, Any]) -> dict[str, Any]:
         if find_job(name := name_of(job)) != job:
             raise TypeError(f"{name} is not a module-level async function of your own, as a job is")
         (signature := inspect.signature(job)).bind_partial(**arguments)
         if taken := signature.parameters.keys() & {"when", "job", "key"}:
             raise TypeError(f"{name} cannot take {min(taken)}, which is `later`'s own: rename it")
-        unique = f"once:{time.time_ns()}:{secrets.token_hex(4)}"  # in the order of the calls
-        row = {"name": name, "arguments": _as_json(arguments), "due_at": self._time_of(when)}
-        await self.schedule.change(unique if key is None else _stored(key), row, key is not None)
+        return {"name": name, "arguments": _as_json(arguments), "due_at": self._time_of(when)}
 
     async def cancel(self, key: str | int) -> None:
         """Remove the job that `later` stored with this key. One that has begun is not retried."""

@@ -45,6 +45,7 @@ class Work:
 
     db: "Transaction"  # what its code gets, once it is opened
     unit: "UnitOfWork"  # the same, for the library
+    at_return: list[Callable[[], Awaitable[None]]]  # for when its code has returned
     task: asyncio.Task[Any] | None = None
     is_working = False  # an owner's code is running: a middleware, a filter or a handler
     met_outage = has_committed = False
@@ -103,7 +104,7 @@ class Work:
 
     async def call(self, code: Callable[[], Awaitable[T]]) -> T:
         """It also waits for any `begin()` block that a task of that code is in the middle of."""
-        self.is_working, self.logged = True, {}
+        self.is_working, self.logged, self.at_return = True, {}, []
         try:
             result = await code()
             while self.unit.blocks and any(
@@ -111,6 +112,8 @@ class Work:
                 for task in self.unit.blocks.values()
             ):
                 await asyncio.sleep(0.01)
+            for step in self.at_return:
+                await step()
             return result
         finally:
             self.is_working = False

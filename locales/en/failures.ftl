@@ -24,3 +24,7 @@ failed-record =
     FSM state and data: { $fsm }
     { $traceback }
 checkout-failed = Sorry, something went wrong, and you have not been charged. Please try again later.
+webhook-deaf =
+    Telegram cannot deliver to the webhook, so people get no answer. Updates waiting: { $count }.
+    Telegram's error: { $error }
+    Check the webhook's address, its certificate, and the proxy in front of the bot.

@@ -11,7 +11,7 @@ from aiogram_keel import answer_long
 from aiogram_keel._answers._sending import quiet_until
 from aiogram_keel._playground.simulator import bad_request, flood_wait
 from aiogram_keel.testing import FORUM, GROUP, Person, Refusal
-from examples import assistant, broadcast, feedback, form, moderator, shop
+from examples import assistant, broadcast, feedback, form, mini_app, moderator, reminders, shop
 from tests.helpers import router_for, rows
 from tests.servers import until
 
@@ -369,3 +369,43 @@ async def test_a_stop_after_only_a_heading_mark_is_free(start, monkeypatch):
     stopped.set()
     await world.until(lambda: world.ended() == 2)
     assert await credits(world) == 3, [t.strip() for t in world.bob.sees().texts]
+
+
+async def test_stop_before_the_first_word(start, monkeypatch):
+    async def think(question):
+        asked.append(question)
+        await asyncio.Event().wait()
+        yield "never"
+
+    asked = []
+    monkeypatch.setattr(assistant, "think", think)
+    world = await start(assistant.router)
+    world.telegram.push(world.bob.message("Why?"))
+    await until(lambda: asked)
+    await world.bob.send("/stop")
+    await world.until(lambda: world.ended() == 2)
+    assert "free" in world.bob.sees().last.text and await credits(world) == 3
+
+
+@pytest.mark.parametrize("form", ["an album's caption", "words in a reply", "a reply to an album"])
+async def test_a_broadcast_that_would_go_out_in_part_is_refused(start, form):
+    world = await start(broadcast.router)
+    await world.bob.send("/start")
+    if form == "an album's caption":
+        answer = await world.admin.send_album(3, "/broadcast Look")
+    else:
+        await (world.admin.send_photo() if "words" in form else world.admin.send_album(2))
+        photo = next(each for each in world.admin.sees().messages if each.kind == "photo")
+        answer = await world.admin.reply(
+            "/broadcast Look" if "words" in form else "/broadcast", to=photo
+        )
+    assert [text[:16] for text in answer.texts] == ["Nothing was sent"]
+    assert not await world.clock.advance(minutes=1)
+
+
+@pytest.mark.parametrize(
+    ("example", "command"), [(reminders, "/remind 1m Tea"), (mini_app, "/app")]
+)
+async def test_a_private_command_in_a_group_says_where_it_works(start, example, command):
+    world = await start(example.router)
+    assert "private chat" in (await world.bob.send(command, GROUP)).text

@@ -1,7 +1,7 @@
 import pytest
 
 from aiogram_keel._playground.simulator import bad_request
-from aiogram_keel.testing import PHOTO
+from aiogram_keel.testing import CHANNEL_POST, PHOTO
 from examples.feedback import router
 
 
@@ -49,3 +49,25 @@ async def test_an_admin_who_replies_to_nobody_is_told(start):
     world = await start(router)
     assert "reply to their message" in (await world.admin.send("Thanks!")).text
     assert len((await world.admin.send_album(3)).texts) == 1
+
+
+async def test_a_path_and_an_edit_arrive_from_either_side(start):
+    world = await start(router)
+    await world.bob.send("/var/log is full")
+    await world.admin.reply("/etc/motd says so")
+    await world.admin.edit("/etc/issue says so")
+    await world.bob.edit("/var/log is empty")
+    assert world.bob.sees().texts[1:] == [
+        "/etc/motd says so",
+        "A correction:",
+        "/etc/issue says so",
+    ]
+    assert world.admin.sees().texts[-2:] == ["/var/log is empty", "Edited by Bob, id 777."]
+
+
+async def test_the_admin_sees_who_has_forwarded_a_post(start):
+    world = await start(router)
+    await world.bob.send("News", forward_origin=CHANNEL_POST)
+    assert world.admin.sees().texts == ["News", "Forwarded by Bob, id 777."]
+    await world.admin.reply("Thanks")
+    assert world.bob.sees().last.text == "Thanks"

@@ -1,4 +1,6 @@
+from examples import shop
 from examples.form import router
+from tests.helpers import kept, rows
 
 
 async def test_the_form_outlives_a_restart(start, mode):
@@ -20,3 +22,24 @@ async def test_cancel_forgets_the_answers(start):
     assert (await world.bob.send("/cancel")).text == "Cancelled."
     assert await world.bob.fsm().get_data() == {}
     assert "nothing to cancel" in (await world.bob.send("/cancel")).text
+
+
+async def test_it_reminds_once_and_then_gives_up(start):
+    world = await start(router)
+    await world.bob.send("/form")
+    assert "your name" in (await world.clock.advance(minutes=30)).text
+    await world.bob.send("Bob")
+    reminder, end = (await world.clock.advance(days=1)).texts
+    assert "How old" in reminder and "closed" in end
+    assert await world.bob.fsm().get_state() is None
+
+
+async def test_a_payment_in_the_middle_is_stored_and_an_album_gets_one_answer(start):
+    world = await start(router, shop.router)
+    await world.bob.send("/form")
+    assert len((await world.bob.send_album(3)).texts) == 1
+    await world.bob.ask_inline("mug")
+    await world.bob.choose("Mug cake")
+    assert "Microwave" in (await world.bob.pay()).text
+    assert not await world.bob.repeat_payment()
+    assert (await rows(world, "SELECT stars FROM orders"), await kept(world)) == ([(150,)], [])

@@ -8,6 +8,7 @@ async def test_pages_edit_their_message(start, mode):
     first_page = (await world.bob.press("Catalogue")).messages[0]
     await world.bob.press("Next")
     await world.bob.press("Next", under=first_page)  # a double tap
+    assert not any(call.refusal for call in world.telegram.calls)
     page = world.bob.sees().last
     assert (page.id, page.buttons) == (first_page.id, ["Back", "Next"])
     assert page.entities == [("bold", "Coffee (2/3)")] and world.ended("refused") == 0

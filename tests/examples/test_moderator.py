@@ -1,6 +1,6 @@
 import pytest
 
-from aiogram_keel._playground.simulator import bad_request
+from aiogram_keel._playground.simulator import bad_request, flood_wait
 from aiogram_keel.testing import CHANNEL, FORUM, GROUP, PHOTO, NotPossible
 from examples.moderator import router
 from tests.helpers import rows
@@ -96,3 +96,13 @@ async def test_mute_spares_a_topics_creator_and_the_user_behind_channels(start):
     await world.bob.send("Spam", GROUP, as_chat=CHANNEL)
     assert "channel" in (await world.admin.reply("/mute", to=world.bob.sees(GROUP).last)).text
     assert not world.telegram.made("restrictChatMember")
+
+
+async def test_a_raid_is_deleted_while_the_greeting_waits(start, telegram, mode):
+    world = await start(router, mode=mode, stop_timeout="0")
+    telegram.fail("sendMessage", flood_wait(600))
+    telegram.push(world.stranger.message(chat=GROUP, new_chat_members=[world.stranger.user]))
+    await world.stranger.send("https://example.org", GROUP)
+    await world.deliver(*(world.bob.message("casino", GROUP) for _ in range(30)))
+    await world.bob.send("Hello", GROUP)
+    assert world.bob.sees(GROUP).texts == ["Hello"]

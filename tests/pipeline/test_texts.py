@@ -1,10 +1,12 @@
 import re
+import shutil
+from functools import cache
 
 import pytest
 from fluent.runtime import FluentResource
 from fluent.syntax import ast, parse
 
-from aiogram_keel import Translator
+from aiogram_keel import Translator, _texts
 from aiogram_keel._texts import languages
 from config import ROOT
 from tests.helpers import ru, tr
@@ -40,3 +42,22 @@ def test_any_messages_text_fits(parse_mode, shown):
 def test_numbers_are_plain_digits():
     assert tr("your-id", id=-1001234567890) == "Your id: -1001234567890"
     assert ru("your-id", id=2**63 - 1) == "Ваш id: 9223372036854775807"
+
+
+@pytest.mark.needs("start")
+@pytest.mark.parametrize("folder", ["pt_BR", "pt-br"])
+async def test_a_regional_folder_comes_before_its_language(monkeypatch, start, tmp_path, folder):
+    locales = shutil.copytree(ROOT / "locales", tmp_path / "locales")
+    texts = {"pt": "help-title = Portugal\nyour-id = pt { $id }", folder: "help-title = Brasil"}
+    for name, source in (texts | {"zh-hans": "help-title = 帮助"}).items():
+        (locales / name).mkdir()
+        (locales / name / "start.ftl").write_text(source, "utf-8")
+    monkeypatch.setattr(_texts, "LOCALES", locales)
+    monkeypatch.setattr(_texts, "load_translators", cache(_texts.load_translators.__wrapped__))
+    world, seen = await start(default_language="ZH_hans"), {}
+    for world.bob.language in ("pt-br", "pt-PT", "zh-hans", "de"):
+        lines = (await world.bob.send("/help")).text.splitlines()
+        seen[world.bob.language] = lines[0], lines[-1][:2]
+    assert list(seen.values()) == [("Brasil", "pt"), ("Portugal", "pt"), *[("帮助", "Yo")] * 2]
+    assert not any(call.refusal for call in world.telegram.made("setMyCommands"))
+    assert {code for _, code in world.telegram.menus} >= {"pt", "zh"}

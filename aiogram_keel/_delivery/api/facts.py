@@ -14,6 +14,7 @@ from aiogram.types import Message, TelegramObject, Update
 
 from ..._project import LIBRARIES as LIBRARIES
 from ..._project import is_ours, project
+from .payloads import lane_of
 
 # News that money has moved. No ban or limit drops it, and after any failure it is kept.
 MONEY_IN_A_MESSAGE = {"successful_payment", "refunded_payment", "gift", "unique_gift"}
@@ -47,7 +48,7 @@ def request_of(raw: dict[str, Any], facts: Facts) -> str | None:
     words = event.get("data" if facts.type == "callback_query" else "text") if event else None
     if facts.is_money or not isinstance(words, str) or "media_group_id" in raw[facts.type]:
         return None
-    same = json.dumps([facts.type, facts.sender_id, facts.chat_id, words])
+    same = json.dumps([facts.type, facts.sender_id, lane_of(raw), words])
     return hashlib.sha256(same.encode()).hexdigest()[:24]
 
 

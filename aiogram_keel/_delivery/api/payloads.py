@@ -9,8 +9,10 @@ from aiogram.types import Update
 from aiogram.types.update import UpdateTypeLookupError
 from pydantic import ValidationError
 
+from ..._storage.fsm.idle import key_of
 from .rich import as_plain_text
 
+GUEST = "guest"  # the destiny of a guest chat's dialogs
 MAX_DEPTH = 48  # real updates stay near ten
 _MAX_VALUES = 20_000  # real updates have a few thousand at most; each can cost aiogram 3 KB
 TOO_LARGE = "too_large"  # the key under which the start of such a body is kept
@@ -85,20 +87,32 @@ def id_of(raw: Any) -> int | None:
 
 
 def lane_of(raw: dict[str, Any]) -> str:
-    """Updates in one lane run in order: a chat's or, where there is no chat, a user's."""
+    """Updates in one lane run in order: a chat's or, where there is no chat, a user's.
+
+    A guest or business chat can have the id of another, so its lane has more after a slash.
+    """
     is_a_job = raw.get("update_id", 0) < 0 and "job" in raw
+    if is_a_job and (key := key_of(raw["job"])):
+        return lane_named(
+            key.chat_id, key.business_connection_id or (key.destiny == GUEST and GUEST)
+        )
     if is_a_job or "stopped_message_generation" in raw:  # these wait for no other
         return str(raw["update_id"])
-    for event in raw.values():
+    for kind, event in raw.items():
         match event:
-            case (
-                {"chat": {"id": int(owner)}}
-                | {"message": {"chat": {"id": int(owner)}}}
-                | {"from": {"id": int(owner)}}
-                | {"user": {"id": int(owner)}}
-            ):
-                return str(owner)
+            case {"chat": {"id": int(chat)}} if kind == "guest_message":
+                return lane_named(chat, GUEST)
+            case {"chat": {"id": int(chat)}}:
+                return lane_named(chat, event.get("business_connection_id"))
+            case {"message": {"chat": {"id": int(chat)}} as under}:
+                return lane_named(chat, under.get("business_connection_id"))
+            case {"from": {"id": int(user)}} | {"user": {"id": int(user)}}:
+                return str(user)
     return "other"
+
+
+def lane_named(chat_id: int, place: object) -> str:
+    return f"{chat_id}/{place}" if place else str(chat_id)
 
 
 def parse(raw: dict[str, Any], bot: Bot, text: str = "") -> Update:

@@ -86,7 +86,7 @@ async def retry_middleware(
 
 
 async def _insist(make_request: Any, bot: Bot, asked: TelegramMethod[Any]) -> Any:
-    method, run, trouble = asked, current_run(), Trouble(bot, getattr(asked, "chat_id", None))
+    method, run, trouble = asked, current_run(), Trouble(bot, asked)
     since = 0.0
     while True:
         if run:

@@ -46,8 +46,8 @@ def on_success(bot: Bot, method: TelegramMethod[Any]) -> None:
 class Trouble:
     """How one call has failed so far."""
 
-    def __init__(self, bot: Bot, chat_id: int | str | None) -> None:
-        self.bot, self.chat_id, self.timings = bot, chat_id, timings_of(bot)
+    def __init__(self, bot: Bot, method: TelegramMethod[Any] | None) -> None:
+        self.bot, self.method, self.timings = bot, method, timings_of(bot)
         self.since = self.failed_at = time.monotonic()
         self.failures = self.timeouts = 0
         self.alone = 0  # failures in a row, with another call going through before each
@@ -73,10 +73,11 @@ class Trouble:
 
     async def can_show_action(self) -> bool:
         run = current_run()
-        chat_id = self.chat_id or (run and run.tracker.chat)
-        if not chat_id:
+        chat_id = getattr(self.method, "chat_id", None) or (run and run.tracker.chat)
+        if not chat_id or "/" in str(chat_id):  # the lane of a guest or business chat
             return False
-        action = SendChatAction(chat_id=chat_id, action="typing")
+        connection = getattr(self.method, "business_connection_id", None)
+        action = SendChatAction(chat_id=chat_id, action="typing", business_connection_id=connection)
         try:
             await self.bot.session.make_request(self.bot, action, timeout=2)
         except (TelegramNetworkError, TelegramServerError):

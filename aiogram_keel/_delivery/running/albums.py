@@ -18,9 +18,9 @@ from .run import Run
 logger = get_logger("transport.albums")
 
 SPLIT = (
-    "An album was split: a middleware held back an item after the handler of another had begun. "
-    "Give that handler the flag collect_album in place of the middleware, "
-    "or set ALBUMS_AT_ONCE=true."
+    "If a middleware collects albums, an album was split: a handler began before all items had "
+    "reached it. Give that handler the flag collect_album in place of the middleware. Or else set "
+    "ALBUMS_AT_ONCE=true, which helps an outer middleware only while no handler has that flag."
 )
 LOOKS = 3  # an item is waiting if it is found on its own this often in a row, a millisecond apart
 LAST_SLEEP = 0.25  # seconds that a failure waits for the items that are asleep in a middleware
@@ -99,7 +99,11 @@ class Splits:
         self.in_time.setdefault(album_id, asleep | album.siblings.ids)
 
     def on_held_back(self, album_id: str, update_id: int) -> None:
-        if not self.has_told and update_id not in self.in_time.get(album_id, {update_id}):
+        if update_id not in self.in_time.get(album_id, {update_id}):
+            self.tell()
+
+    def tell(self) -> None:
+        if not self.has_told:
             self.has_told = True
             logger.warning(SPLIT)
 

@@ -42,8 +42,9 @@ class Item:
 
 
 class Gathered:
-    def __init__(self, send_on: Callable[["Gathered"], None]) -> None:
+    def __init__(self, send_on: Callable[["Gathered"], None], on_split: Callable[[], None]) -> None:
         self.send_on = send_on  # puts the next item into the lane
+        self.on_split = on_split
         self.items: list[Item] = []
         self.aside: list[Item] = []  # those that have not been put into the lane
         self.taken: list[Item] = []

@@ -5,11 +5,14 @@ It registers a few middlewares of its own, around all of the owner's.
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from inspect import unwrap
 from typing import Any
 
 from aiogram import Dispatcher, Router
 from aiogram.dispatcher.event.bases import SkipHandler
 from aiogram.dispatcher.middlewares.manager import MiddlewareManager
+from aiogram.fsm.context import FSMContext
 from aiogram.types import Message, TelegramObject
 from sqlalchemy import Connection, Engine, event
 from sqlalchemy.ext.asyncio import async_session
@@ -18,7 +21,9 @@ from sqlalchemy.util import await_only
 
 from ..._project import error_middlewares
 from ..._storage.database import DatabaseAway
+from ..._storage.fsm.changes import ExpiringStorage
 from ..._storage.sql.checkpoint import Checkpoint
+from ..api.payloads import GUEST
 from .gathering import FLAG
 from .run import current_run
 
@@ -29,6 +34,18 @@ async def keep_data(handler: Handler, update: TelegramObject, data: dict[str, An
     """Error handlers get what the middlewares passed on, as they do in plain aiogram."""
     if (run := current_run()) and run.event is update:
         run.on_data(data)
+    return await handler(update, data)
+
+
+async def keep_guests_apart(handler: Handler, update: Any, data: dict[str, Any]) -> Any:
+    """aiogram would give a guest chat the dialog of the bot's own chat with the same id."""
+    if (
+        update.guest_message
+        and isinstance(data.get("fsm_storage"), ExpiringStorage)
+        and "state" in data
+    ):
+        state = FSMContext(data["state"].storage, replace(data["state"].key, destiny=GUEST))
+        data.update(state=state, raw_state=await state.get_state())
     return await handler(update, data)
 
 
@@ -60,6 +77,8 @@ async def offer_album(handler: Handler, event: TelegramObject, data: dict[str, A
     gathered = run.gathered if run and not run.has_started else None
     if not (data["handler"].flags.get(FLAG) and isinstance(event, Message)):
         if run and gathered:
+            if gathered.aside and any(is_alone_in(each, event) for each in data.values()):
+                gathered.on_split()
             gathered.pass_on(run.update_id)
         return await handler(event, data)
     if not (run and gathered):
@@ -73,6 +92,11 @@ async def offer_album(handler: Handler, event: TelegramObject, data: dict[str, A
     except SkipHandler:
         gathered.put_back(run)
         raise
+
+
+def is_alone_in(value: object, event: TelegramObject) -> bool:
+    """That is all that an outer middleware can collect of an album that is gathered."""
+    return type(value) is list and len(value) == 1 and value[0] is event
 
 
 class NoteHandler:
@@ -148,8 +172,17 @@ def surround(middlewares: MiddlewareManager, first: Any = None, last: Any = None
             middlewares.register(middleware)
 
 
+def insert_after(middlewares: MiddlewareManager, earlier: Any, new: Any) -> None:
+    for middleware in list(middlewares):
+        middlewares.unregister(middleware)
+        for each in (middleware, new) if unwrap(middleware) is earlier else (middleware,):
+            middlewares.register(each)
+
+
 def install(dp: Dispatcher) -> None:
     surround(dp.update.outer_middleware, keep_data)
+    if "guest_message" in dp.resolve_used_update_types():
+        insert_after(dp.update.outer_middleware, dp.fsm, keep_guests_apart)
     surround(dp.errors.outer_middleware, hold_back_error)
     surround(dp.errors.middleware, on_expected)
     for middleware in error_middlewares:

@@ -157,7 +157,8 @@ class Run(Work):
         self.has_answered |= method.__api_method__ in ANSWERS
         if self.has_started and is_message(method):
             self.messages += 1
-            self.messages_elsewhere += str(getattr(method, "chat_id", "")) != self.tracker.chat
+            chat = self.tracker.chat.partition("/")[0]
+            self.messages_elsewhere += str(getattr(method, "chat_id", "")) != chat
 
     def on_accepted(self, method: TelegramMethod[Any]) -> None:
         self.accepted.add(method.__api_method__)

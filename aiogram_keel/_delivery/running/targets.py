@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -134,6 +134,8 @@ class UpdateTarget(Target):
         place = at.chat_id, at.user_id, at.thread_id, at.business_connection_id
         if not (context := self.dp.fsm.resolve_context(self.bot, *place)):
             return None
+        if self.update.guest_message and isinstance(context.storage, ExpiringStorage):
+            context.key = replace(context.key, destiny=payloads.GUEST)
 
         async def read_stored() -> dict[str, Any]:
             return {"state": await context.get_state(), "data": await context.get_data()}

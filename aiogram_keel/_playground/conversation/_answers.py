@@ -163,6 +163,12 @@ class Answer:
         return [call.result["text"] for call in self.calls if call.method == "sendMessage"]
 
     @property
+    def guest_texts(self) -> list[str]:
+        """The answers to guest messages, as the bot gave them."""
+        results = self.values("answerGuestQuery", "result")
+        return [each.get("input_message_content", {}).get("message_text", "") for each in results]
+
+    @property
     def text(self) -> str:
         return "\n".join(self.texts)
 

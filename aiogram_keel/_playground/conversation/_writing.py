@@ -19,6 +19,18 @@ class Writer(Someone):
         self._check_may_write(chat, fields.get("as_chat"))
         return await self.world.deliver(self.message(text, chat, **fields))
 
+    async def send_as_guest(self, text: str, chat: Json) -> Answer:
+        """Call on the bot where it is no member: in a group, or in `someone.chat`, in private."""
+        message = self.message(text, chat)["message"]
+        message["guest_query_id"] = f"guest-{message['message_id']}"
+        return await self.world.deliver({"guest_message": message})
+
+    async def send_to_business(self, owner: Someone, text: str) -> Answer:
+        """To a person who has connected the bot to their account. It also hears its own replies."""
+        self.world.telegram.businesses[connection := f"business-{owner.id}"] = owner.user
+        update = self.message(text, business_connection_id=connection)
+        return await self.world.deliver({"business_message": update["message"]})
+
     async def reply(self, text: str, chat: Json | None = None, to: Shown | None = None) -> Answer:
         """To the bot's last message in the chat, unless `to` is another."""
         to = to or self._need(chat, lambda message: message.from_bot, "no message of the bot's")

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from ..._project import project
 from ._files import KINDS, Files
@@ -72,6 +72,8 @@ def administrator(user: Json, **rights: bool) -> Json:
 
 def is_from_bot(message: Json) -> bool:
     """A channel's post names no author, but those of our people are signed."""
+    if "sender_business_bot" in message:
+        return bool(message["sender_business_bot"]["id"] == BOT_ID)
     is_post = message.get("chat", {}).get("type") == "channel" and "author_signature" not in message
     return bool(message.get("from", {"id": is_post and BOT_ID}).get("id") == BOT_ID)
 
@@ -146,6 +148,7 @@ class Telegram:
         """Ids go on from where they were."""
         self.chats, self.rooms, self.topics = Recent(), Recent(), Recent()
         self.users = Recent({BOT_ID: BOT})
+        self.businesses = Recent()  # the owner of each connection, if a test's person is one
         self.invoice_links = Recent()  # and the invoice behind each
         self.offers = Recent()  # each user's last inline query, and its results
         self.star_transactions: deque[Json] = deque(maxlen=MAX_CHATS)  # oldest first
@@ -162,7 +165,10 @@ class Telegram:
         for chat in [] if name == "Stranger" else [GROUP, FORUM, *[CHANNEL] * bool(member)]:
             self.room(chat["id"]).members.setdefault(user["id"], member or {"status": "member"})
 
-    def room(self, chat_id: int) -> Room:
+    def room(self, chat_id: int, connection: str | None = None) -> Room:
+        """A business account's chat is not the bot's own with that id."""
+        if connection:
+            return cast(Room, self.rooms.setdefault((chat_id, connection), Room()))
         if chat_id not in self.rooms:
             self.rooms[chat_id] = Room()
         room: Room = self.rooms[chat_id]
@@ -176,7 +182,8 @@ class Telegram:
         """Add a message to its chat, or replace the one with its id. Give it a new dict: a
         call's recorded result is the old one.
         """
-        room, message_id = self.room(message["chat"]["id"]), message["message_id"]
+        room = self.room(message["chat"]["id"], message.get("business_connection_id"))
+        message_id = message["message_id"]
         if message_id not in room.messages:
             self.kept.append((room, message_id))
             if len(self.kept) > MAX_MESSAGES:
@@ -212,7 +219,7 @@ class Telegram:
 
     def _is_elsewhere(self, update: Json) -> bool:
         """A bot that is out of a group or a channel hears nothing that is written there."""
-        for message in update.values():
+        for message in () if "guest_message" in update else update.values():
             match message:
                 case {"chat": {"id": int(chat_id)}} if chat_id < 0 and WRITTEN & message.keys():
                     return not is_present(self.member(chat_id, BOT_ID))
@@ -256,6 +263,13 @@ class Telegram:
             self.open_queries[event["id"]] = self.now()
             self.answered.discard(event["id"])
         under = event.get("message") or {}
+        if kind == "guest_message":  # the bot is not in that chat
+            self.open_queries[event["guest_query_id"]] = self.now()
+            return
+        if "business_connection_id" in (message := under or event):
+            self.keep(message)
+            self.files.learn(message)
+            return
         chat: Json = event.get("chat") or under.get("chat") or {}
         if chat:
             self.chats[chat["id"]] = chat
@@ -342,6 +356,10 @@ class Telegram:
             raise forbidden(f"bot is not a member of the {chat['type']} chat")
 
     def chat_of(self, params: Json) -> Json:
+        if connection := params.get("business_connection_id"):
+            for message in self.room(params["chat_id"], connection).messages.values():
+                return cast(Json, message["chat"])
+            raise bad_request("BUSINESS_PEER_INVALID")
         self.thread_of(chat := self.find_chat(params.get("chat_id")), params)
         return chat
 
@@ -366,8 +384,12 @@ class Telegram:
         return None if is_outside else self.lookup(chat["id"], message_id)
 
     def find_message(self, params: Json, purpose: str, chat_field: str = "chat_id") -> Json:
-        chat = self.find_chat(params.get(chat_field), writing=False)
-        if not (message := self.readable(chat, params.get("message_id"))):
+        if connection := params.get("business_connection_id"):
+            message = self.room(params[chat_field], connection).messages.get(params["message_id"])
+        else:
+            chat = self.find_chat(params.get(chat_field), writing=False)
+            message = self.readable(chat, params.get("message_id"))
+        if not message:
             raise bad_request(f"message to {purpose} not found")
         return message
 

@@ -15,6 +15,7 @@ from ..tables import fsm, leases
 
 ROW = "fsm-keys"
 BITS = 2**23  # a megabyte. Keys that share a bit only cost a query
+REREAD = 30  # seconds, or more for a large table
 CALM = 2  # seconds without another writer, before all keys are read again
 
 
@@ -42,7 +43,8 @@ class KnownKeys:
 
     async def before_storing(self, db: Transaction, keys: list[str]) -> None:
         self.add(keys)
-        if not self.is_sole_writer:
+        ours = f"fsm:{self.lease.name.partition(':')[0]}:" if self.lease else ""
+        if not (self.is_sole_writer and all(key.startswith(ours) for key in keys)):
             await db.execute(delete(leases).where(leases.c.name.startswith(ROW)))
 
     async def keep_up(self, lease: Lease, is_polling: bool) -> None:
@@ -63,9 +65,10 @@ class KnownKeys:
             async with self.database.transaction(urgent=True) as db:
                 await db.execute(add.on_conflict_do_update(index_elements=["name"], set_=ours))
             self.lease = lease
-        if not self.is_complete and time.monotonic() >= self.read_after:
+        if (began := time.monotonic()) >= self.read_after:  # and now and then, for plain SQL
             await self.read_all()
             self.is_complete = True
+            self.read_after = began + max(REREAD, 500 * (time.monotonic() - began))
 
     async def read_all(self) -> None:
         page = [""]

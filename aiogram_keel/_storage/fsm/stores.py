@@ -140,7 +140,9 @@ class SharedStorage(ExpiringStorage):
     def __init__(self, link: "RedisLink", lifetime: Lifetime | None = None) -> None:
         super().__init__(lifetime)
         self.link, self._times = link, f"{link.prefix}:fsm-changed"
-        self._keys = DefaultKeyBuilder(prefix=f"{link.prefix}:fsm", with_destiny=True)
+        self._keys = DefaultKeyBuilder(
+            prefix=f"{link.prefix}:fsm", with_business_connection_id=True, with_destiny=True
+        )
         self._look_at = 0.0
         self._writing: dict[asyncio.Event, set[str]] = {}
 

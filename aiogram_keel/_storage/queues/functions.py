@@ -65,6 +65,7 @@ DEPENDENCIES = frozenset(
         "yarl",
     ]
 )
+IDLE = "idle:"  # begins the stored name of a job of `jobs.if_idle`
 OUR_JOBS = ("aiogram_keel._alerts", "aiogram_keel._tests.")
 
 
@@ -73,8 +74,13 @@ def name_of(job: Job) -> str:
 
 
 def function_of(name: str) -> str:
-    """As the log and a record name it. A cron job's stored name also has its expression."""
-    return name.removeprefix("cron:").partition(" ")[0].replace(":", ".")
+    """As the log and a record name it."""
+    return bare(name).replace(":", ".")
+
+
+def bare(name: str) -> str:
+    """A stored name can have its kind before it, and a cron expression after it."""
+    return re.sub(r"^(cron|idle):(?=\S+:)| .*", "", name)
 
 
 def find_job(name: str) -> Job | None:

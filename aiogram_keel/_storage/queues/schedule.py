@@ -22,7 +22,7 @@ from ..._project import get_logger
 from ..database import Database, Transaction
 from ..tables import failures, jobs, updates
 from ..unit import callers_unit
-from .functions import Job, find_job, name_of
+from .functions import IDLE, Job, find_job, name_of
 
 logger = get_logger("storage.schedule")
 
@@ -139,6 +139,12 @@ class Schedule:
             await db.execute(self.database.insert(jobs).on_conflict_do_nothing(), rows)
             self.changed.set()
 
+    async def store_arguments(self, db: Transaction, changes: list[tuple[str, float, str]]) -> None:
+        """Of jobs that are still there: a rollback or a later call may have taken one back."""
+        for key, due_at, arguments in changes:
+            same = self.ours & (jobs.c.key == key) & (jobs.c.due_at == due_at)
+            await db.execute(update(jobs).where(same).values(arguments=arguments))
+
     async def take_key(self, db: Transaction, keys: list[str], word: str) -> None:
         """A job that has begun goes on. It must not be tried again, though."""
         has_failed = failures.c.bot_id == self.bot_id
@@ -167,7 +173,7 @@ class Schedule:
         return bool((await db.execute(running)).first())
 
     def find(self, name: str) -> Job | None:
-        return self.crons[name][1] if name in self.crons else find_job(name)
+        return self.crons[name][1] if name in self.crons else find_job(name.removeprefix(IDLE))
 
     def can_run(self, name: str) -> bool:
         if name not in self.unknown and not self.find(name):
@@ -203,7 +209,8 @@ class Schedule:
         moved, rows = {}, []
         usual = {"bot_id": self.bot_id, "received_at": time.time(), "finished": False}
         async with self.database.transaction(urgent=True) as db:
-            due = [row for name in sorted(most) for row in await self.take(db, name, most[name])]
+            names = {cron_of(name) or name: name for name in sorted(most)}.values()  # no overlap
+            due = [row for name in names for row in await self.take(db, name, most[name])]
             for row in sorted(due, key=lambda each: (each.due_at, each.key)):
                 job = {name: getattr(row, name) for name in ("key", "name", "arguments", "tries")}
                 payload = json.dumps({"update_id": (job_id := new_id()), "job": job})

@@ -11,10 +11,13 @@ from sqlalchemy import event, exc
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlalchemy.util import await_only
 
+from ..._project import get_logger
 from ..._timings import Timings
 from ..outages import sqlite_code
 from .engines import TIMEOUT, create_engine, sqlite_path
 from .permits import BLOCKED_AFTER, Permits
+
+logger = get_logger("storage.connections")
 
 WRITERS = 15  # on PostgreSQL, as many as in a default pool of SQLAlchemy's
 SPARE = 3  # more, so that writers keep no reader waiting
@@ -86,6 +89,9 @@ def share_listeners(writers: AsyncEngine, readers: AsyncEngine) -> None:
             except sqlite3.OperationalError as error:  # a write is for the one that can
                 if sqlite_code(error) != sqlite3.SQLITE_READONLY:
                     raise
+                logger.warning(
+                    "A connect listener writes, so reads lack what it sets up after that"
+                )
 
     ours = set(listeners)
     for engine in (writers, readers):

@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 from aiogram import F, Router
+from aiogram.dispatcher.event.bases import SkipHandler
 from aiogram.types import BufferedInputFile
 from sqlalchemy import event
 
@@ -112,6 +113,25 @@ async def test_jobs_that_send_with_a_lock_keep_under_the_cap(start, telegram, ca
     assert len(telegram.made("sendMessage")) == len(USERS)
 
 
+async def test_one_chats_flood_wait_holds_up_no_job_for_another(start, telegram):
+    world = await start(bank.router, stop_timeout="0")
+    telegram.fail("sendMessage", flood_wait(600), chat_id=111)
+    for user in [111] * (MAX_WAITING + 5) + [777]:
+        await world.services.jobs.later(0, credit, user=user)
+    await world.bob.wait_for("credited")
+
+
+async def test_an_unordered_handler_that_skips_lets_nobody_past(start, telegram):
+    async def skip(message):
+        raise SkipHandler
+
+    (router := Router()).message.register(skip, flags={"unordered": True})
+    world, delays = await start(router, bank.router), [0, 0.3]
+    telegram.latency = lambda call: delays.pop() if call.method == "sendMessage" else 0
+    await world.deliver(*(world.bob.message(f"/say {n}", GROUP) for n in "12"))
+    assert delivered(telegram) == ["1", "2"]
+
+
 async def test_slow_jobs_hold_up_no_others_of_their_function(start):
     world = await start()
     thinking.clear()
@@ -127,9 +147,8 @@ async def test_an_upload_holds_up_its_own_sender_only(start, telegram, timings, 
     timings.slow = 0.2
     world = await start(bank.router, router_for(upload), mode=mode, stop_timeout="0")
     telegram.latency = lambda call: 5 if call.method == "sendDocument" else 0
-    own = [world.alisa.message("/say own", GROUP)] * (mode == "polling")
-    for update in (world.alisa.message("/test", GROUP), *own):
-        telegram.push(update)
+    for words in ("/test", "/say own"):
+        telegram.push(world.alisa.message(words, GROUP))
     await world.bob.send("/say other", GROUP)
     assert (delivered(telegram), world.ended()) == (["other"], 1)
 

@@ -190,9 +190,10 @@ async def test_replicas_that_each_get_some_items_call_it_once(start, telegram, d
         await start(bank.router, counting(), mode="webhook", port=str(port), **shared)
         for port in ports
     ]
-    pushed = {telegram.push(item)["update_id"] for item in items(worlds[0], *"abcde")}
-    await until(lambda: all(pushed <= world.outcomes.keys() for world in worlds))
-    assert delivered(telegram) == ["a b c d e"]
+    for update in (*items(worlds[0], *"abcde"), worlds[0].bob.message("/say next")):
+        telegram.push(update)
+    await until(lambda: "next" in delivered(telegram))
+    assert delivered(telegram) == ["a b c d e", "next"]
 
 
 @pytest.mark.parametrize("at_once", [False, True])
@@ -222,3 +223,20 @@ async def test_a_pasted_collector_behind_a_slow_check_is_whole_or_is_named(
     told = [line for line in logs.messages if "album was split" in line]
     assert len(told) == (not at_once)
     assert all("collect_album" in line and "ALBUMS_AT_ONCE" in line for line in told)
+
+
+async def test_a_message_between_two_items_splits_nothing(start, telegram, mode):
+    world = await start(bank.router, counting(), mode=mode)
+    album = items(world, *"abcd")
+    await world.deliver(*album[:2], world.bob.message("/say between"), *album[2:])
+    assert delivered(telegram) == ["a b c d", "between"]
+
+
+async def test_an_outer_collector_beside_the_flag_is_named(start, logs):
+    async def collect(handler, message, data):
+        return await handler(message, data | {"collected": [message]})
+
+    (router := Router()).message.outer_middleware(collect)
+    router.message.register(lambda message: None)
+    await (await start(router, counting(), albums_at_once="true")).bob.send_album(2)
+    assert logs.text.count("album was split") == 1

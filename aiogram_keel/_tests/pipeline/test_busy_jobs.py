@@ -64,6 +64,15 @@ async def test_a_cron_job_never_runs_beside_itself(start, telegram, database_url
     assert [text for text in delivered(telegram) if text != "job"] == ["begun", "ended"] * 2
 
 
+async def test_two_expressions_of_one_function_do_not_overlap(start, telegram):
+    async def plan(jobs):
+        jobs.cron("0 * * * *", digest)
+        jobs.cron("0 13 * * *", digest)
+
+    world, gate["is_open"] = await start(at_start(plan)), True
+    assert (await world.clock.advance(minutes=61)).texts == ["begun", "ended"] * 2
+
+
 async def test_a_rolling_deploy_skips_no_round(start, telegram):
     async def plan(jobs):
         jobs.every(3600, say)

@@ -31,6 +31,7 @@ CONVERSATIONS = {
     "feedback": ["Help", ("text", "Who?", "admin")],
     "moderator": [("join", "", "stranger", "group"), ("press", "I am human", "stranger", "group")],
     "mini_app": ["/app"],
+    "preferences": ["/language", ("press", "ru"), "/timezone Asia/Tokyo"],
 }
 router = Router(name="saving")
 keys = ["Tea", "Coffee", "Milk"]

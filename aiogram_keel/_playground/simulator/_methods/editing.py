@@ -35,7 +35,7 @@ def editable(tg: Telegram, params: Json, what: str = "message") -> Json | None:
         return known
     if not params.keys() & {"chat_id", "message_id"}:  # [Client.cpp: get_inline_message_id]
         raise bad_request("message identifier is not specified")
-    tg.find_chat(params.get("chat_id"))
+    tg.chat_of(params)
     message = tg.find_message(params, "edit")
     chat = message["chat"]
     edits_any = chat["type"] == "channel" and tg.bot_may(chat["id"], "can_edit_messages")

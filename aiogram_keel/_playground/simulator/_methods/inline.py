@@ -46,6 +46,14 @@ async def answer_inline_query(tg: Telegram, params: Json) -> bool:
     return True
 
 
+@method
+async def answer_guest_query(tg: Telegram, params: Json) -> Json:
+    read_result(params["result"])
+    check_result(tg, params["result"])
+    close_query(tg, params.get("guest_query_id"))
+    return {"inline_message_id": f"guest-{next(tg.message_ids)}"}
+
+
 def check_button(button: Json) -> None:
     """[Client.cpp: get_inline_query_results_button; InlineQueriesManager: answer_inline_query]"""
     require_fields(button, what := "inline query results button", "text")

@@ -37,15 +37,19 @@ DRAFT_SECONDS = 30
 def post(tg: Telegram, params: Json, **content: object) -> Json:
     """What every method that sends has in common."""
     chat = tg.chat_of(params)
-    room, topic = tg.room(chat["id"]), tg.thread_of(chat, params)
+    connection = params.get("business_connection_id")
+    room, topic = tg.room(chat["id"], connection), tg.thread_of(chat, params)
     check_may_send(tg, chat, kind_of(content))
     author = {"sender_chat": chat} if chat["type"] == "channel" else {"from": BOT}
     message: Json = {"date": int(tg.now()), "chat": chat, **author, **content}
+    if connection:
+        message |= {"business_connection_id": connection, "sender_business_bot": BOT}
+        message["from"] = tg.businesses.get(connection, BOT)
     if is_reply_markup(params):
         check_reply_markup(params["reply_markup"], chat["type"])
     elif keyboard := inline_keyboard(params, chat["type"], "invoice" in content):
         message["reply_markup"] = keyboard
-    replied = replied_to(tg, chat, params)
+    replied = None if connection else replied_to(tg, chat, params)
     if replied and replied.get("is_topic_message"):  # a reply stays in its topic
         topic = topic or replied["message_thread_id"]
     message |= tg.topic_fields(chat["id"], topic) if topic else {}
@@ -57,6 +61,8 @@ def post(tg: Telegram, params: Json, **content: object) -> Json:
         tg.note(message)["markup"] = markup = params["reply_markup"]
         if markup.get("keyboard") or markup.get("remove_keyboard"):
             room.keyboard = markup if markup.get("keyboard") else None
+    if connection in tg.businesses:  # the bot hears of all that the account sends
+        tg.cause({"business_message": message})
     return tg.keep(message)
 
 
@@ -294,4 +300,4 @@ async def send_chat_action(tg: Telegram, params: Json) -> bool:
     """[Client.cpp: process_send_chat_action_query, get_chat_action]"""
     if str(params.get("action")).lower() not in CHAT_ACTIONS:
         raise bad_request("wrong parameter action in request")
-    return bool(tg.find_chat(params.get("chat_id")))
+    return bool(tg.chat_of(params | {"message_thread_id": None}))
