@@ -19,7 +19,7 @@ demo: .venv/requirements.ok ## Play the tour, then serve the playground; needs n
 	@exec $(BIN)/python bot.py demo $(ARGS)
 
 dev: .venv/requirements.ok ## Serve the playground, and reload the bot on save
-	@exec $(BIN)/python bot.py demo --no-tour $(ARGS)
+	@exec $(BIN)/python -c 'import config; config.PROJECT.launch()' demo --no-tour $(ARGS)
 
 run: .venv/requirements.ok ## Run the bot with the settings in .env
 	@exec $(BIN)/python bot.py $(ARGS)

@@ -171,6 +171,7 @@ async def visit(browser, create):
             )
             page = await browser.new_page()
             stack.push_async_callback(page.close)
+            page.on("dialog", lambda dialog: dialog.accept())
             page.on("pageerror", lambda error: problems.append(error))
             own = (url, url.replace("127.0.0.1", "app.localhost"))
             page.on("request", lambda sent: sent.url.startswith(own) or problems.append(sent.url))

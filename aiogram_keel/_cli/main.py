@@ -11,8 +11,9 @@ import runpy
 import signal
 import sys
 import time
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._project import project
 
@@ -106,10 +107,23 @@ def begin() -> None:
     prepare_process()
     args = parse_args()
     gc.set_threshold(200_000)  # imports make few cycles, and looking for them is slow
+    if args.command == "demo" and not args.once:
+        sys.excepthook = partial(_serve_broken_bot, args)
     if _wants_low_memory(args.env_file):
         from . import low_memory
 
         low_memory.import_aiogram_lazily()
+
+
+def _serve_broken_bot(args: argparse.Namespace, *failure: Any) -> None:
+    """The bot cannot be imported. The page shows why, and loads it once it is mended."""
+    sys.excepthook = sys.__excepthook__
+    sys.excepthook(*failure)
+    with contextlib.suppress(Exception):  # then the settings are what is broken
+        from .._playground.demo import run_unloaded
+
+        os.environ.update({"PORT": str(args.port)} if args.port else {})
+        run_unloaded(args.env_file, args.example)
 
 
 def _wants_low_memory(env_file: Path | None) -> bool:
@@ -131,6 +145,8 @@ def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None
     from .check import run_check
 
     args = parse_args()
+    if getattr(sys.excepthook, "func", None) is _serve_broken_bot:  # the bot has loaded
+        sys.excepthook = sys.__excepthook__
     gc.freeze()
     gc.set_threshold(20_000)
     try:

@@ -23,6 +23,7 @@ from magic_filter import MagicFilter
 
 from .._delivery.api.facts import LIBRARIES
 from .._depend import name_of
+from .._errors import SetupError
 from .._project import is_ours, project
 
 HINTS = {
@@ -152,7 +153,8 @@ def describe_failure(error: BaseException) -> dict[str, str]:
         line = linecache.getline(*at).strip()
         return failure | {"place": f"{short_path(at[0])}:{at[1]}", "line": line}
     frames = traceback.extract_tb(error.__traceback__)
-    if isinstance(error, TimeoutError) and error.__context__:  # where it was when it was stopped
+    # Where it was when it was stopped, or the migration that has failed.
+    if isinstance(error, TimeoutError | SetupError) and error.__context__:
         frames += traceback.extract_tb(error.__context__.__traceback__)
     for frame in frames:
         path = short_path(frame.filename)

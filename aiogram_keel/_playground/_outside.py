@@ -21,6 +21,12 @@ from .simulator._server import add_api_routes
 
 FETCH_WITHIN, ANSWER_WITHIN = 5, 10  # seconds
 QUIET = 0.4  # seconds without a call, after which the bot seems to have finished
+HELP = """Give your bot that token, and that address in place of Telegram's. In aiogram:
+
+    session = AiohttpSession(api=TelegramAPIServer.from_base("{url}"))
+    bot = Bot(token, session=session)
+
+Then chat with it at {url}/"""
 
 
 class OutsideWorld(World):
@@ -87,7 +93,7 @@ async def serve_alone(host: str, port: int) -> None:
         async with listen(app, host, port) as bound:
             telegram.url = url_of(host, bound)
             print(f"TELEGRAM_API_URL={telegram.url}\nBOT_TOKEN={telegram.token}")
-            print(f"Start your bot with these, and chat with it at {telegram.url}/", flush=True)
+            print(HELP.format(url=telegram.url), flush=True)
             await asyncio.Event().wait()
     finally:
         await telegram.queue.close()

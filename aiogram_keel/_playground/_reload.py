@@ -47,12 +47,12 @@ class Launcher:
             self.orders = os.fdopen(writing, "w", buffering=1)
 
     def launch(self, order: Json) -> None:
-        orders = self.orders
-        if not orders:
+        seed = order.get("settings", {}).get("hash_seed")  # a fork would have this process's
+        if not (orders := None if seed else self.orders):
             places = [project().root, os.environ.get("PYTHONPATH")]
             path = os.pathsep.join(map(str, filter(None, places)))
             command = [sys.executable, "-m", _worker.__name__]
-            env = os.environ | {"PYTHONPATH": path}
+            env = os.environ | {"PYTHONPATH": path} | ({"PYTHONHASHSEED": seed} if seed else {})
             self.children = [child for child in self.children if child.poll() is None]
             self.children.append(
                 subprocess.Popen(command, stdin=subprocess.PIPE, env=env, text=True)
@@ -100,6 +100,7 @@ class ReloadingWorld(World):
         self.reports, self.is_moving = Latest[Json](), False
         self.clock.walk_to, self.telegram.on_start = self._walk_to, self.follow_the_bots_clock
         self.known_commands: list[str] = []
+        self.mistakes: list[str] = []  # in the files of texts
         self.listening: asyncio.Task[None] | None = None
 
     async def _walk_to(self, moment: datetime) -> Answer:
@@ -162,7 +163,7 @@ class ReloadingWorld(World):
                 lambda: self.telegram.queue.last_poll != last_poll or listening.done(), patience
             )
         if not listening.done():
-            self.set_status("running")
+            self.set_status("running", mistakes=self.mistakes)
 
     async def listen(self, worker: Worker) -> None:
         failure = {"error": "The bot's process ended", "message": "", "place": "", "line": ""}
@@ -176,6 +177,7 @@ class ReloadingWorld(World):
             elif "commands" in message:
                 self.known_commands = message["commands"]
                 self.values |= message["settings"]
+                self.mistakes = message["mistakes"]
             else:
                 self.reports[message["id"]] = message["report"]
                 self._note_end(message["id"], message["outcome"], None)

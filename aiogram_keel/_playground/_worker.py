@@ -85,7 +85,7 @@ async def run_bot(order: Json, link: socket.socket, tell: Callable[..., None]) -
             path.unlink()
         await world.start(wait=False)
     world._on_end = lambda n, outcome: tell(id=n, outcome=outcome, report=world.report(n))
-    tell(commands=world._own_commands(), settings=settings)
+    tell(commands=world._own_commands(), settings=settings, mistakes=world.status["mistakes"])
 
     async def tell_port() -> None:
         tell(port=world.port)

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import NoReturn
 
 from .._delivery.http.servers import listen
 from .._delivery.process.lifetime import run_until_stopped
@@ -62,6 +63,15 @@ def run_demo(
     _run(create_dispatcher, address, env_file, no_tour, example)
 
 
+def run_unloaded(env_file: Path | None, example: str | None) -> None:
+    """Only a worker imports the bot, so this process needs no more than its factory's name."""
+
+    def create_dispatcher(_services: object) -> NoReturn:
+        raise SetupError("The bot cannot be loaded, and only the extra `reload` can wait for it.")
+
+    _run(create_dispatcher, load(Address, env_file), env_file, True, example, project().script)
+
+
 def run_apps_demo(port: int) -> None:
     isolation.begin("name")  # before its code is imported
     _run(app.create_dispatcher, Address(port=port))
@@ -73,10 +83,12 @@ def _run(
     env_file: Path | None = None,
     no_tour: bool = False,
     example: str | None = None,
+    source: Path | None = None,
 ) -> None:
     isolation.begin("name")
     settings = followed_settings(env_file) | {"log_level": "WARNING"}
-    source = Path(getattr(create_dispatcher, "__code__", run_demo.__code__).co_filename).resolve()
+    code = getattr(create_dispatcher, "__code__", run_demo.__code__)
+    source = source or Path(code.co_filename).resolve()
     is_editable = project().app or (
         source == project().script and "site-packages" not in source.parts
     )

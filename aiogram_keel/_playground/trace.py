@@ -292,6 +292,8 @@ def verdict(trace: Step) -> str:
         return f"The {own[0].kind} {own[0].name} ran."
     if handlers:
         return f"The handler {handlers[-1].name} took it{'' if sent else ', and sent nothing'}."
+    if trace.name == "stopped_message_generation":
+        return "The stream was stopped by its button."
     refusals = [step.name for step in steps if step.kind == "filter" and step.outcome == "no"]
     who = f"the filter {refusals[0]}" if len(refusals) == 1 else f"{len(refusals)} filters"
     return f"No handler wanted it{f': {who} said no' if refusals else ''}.{silence}"

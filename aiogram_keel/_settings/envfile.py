@@ -14,6 +14,7 @@ from .._project import LIBRARY, project
 
 # What copying, and `docker run --env-file`, leave around a value.
 _BLANKS = " \t\r\n\u00a0\u200b\ufeff"
+_MISSED = re.compile(r"\t#.*|^# .*")  # comments that Compose takes for a part of the value
 NOT_SOURCE = (LIBRARY.name, "tests", "template", "benchmarks")
 WRAPPING = _BLANKS + "\"'“”‘’«»"
 
@@ -28,7 +29,7 @@ def read_values(names: Collection[str], env_file: Path | None) -> dict[str, str]
         if near and is_misspelt(key, near[0], saved):
             _warn(f"{key} in {path} is ignored. Did you mean {near[0]}?")
     if os.environ.get("SETTINGS_ARE_PARSED"):  # Compose has taken off quotes and filled in names
-        values = {name: os.environ.get(name, "").strip(_BLANKS) for name in names}
+        values = {name: _MISSED.sub("", os.environ.get(name, "")).strip(_BLANKS) for name in names}
         values = {name: clean(v) if v[:1] in WRAPPING else v for name, v in values.items()}
     else:
         values = {name: _expand(clean(os.environ.get(name)), name, {}) for name in names}

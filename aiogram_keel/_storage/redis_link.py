@@ -20,6 +20,7 @@ from .work import current_work
 logger = get_logger("storage.redis_link")
 T = TypeVar("T")
 REFUSES = re.compile("OOM|maxmemory|ReadOnly|READONLY|MISCONF|NOREPLICAS|MasterDown|BUSY|Loading")
+FAILOVER = 5  # seconds for which one that has refused may be out of reach, before it counts as away
 AWAY = "is away, so limits and FSM state are local"
 
 
@@ -36,6 +37,7 @@ class RedisLink:
         self.prefix = f"bot{bot_id}"
         self.failed_at: float | None = None
         self.refusal: str | None = None  # its words, while it is full or read-only
+        self.refused_at = 0.0
         self.cause = ""  # as last logged
 
     async def call(
@@ -57,8 +59,8 @@ class RedisLink:
                 with work.queries:
                     return await self.ask(shared, *args)
             except (RedisError, OSError) as error:
-                self.note(error)
-                if self.refusal and (work.locking or work.is_route):
+                self.note(error, is_refusal=isinstance(error, ResponseError))
+                if "WRONGTYPE" in str(error) or (self.refusal and (work.locking or work.is_route)):
                     raise
             with work.waits:
                 await asyncio.sleep(0.25 if self.refusal else 0)
@@ -69,8 +71,12 @@ class RedisLink:
         return bool(self.failed_at and time.monotonic() - self.failed_at <= 2)
 
     async def ask(self, shared: Callable[..., Awaitable[T]], *args: Any) -> T:
-        async with asyncio.timeout(1):
-            result = await shared(*args)
+        try:
+            async with asyncio.timeout(1):
+                result = await shared(*args)
+        except TimeoutError:
+            await asyncio.wait_for(self.redis.ping(), 0.5)  # it answers that during a failover
+            raise ResponseError("BUSY: it answers a ping, but not in time otherwise") from None
         if self.failed_at:
             logger.info("Redis is back")
             self.failed_at, self.cause = None, ""
@@ -85,13 +91,16 @@ class RedisLink:
         except (RedisError, OSError) as error:
             self.note(error)
 
-    def note(self, error: Exception) -> None:
+    def note(self, error: Exception, is_refusal: bool = False) -> None:
         words = f"{type(error).__name__}: {one_line(error)}"
-        if REFUSES.search(words):
-            self.refusal = words
-        else:
+        if is_refusal or REFUSES.search(words):
+            self.refusal, self.refused_at = words, time.monotonic()
+        elif not isinstance(error, ResponseError):
             self.failed_at = time.monotonic()
+            if self.failed_at > self.refused_at + FAILOVER:
+                self.refusal = None
         result = "refuses, so changes of dialogs wait" if self.refusal else AWAY
+        result = result if self.refusal or self.is_left_alone else "has refused a command"
         if self.cause != type(error).__name__:
             self.cause = type(error).__name__
             logger.warning("Redis %s: %s", result, words)
@@ -100,8 +109,8 @@ class RedisLink:
         """After a failover, a new connection may reach the new primary."""
         if self.refusal:
             await self.redis.connection_pool.disconnect(inuse_connections=False)
-            with suppress(RedisError, OSError):
-                await self.try_a_write()
+            with self.unless_away():
+                await self.ask(self.try_a_write)
                 logger.info("Redis takes writes again")
                 self.refusal, self.cause = None, ""
 

@@ -188,3 +188,31 @@ async def test_without_watchfiles_it_runs_and_does_not_reload(project, dev, visi
     await say(page, "/count")
     await expect(page.locator(".bubble.bot")).to_have_text(["old 1 Mon"])
     assert "reloads" not in (project / "demo.log").read_text()
+
+
+async def test_buttons_from_a_set_are_saved_in_any_order(project, dev, visit):
+    row = "[{'text': t, 'callback_data': t} for t in {'a', 'b'}]"
+    keys = f"InlineKeyboardMarkup(inline_keyboard=[{row}])"
+    save(project, "parse_mode=None", f"reply_markup={keys}")
+    save(project, "import random", "import random\nfrom aiogram.types import InlineKeyboardMarkup")
+    page = await visit(url=await dev())
+    await say(page, "keys")
+    await page.get_by_role("button", name="Save as a test").click()
+    await expect(page.locator("#code")).to_contain_text("buttons == AnyOrder(", timeout=180_000)
+
+
+async def test_a_bot_that_is_broken_at_the_start_still_gets_its_page(project, dev, visit):
+    save(project, "def count(", "def count((")
+    (project / "locales" / "ru" / "broken.ftl").write_text("fine = a\nbroken = {\n")
+    page = await visit(url=await dev())
+    await expect(page.locator("#bot")).to_contain_text(re.compile(r"SyntaxError.*trial.py:\d+"))
+    await page.get_by_label("Next day").click()
+    await expect(page.locator("#problem")).to_contain_text("not running")
+    save(project, "def count((", "def count(")
+    await expect(page.locator("#bot")).to_contain_text("locales/ru/broken.ftl:2")
+    await expect(page.locator("#problem")).to_be_empty()
+    await say(page, "/count")
+    (project / "storage/migrations/versions/a1_bad.py").write_text(
+        "revision, down_revision = 'a1', '13cd7c78f292'\ndef upgrade():\n    raise KeyError\n"
+    )
+    await expect(page.locator("#bot code")).to_have_text("storage/migrations/versions/a1_bad.py:3")

@@ -96,23 +96,32 @@ class Person(Writer, Member, Buyer):
         fields = {"user": user, "auth_date": int(telegram.now()), **more}
         return sign_launch_data(telegram.token, fields)
 
-    def open_app(self, label: str | None = None, under: Shown | None = None) -> MiniApp:
-        """By the label of a button on either kind of keyboard, or else by the menu button."""
+    def open_app(
+        self,
+        label: str | None = None,
+        under: Shown | None = None,
+        nth: int = 0,
+        below_input: bool = False,
+    ) -> MiniApp:
+        """By the label of a button on either keyboard, as in `click`, or else the menu button."""
         telegram = self.world.telegram
-        under = under or self._find(None, lambda message: label in message.buttons)
-        below = None if under or not label else key_of(self.sees().keys, "text", label)
-        menu = telegram.menu_button(self.id)
-        key = key_of(under.keys, "text", label or "") if under else below
+        if not below_input:
+            under = under or self._find(None, lambda message: label in message.buttons)
+        keys = [key for key in (under.keys if under else self.sees().keys) if key.get("web_app")]
+        key, menu = key_of(keys, "text", label or "", nth), telegram.menu_button(self.id)
+        below = key and not under
         if not (key := key or (menu if label in (None, menu.get("text")) else {})).get("web_app"):
             raise NotPossible(f"{self.name} sees no button {label or 'menu'} that opens a Mini App")
         # Telegram gives no launch data to an app that is opened from a reply keyboard.
         init_data = "" if below else self.launch_data(query_id=f"app{next(telegram.message_ids)}")
         return MiniApp(
-            key["web_app"]["url"], init_data, partial(self.send_from_app, label=key["text"])
+            key["web_app"]["url"],
+            init_data,
+            partial(self.send_from_app, label=key["text"] if below else ""),
         )
 
     async def send_from_app(self, data: str, label: str) -> Answer:
-        if not (key_of(self.sees().keys, "text", label) or {}).get("web_app"):
+        if not any(key.get("web_app") and key["text"] == label for key in self.sees().keys):
             raise NotPossible("sendData works only in an app opened from a reply keyboard")
         if not 0 < len(data.encode()) <= 4096:
             raise NotPossible("sendData takes 1 to 4,096 bytes")

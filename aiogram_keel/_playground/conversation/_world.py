@@ -28,6 +28,7 @@ from ..._logs import create_redactor
 from ..._project import project, resolve
 from ..._settings.model import settings_class, validate
 from ..._storage.migrations.declared import migrated_elsewhere, tables_in
+from ..._texts import translators
 from .. import isolation
 from .._naming import is_a_librarys, short_path
 from ..simulator import BOT, Call, Json, Simulator, open_simulator
@@ -127,6 +128,8 @@ class World:
             borrowed_dispatcher(self.create_dispatcher, self.services)
         )
         await self._create_examples_tables()
+        spoilt = (each for tr in translators().values() for each in tr._mistakes.values())
+        self.status["mistakes"] = list(dict.fromkeys(spoilt))
         await self._redirect_other_bots()
         given = [load_app().metadata] if project().app else migrated_elsewhere()
         for metadata in filter(None, given):  # their own history has not met this database

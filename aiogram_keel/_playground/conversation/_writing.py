@@ -91,10 +91,17 @@ class Writer(Someone):
         return await self.world.deliver(*items)
 
     async def send_voice(
-        self, content: bytes = b"OggS", chat: Json | None = None, duration: int = 3
+        self,
+        content: bytes = b"OggS",
+        chat: Json | None = None,
+        duration: int = 3,
+        to: Shown | None = None,
     ) -> Answer:
         return await self.send(
-            "", chat, **self._upload("voice", "voice.ogg", content, duration=duration)
+            "",
+            chat,
+            **self._upload("voice", "voice.ogg", content, duration=duration),
+            **reply_to(to),
         )
 
     async def send_video(
@@ -102,8 +109,12 @@ class Writer(Someone):
     ) -> Answer:
         return await self.send(caption, chat, **self._upload("video", "video.mp4", content))
 
-    async def send_sticker(self, emoji: str = "👍", chat: Json | None = None) -> Answer:
-        return await self.send("", chat, **self._upload("sticker", "sticker", None, emoji=emoji))
+    async def send_sticker(
+        self, emoji: str = "👍", chat: Json | None = None, to: Shown | None = None
+    ) -> Answer:
+        return await self.send(
+            "", chat, **self._upload("sticker", "sticker", None, emoji=emoji), **reply_to(to)
+        )
 
     async def send_contact(self, phone: str = "+15550100", chat: Json | None = None) -> Answer:
         """Their own."""
@@ -111,9 +122,15 @@ class Writer(Someone):
         return await self.send("", chat, contact=contact)
 
     async def send_location(
-        self, latitude: float = 51.5, longitude: float = 0.0, chat: Json | None = None
+        self,
+        latitude: float = 51.5,
+        longitude: float = 0.0,
+        chat: Json | None = None,
+        to: Shown | None = None,
     ) -> Answer:
-        return await self.send("", chat, location={"latitude": latitude, "longitude": longitude})
+        return await self.send(
+            "", chat, location={"latitude": latitude, "longitude": longitude}, **reply_to(to)
+        )
 
     async def forward(self, message: Shown, chat: Json | None = None) -> Answer:
         if message.json.get("has_protected_content") or message.kind == "service":
@@ -159,6 +176,8 @@ class Writer(Someone):
     async def react(self, emoji: str, chat: Json | None = None, to: Shown | None = None) -> Answer:
         """To the chat's last message, unless `to` is another. "" takes the reaction back."""
         telegram, to = self.world.telegram, to or self._need(chat, bool, "no message")
+        if telegram.room(to.json["chat"]["id"]).blocked:
+            raise NotPossible(f"{self.name} has blocked the bot")
         place, people = to.json["chat"], telegram.note(to.json).setdefault("reactions_by", {})
         old, new = people.get(self.id, []), [{"type": "emoji", "emoji": emoji}] * bool(emoji)
         people[self.id] = new

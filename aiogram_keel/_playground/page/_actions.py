@@ -9,13 +9,23 @@ from typing import Any, Literal
 
 from pydantic import Base64Bytes, BaseModel, Field
 
-from ..conversation import CHANNEL, CHANNEL_POST, FORUM, GROUP, Answer, NotPossible, Person, World
+from ..conversation import (
+    CHANNEL,
+    CHANNEL_POST,
+    FORUM,
+    GROUP,
+    Answer,
+    NotPossible,
+    Person,
+    Shown,
+    World,
+)
 from ..simulator import Json
 from ..simulator._files import File
+from ..simulator._limits import LIMITS
 from ..simulator._model import is_present
 from ..simulator._refusals import utf16_length
 
-MAX_TEXT, MAX_CAPTION = 4096, 1024
 MAX_UPLOAD = 5_000_000  # bytes, for all the files of one message
 TOO_LARGE = f"The files of one message can be {MAX_UPLOAD // 10**6} MB at most."
 CONSTANTS = {"GROUP": GROUP, "FORUM": FORUM, "CHANNEL": CHANNEL, "CHANNEL_POST": CHANNEL_POST}
@@ -23,6 +33,10 @@ CONSTANTS = {"GROUP": GROUP, "FORUM": FORUM, "CHANNEL": CHANNEL, "CHANNEL_POST":
 
 # One who is not in a chat can only look, ask inline, and join.
 FROM_OUTSIDE = ("join", "leave", "inline", "block", "unblock", "pay_link", "press", "button")
+# The limit for what is typed in each kind of act.
+TYPED = dict.fromkeys(["text", "forward", "reply", "edit"], "text")
+TYPED |= dict.fromkeys(["photo", "album", "files"], "caption")
+TYPED |= {"topic": "topic name", "inline": "inline query"}
 
 
 class Upload(BaseModel):
@@ -41,7 +55,7 @@ class Action(BaseModel):
     ]  # fmt: skip
     text: str = ""  # for `button`, its data; for `press`, its label
     message_id: int | None = None  # the message that is replied to, edited or pressed
-    files: list[Upload] = Field([], max_length=10)
+    files: list[Upload] = []
     data: str | None = None  # tells buttons, options and results with the same text apart
     topic_id: int = 0  # none is General
     topic: str = ""  # the newest with this name, if there is no `topic_id`
@@ -97,12 +111,17 @@ def nth_of(action: Action, choices: list[tuple[str, Any]]) -> Json:
     return {"nth": nth} if nth else {}
 
 
-def check(action: Action) -> None:
-    limit = MAX_CAPTION if action.kind in ("photo", "album", "files") else MAX_TEXT
-    if (length := utf16_length(action.text)) > limit:
+def check(action: Action, shown: Shown | None) -> None:
+    is_a_caption = action.kind == "edit" and shown and shown.kind != "text"
+    what = "caption" if is_a_caption else TYPED.get(action.kind, "text")
+    if (length := utf16_length(action.text)) > (limit := LIMITS[what].most):
         raise NotPossible(f"Too long: {length} characters, and Telegram takes {limit}.")
-    if action.kind in ("text", "forward", "reply", "edit", "topic") and not action.text.strip():
+    if action.kind in TYPED and what in ("text", "topic name") and not action.text:
         raise NotPossible("Telegram does not send an empty message.")
+    if action.kind == "edit" and shown and shown.text == action.text:
+        raise NotPossible("Nothing has changed, so Telegram sends no edit.")
+    if len(action.files) > (limit := LIMITS["album"].most):
+        raise NotPossible(f"An album has {limit} pictures at most.")
     if sum(len(file.content) for file in action.files) > MAX_UPLOAD:
         raise NotPossible(TOO_LARGE)
     if action.kind == "files" and not (action.files and all(f.content for f in action.files)):
@@ -110,20 +129,23 @@ def check(action: Action) -> None:
 
 
 def step_for(action: Action, world: World) -> Json:
-    check(action)
     person, chat = person_for(world, action.who, action.language), chat_argument(action, world)
     place = chat_named(chat, world, person) or person.chat
     is_outside = place["id"] < 0 and not is_present(world.telegram.member(place["id"], person.id))
     is_below_input = action.kind == "press" and action.message_id is None
     if is_outside and (action.kind not in FROM_OUTSIDE or is_below_input):
         raise NotPossible(f"{person.name} is not in {place['title']}, and must join it first.")
+    if action.kind in TYPED and action.kind != "inline":
+        action.text = action.text.strip()  # as Telegram's apps do
     messages, text = person.sees(place).messages, action.text
     shown = next((each for each in messages if each.id == action.message_id), None)
     if action.message_id is not None and not shown:
         raise NotPossible("That message is gone.")
+    check(action, shown)
     where: Json = {"chat": chat} if chat else {}
     target = shown and {"message": messages.index(shown) - len(messages), **where}
     caption = {"caption": text} if text else {}
+    reply = {"to": target} if shown else {}
     args: list[Any] = [text]
     match action.kind:
         case "text":
@@ -153,8 +175,10 @@ def step_for(action: Action, world: World) -> Json:
             offered = [(each.get("title", each["id"]), each["id"]) for each in results]
             call, options = "choose", where | nth_of(action, offered)
         case "photo" | "album":
-            call, args, options = f"send_{action.kind}", [], caption | where
-        case "voice" | "video" | "sticker" | "contact" | "location":
+            call, args, options = f"send_{action.kind}", [], caption | where | reply
+        case "voice" | "sticker" | "location":
+            call, args, options = f"send_{action.kind}", [], where | reply
+        case "video" | "contact":
             call, args, options = f"send_{action.kind}", [], where
         case "topic":
             call, options = "create_topic", {"chat": {"own_chat": True}} if place["id"] > 0 else {}
@@ -169,7 +193,7 @@ def step_for(action: Action, world: World) -> Json:
             options = {} if action.where == "group" else {"chat": {"name": action.where.upper()}}
         case "files":
             call, args, options = sending_of(action.files)
-            options |= caption | where | ({"to": target} if shown else {})
+            options |= caption | where | reply
         case "inline":
             call, options = "ask_inline", {}
         case "pay_link":

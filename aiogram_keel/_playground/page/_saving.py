@@ -3,6 +3,7 @@
 The conversation is first played again on new bots. The test loosens only what varied among those.
 """
 
+import asyncio
 import base64
 import difflib
 import itertools
@@ -19,7 +20,7 @@ from ..simulator import Json
 from ._actions import CONSTANTS
 from ._replay import ANOTHER_TIME, replay
 from ._source import INDENT, Code, call, python_for, statement
-from ._varying import MOST_REPLAYS
+from ._varying import MOST_REPLAYS, seed_for_another_order
 
 REPLAYS = 3
 MAX_INLINE = 2000  # bytes of a file that are written into the test
@@ -75,6 +76,10 @@ async def replays(world: World, steps: list[Json], options: Json, live: Json) ->
     ):
         order = {"values": values, "live": live, "number": len(runs), "patience": patience}
         if hasattr(world, "replay"):  # its bot is in another process
+            if len(runs) == 1:
+                order["hash_seed"] = await asyncio.to_thread(
+                    seed_for_another_order, runs[0]["seen"]
+                )
             runs.append(await world.replay(order, steps))
         else:
             runs.append(await replay(world.create_dispatcher, order, steps))
@@ -86,7 +91,10 @@ def notes(
 ) -> Iterator[str]:
     apart = live.keys() - {*settings_for_tests(), *lacking, "foreign_keys"}
     if names := ", ".join(map(str.upper, lacking)):
-        yield f"The test fails until you add {names} to tests/settings.env. Tests never read .env."
+        yield (
+            f"The test fails until you add {names} to tests/settings.env, with the same value as "
+            "in .env, which tests never read."
+        )
     if names := ", ".join(sorted(map(str.upper, apart))):
         yield f"The test runs without {names}, which .env has and tests/settings.env has not."
     if errors:
@@ -104,6 +112,11 @@ def doubts(checks: list[Json], runs: list[Json]) -> Iterator[str]:
             return any(map(is_open, value))
         return isinstance(value, Some) or (isinstance(value, Like) and value.pieces == (...,))
 
+    if (count := len(runs[ANOTHER_TIME]["seen"])) < len(checks):
+        yield (
+            f"Step {count + 1} depends on the real date or time, so the test will fail on another "
+            "day. In the handler, take `clock` and use clock.now(), which a test holds still."
+        )
     for number, expected in enumerate(checks, 1):
         if is_open(list(expected.values())):
             yield f"At step {number}, a whole text or message varies. The test takes any there."

@@ -17,7 +17,7 @@ from aiohttp.typedefs import Handler
 from pydantic import ValidationError
 
 from ..._texts import languages
-from ..conversation import CHANNEL_POST, GROUP, PHOTO, Answer, NotPossible, Shown, World
+from ..conversation import CHANNEL_POST, GROUP, PHOTO, Answer, NotPossible, World
 from ..conversation._answers import HOUSEKEEPING
 from ..conversation._world import _act
 from ..simulator import BOT, Call, Json
@@ -90,6 +90,10 @@ class Page:
         ):
             raise web.HTTPForbidden(text="The playground answers only its own page.")
         if request.url.host == APP_HOST:
+            if self.world.status.get("isOutside"):
+                raise web.HTTPBadGateway(
+                    text="The bot runs elsewhere, so open its app in a browser."
+                )
             return await pass_to_bot(request, self.world.port)
         if is_api:
             return await handler(request)
@@ -163,7 +167,9 @@ class Page:
         view |= {
             "version": self._version,
             "you": {"id": person.id, **_view.standing_of(self.world, person, chat_id)},
-            "background": [each for each, _report in self._background.values()],
+            "background": sorted(
+                (each for each, _ in self._background.values()), key=lambda each: not each["isRed"]
+            ),
             "turns": turns,
             "ids": chats,
             "news": {name: self._news.get(each, 0) for name, each in chats.items()},
@@ -181,8 +187,14 @@ class Page:
             is_retry = report["trace"]["name"] not in ("job", "route")
             name, has_failed = "A retry" if is_retry else steps[0]["name"], outcome != "done"
             listed = {"id": work_id, "place": f"{name} {has_failed}", "verdict": report["verdict"]}
-            listed |= {"name": name, "failed": has_failed}
-            self._background[name, has_failed] = listed, report
+            listed |= {
+                "name": name,
+                "failed": has_failed,
+                "at": f"{self.world.clock.now():%a %H:%M:%S}",
+            }
+            self._background[name, has_failed] = listed | {"isRed": has_failed}, report
+            if not has_failed and (name, True) in self._background:
+                self._background[name, True][0]["isRed"] = False
             self._announce()
 
     async def _show_trace(self, request: web.Request) -> web.Response:
@@ -228,7 +240,7 @@ class Page:
         async with self._alone():
             for task in self._playing:
                 task.cancel()
-            for each in (self.history, self._background, self._actions):
+            for each in (self.history, self._background, self._actions, self._news):
                 each.clear()
             await self.world._start_afresh()
             self._record = Record()
@@ -255,9 +267,10 @@ class Page:
         action = Action.model_validate_json(await request.read())
         person = actions.person_for(self.world, action.who, action.language)
         under = next((m for m in person.sees().messages if m.id == action.message_id), None)
-        if under and (keys := [key for key in under.keys if actions.data_of(key) == action.data]):
-            under = Shown(under.json | {"reply_markup": {"inline_keyboard": [keys]}})
-        app = person.open_app(action.text or None, under)
+        keys = under.keys if under else person.sees().keys if action.data else []
+        apps = [(key["text"], actions.data_of(key)) for key in keys if key.get("web_app")]
+        nth = actions.nth_of(action, apps) if action.data else {}
+        app = person.open_app(action.text or None, under, **nth, below_input=not under)
         return web.json_response({"address": frame_address(request, app)})
 
     def write_update(self, action: Action) -> Json:
@@ -317,7 +330,7 @@ class Page:
         except TimeoutError:
             answer = Answer([])
         ids = sorted(each for _updates, ids in deliveries for each in ids)
-        turn |= _view.describe_outcome(self.world, answer, ids)
+        turn |= _view.describe_outcome(self.world, answer, ids, deliveries)
         turn["messages"] = _view.messages_in(deliveries, turn["chat"])
         turn["hasPaid"] = any("successful_payment" in each for each in _view.sent_in(deliveries))
         step["rolls"] = [m.json["dice"]["value"] for m in answer.messages if m.kind == "dice"]

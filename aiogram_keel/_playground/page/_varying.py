@@ -1,10 +1,15 @@
-"""Makes a replay differ in all that will differ on another day: chance, and the real time.
+"""Makes a replay differ in all that will differ on another day: chance, hashes and the time.
 
 A saved test loosens only what was seen to vary, so nothing may stay the same by luck.
 """
 
+import builtins
 import datetime
+import json
+import os
 import random
+import re
+import subprocess
 import sys
 import time
 from collections import Counter
@@ -94,6 +99,38 @@ def at_another_time() -> Any:
     stand_ins[id(datetime)] = SimpleNamespace(**vars(datetime) | dates)
     stand_ins[id(time)] = SimpleNamespace(**vars(time) | times)
     found = ((each, *item) for each in owners_modules() for item in vars(each).items())
-    return replaced(
-        [(each, name, stand_ins[id(v)]) for each, name, v in found if id(v) in stand_ins]
-    )
+    changes = [(each, name, stand_ins[id(v)]) for each, name, v in found if id(v) in stand_ins]
+    real_import = builtins.__import__
+
+    def import_later(name: str, *args: Any, **kwargs: Any) -> Any:
+        """For an import inside a function. One at module level would outlast the replay."""
+        module, caller = real_import(name, *args, **kwargs), sys._getframe(1).f_code
+        is_the_owners = caller.co_name != "<module>" and not is_a_librarys(caller.co_filename)
+        return stand_ins.get(id(module), module) if is_the_owners else module
+
+    return replaced([*changes, (builtins, "__import__", import_later)])
+
+
+def seed_for_another_order(seen: Any) -> str | None:
+    """A hash seed under which a set of these labels or lines would come out in another order."""
+
+    def lists_in(value: Any) -> Iterator[list[str]]:
+        if isinstance(value, str):
+            value = re.split(r"[,\n] ?", value)
+            yield from [value] * (len(set(value)) > 1)
+        elif isinstance(value, dict):
+            for name, each in value.items():
+                yield from lists_in(each) if name != "answer.outline" else ()
+        elif isinstance(value, list):
+            if len(value) > 1 and all(isinstance(each, str) for each in value):
+                yield value
+            for each in value:
+                yield from lists_in(each)
+
+    def count_changes(seed: str) -> int:
+        code = "import json; print(sum(list(set(x)) != x for x in json.loads(input())))"
+        command, env = [sys.executable, "-S", "-c", code], os.environ | {"PYTHONHASHSEED": seed}
+        return int(subprocess.check_output(command, input=json.dumps(lists), env=env, text=True))
+
+    lists = list(lists_in(seen))
+    return max(map(str, range(1, 13)), key=count_changes) if lists else None

@@ -1,8 +1,10 @@
 """A chat, as the JSON that the page draws."""
 
 import base64
+from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime
+from itertools import chain
 from typing import Any
 
 from ..conversation import CHANNEL, FORUM, GROUP, Answer, Person, Shown, World
@@ -33,7 +35,7 @@ def describe_chat(world: World, person: Person, chat_id: int, topic_id: int) -> 
     chat = person.sees({"id": chat_id})
     room = chat.room
     shown = [each for each in chat.messages if not room.topics or each.thread_id == topic_id]
-    messages = [describe_message(world, each) for each in shown[-MAX_SHOWN:]]
+    messages = [describe_message(world, person, each) for each in shown[-MAX_SHOWN:]]
     for message, each in zip(messages, shown[-MAX_SHOWN:], strict=True):
         message |= {"pinned": each.id in room.pinned, "isOwn": person._is_own(each)}
         message["canEdit"] = message["isOwn"] and each._is_editable
@@ -49,18 +51,17 @@ def describe_chat(world: World, person: Person, chat_id: int, topic_id: int) -> 
     }
 
 
-def describe_message(world: World, shown: Shown) -> Json:
+def describe_message(world: World, person: Person, shown: Shown) -> Json:
     message, notes = shown.json, world.telegram.noted(shown.json)
     author, origin = message.get("from", {}), message.get("forward_origin", {})
     source = origin.get("sender_user") or origin.get("chat") or origin.get("sender_chat") or {}
-    replied = Shown(message["reply_to_message"]) if "reply_to_message" in message else None
-    replied = None if replied and "forum_topic_created" in replied.json else replied
-    reactions = [r["emoji"] for each in notes.get("reactions_by", {}).values() for r in each]
+    by = {who: [r["emoji"] for r in each] for who, each in notes.get("reactions_by", {}).items()}
+    reactions = Counter(chain(notes.get("reactions", []), *by.values()))
     described = {
         "id": shown.id,
         "kind": shown.kind,
         "authorId": author.get("id"),
-        "author": message.get("sender_chat", {}).get("title") or author.get("first_name"),
+        "author": author_of(message),
         "fromBot": shown.from_bot,
         "day": day_label(datetime.fromtimestamp(message["date"], world.clock.timezone)),
         "text": message.get("text") or message.get("caption"),
@@ -70,8 +71,11 @@ def describe_message(world: World, shown: Shown) -> Json:
         "edited": "edit_date" in message,
         "viaBot": "via_bot" in message,
         "forwardedFrom": source.get("title") or source.get("first_name"),
-        "replyTo": replied and (replied.text[:80] or f"({replied.kind})"),
-        "reactions": [*notes.get("reactions", []), *reactions],
+        "replyTo": describe_quote(world, message),
+        "reactions": [
+            {"emoji": emoji, "count": count, "isOwn": emoji in by.get(person.id, ())}
+            for emoji, count in reactions.items()
+        ],
         "notModelled": notes.get("not_modelled"),
         "service": service_text(message) if shown.kind == "service" else None,
     }
@@ -99,6 +103,20 @@ def describe_message(world: World, shown: Shown) -> Json:
     elif shown.kind not in ("text", "service"):
         described[shown.kind] = message[shown.kind]
     return described
+
+
+def author_of(message: Json) -> str | None:
+    name = message.get("sender_chat", {}).get("title") or message.get("from", {}).get("first_name")
+    return name and str(name)
+
+
+def describe_quote(world: World, message: Json) -> Json | None:
+    """The message that it replies to, as that is now."""
+    if not (old := message.get("reply_to_message")) or "forum_topic_created" in old:
+        return None
+    if not (now := world.telegram.lookup(message["chat"]["id"], old["message_id"])):
+        return {"text": "Deleted message"}
+    return {"author": author_of(now), "text": Shown(now).text[:80] or f"({Shown(now).kind})"}
 
 
 def service_text(message: Json) -> str | None:
@@ -131,7 +149,9 @@ def failure_in(report: Json) -> Json | None:
     return report["trace"]["failure"] if report["trace"] else None
 
 
-def describe_outcome(world: World, answer: Answer, ids: Sequence[int]) -> Json:
+def describe_outcome(
+    world: World, answer: Answer, ids: Sequence[int], deliveries: list[Any]
+) -> Json:
     """How a turn ended. Of several updates, the one that says most is shown first."""
     reports = {each: report for each in ids if (report := world.report(each))}
     telling = sorted(
@@ -139,6 +159,9 @@ def describe_outcome(world: World, answer: Answer, ids: Sequence[int]) -> Json:
         key=lambda i: (not failure_in(reports[i]), "took it" not in reports[i]["verdict"]),
     )
     outcome: Json = {"verdict": "Telegram sends the bot no update for this.", "trace": None}
+    kinds = dict.fromkeys(kind for updates, _ in deliveries for each in updates for kind in each)
+    if unasked := " or ".join(kind for kind in kinds if not world.telegram.queue.wants({kind: {}})):
+        outcome["verdict"] = f"The bot has no handler for {unasked}, and so did not ask for it."
     if any(each not in world.outcomes for each in ids):
         outcome["verdict"] = "The bot has not finished with it after a minute."
     elif telling:

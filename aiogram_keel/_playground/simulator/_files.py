@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from cachetools import FIFOCache
 
+from ._limits import check
 from ._links import link_problem
 from ._refusals import Json, bad_request
 
@@ -80,6 +81,9 @@ class Files:
                 raise bad_request("file must be non-empty")
             if kind == "photo" and len(upload[1]) > MAX_PHOTO:  # the documentation's rule
                 raise bad_request(f"file of size {len(upload[1])} bytes is too big for a photo")
+            if kind == "photo":
+                check("photo sides", sides := picture_size(upload[1]))
+                check("photo ratio", sides)
             return self.add(kind, *upload, given)
         if not reference or reference.startswith("attach://"):
             raise bad_request(f"there is no {kind.replace('_', ' ')} in the request")

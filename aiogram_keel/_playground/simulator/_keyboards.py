@@ -1,7 +1,7 @@
 """Keyboards as Telegram accepts them."""
 
 from ._links import check_link, user_in_link
-from ._refusals import Json, bad_request, require_fields, utf8_length
+from ._refusals import Json, bad_request, require_fields
 
 # The first that a button has is its action. [Client.cpp: get_inline_keyboard_button_type]
 ACTIONS = (
@@ -44,8 +44,6 @@ def inline_keyboard(
         if "text" in button and not action_of(button):
             reason = "Text buttons are not allowed in the inline keyboard"
             raise bad_request(f"can't parse InlineKeyboardButton: {reason}")
-        if utf8_length(str(button.get("callback_data", ""))) > 64:
-            raise bad_request("BUTTON_DATA_INVALID")
     shown = shown_rows(rows, "InlineKeyboardButton")
     buttons = [each for row in shown for each in row]
     for button in buttons:
@@ -75,8 +73,6 @@ def check_places(buttons: list[Json], chat_type: str, is_invoice: bool) -> None:
         action = action_of(button)
         if (action == "web_app" and chat_type != "private") or (action == "pay" and not is_invoice):
             raise bad_request("BUTTON_TYPE_INVALID")
-        if action == "copy_text" and not 0 < len(button["copy_text"]["text"]) <= 256:
-            raise bad_request("BUTTON_COPY_TEXT_INVALID")
 
 
 def is_reply_markup(params: Json) -> bool:

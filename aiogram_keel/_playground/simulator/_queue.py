@@ -54,12 +54,13 @@ class UpdateQueue:
         everything = itertools.chain(self.pending, *self.lanes.values())
         return any(update["update_id"] in ids for update in everything)
 
+    def wants(self, update: Json) -> bool:
+        kinds = update.keys()
+        return bool(kinds & self.allowed) if self.allowed else not kinds & _ONLY_ON_REQUEST
+
     def push(self, update: Json) -> Json | None:
         """Number and queue an update. One of a type that is not allowed is gone for good."""
-        wanted = (
-            update.keys() & self.allowed if self.allowed else not update.keys() & _ONLY_ON_REQUEST
-        )
-        if not wanted or len(self.pending) >= _CAPACITY:
+        if not self.wants(update) or len(self.pending) >= _CAPACITY:
             return None
         update = {**update, "update_id": self.next_id}
         self.next_id += 1
@@ -211,8 +212,6 @@ class UpdateQueue:
 def check_webhook(url: str, secret: str) -> None:
     if link_problem(url) not in (None, "Wrong HTTP URL"):  # its host needs no dot
         raise bad_request("invalid webhook URL specified")
-    if len(secret) > 256:
-        raise bad_request("secret token is too long")
     if not re.fullmatch(r"[A-Za-z0-9_-]*", secret):
         raise bad_request("secret token contains unallowed characters")
     if URL(url).host not in ("127.0.0.1", "localhost"):

@@ -16,6 +16,7 @@ from aiohttp import web
 from ..._delivery.api.requests import method_classes
 from ..._delivery.http.servers import listen
 from ._floods import Floods
+from ._limits import check_call
 from ._methods import load_methods
 from ._methods.sending import post
 from ._model import Telegram, calls_cause, name_the_bot
@@ -150,6 +151,7 @@ class Simulator(Telegram):
                     and "chat_id" in call.params
                 ):
                     self._floods.admit(call.params["chat_id"], self.now())
+                check_call(call.method, call.params)
                 method = self.methods.get(call.method.lower())
                 call.result = await method(call.params) if method else self._stand_in(call)
         except Refusal as refusal:

@@ -5,6 +5,7 @@ import re
 from bisect import bisect_left
 
 from . import _markup as markup
+from ._limits import check
 from ._links import as_link, check_link
 from ._markup import TAGS, Formatted, check_time_format
 from ._refusals import Json, bad_request, require_fields, utf8_length, utf16_length
@@ -77,8 +78,7 @@ def read_text(params: Json, name: str = "text", too_long: str = TOO_LONG) -> For
     if sum(16 + utf8_length(each.get("url", "")) for each in entities[:100]) > MAX_PAYLOAD:
         raise bad_request("ENTITIES_TOO_LONG")
     # In code points, so an emoji is one. [MessageContent.cpp: create_input_message_content]
-    if len(text) > (4096 if name == "text" else 1024):
-        raise bad_request(too_long if name == "text" else "message caption is too long")
+    check(name, text, too_long if name == "text" else "")
     return text, with_found(text, entities)
 
 

@@ -67,6 +67,10 @@ def must_migrate(connection: Connection) -> bool:
     return is_behind
 
 
+def is_ready(connection: Connection) -> bool:
+    return is_current(connection) and not must_migrate(connection)
+
+
 def upgrade(connection: Connection) -> None:
     """All in one transaction, under a lock, so that replicas and crashes leave it whole."""
     sqlite = connection.dialect.name == "sqlite"
@@ -167,4 +171,6 @@ async def migrate(url: str, *, timings: Timings = USUAL) -> None:
             raise SetupError(
                 f"DATABASE_URL: cannot create the folder {path.parent}: {error.strerror}."
             ) from None
-    await run_on_schema(url, upgrade, timings.wait_for_server or WAIT_FOR_SERVER)
+    patience = timings.wait_for_server or WAIT_FOR_SERVER
+    if path or not await run_on_schema(url, is_ready, patience):  # which takes no lock
+        await run_on_schema(url, upgrade, patience)

@@ -13,58 +13,15 @@ from ..._project import LIBRARIES
 
 Job = Callable[..., Awaitable[Any]]
 
-DEPENDENCIES = frozenset(
-    [
-        "_pytest",
-        "aiofiles",
-        "aiogram",
-        "aiohappyeyeballs",
-        "aiohttp",
-        "aiohttp_socks",
-        "aiosignal",
-        "aiosqlite",
-        "alembic",
-        "annotated_types",
-        "anyio",
-        "asyncpg",
-        "attr",
-        "attrs",
-        "babel",
-        "cachetools",
-        "certifi",
-        "cronsim",
-        "dotenv",
-        "fluent",
-        "frozenlist",
-        "greenlet",
-        "idna",
-        "magic_filter",
-        "mako",
-        "markdown_it",
-        "markupsafe",
-        "mdurl",
-        "multidict",
-        "pip",
-        "prometheus_client",
-        "propcache",
-        "pydantic",
-        "pydantic_core",
-        "pytest",
-        "pytest_asyncio",
-        "python_socks",
-        "pytz",
-        "redis",
-        "setuptools",
-        "sqlalchemy",
-        "structlog",
-        "typing_extensions",
-        "typing_inspection",
-        "tzdata",
-        "uvloop",
-        "watchfiles",
-        "yarl",
-    ]
-)
+_PACKAGES = """
+    _pytest aiofiles aiogram aiohappyeyeballs aiohttp aiohttp_socks aiosignal aiosqlite alembic
+    annotated_types anyio asyncpg attr attrs babel cachetools certifi cronsim dotenv fluent
+    frozenlist greenlet idna magic_filter mako markdown_it markupsafe mdurl multidict pip
+    prometheus_client propcache pydantic pydantic_core pytest pytest_asyncio python_socks pytz redis
+    sentry_sdk setuptools sqlalchemy structlog typing_extensions typing_inspection tzdata urllib3
+    uvloop watchfiles yarl
+"""
+DEPENDENCIES = frozenset(_PACKAGES.split())
 IDLE = "idle:"  # begins the stored name of a job of `jobs.if_idle`
 OUR_JOBS = ("aiogram_keel._alerts", "aiogram_keel._tests.")
 

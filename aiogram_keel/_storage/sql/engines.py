@@ -63,13 +63,14 @@ async def connect_to_any(dsn: str, **options: Any) -> Any:
     """asyncpg has one time limit for all hosts, so a silent one would hide those after it."""
     import asyncpg  # an extra
 
-    *first, last = sorted(one_for_each_host(dsn), key=lambda each: failed_at.get(each, 0))
-    for each in first:
+    errors: list[Exception] = []
+    for each in sorted(one_for_each_host(dsn), key=lambda each: failed_at.get(each, 0)):
         try:
             return await asyncpg.connect(each, **options)
-        except Exception:
+        except Exception as error:
             failed_at[each] = time.monotonic()
-    return await asyncpg.connect(last, **options)
+            errors.append(error)
+    raise min(errors, key=lambda error: isinstance(error, OSError))  # a server's words say more
 
 
 def tune_sqlite(connection: Any, _record: object) -> None:

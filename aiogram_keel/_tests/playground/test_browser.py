@@ -63,7 +63,7 @@ async def test_formatting_is_drawn_from_entities_and_only_safe_links_are_made(vi
     await say(page, "/styles")
     await expect(page.locator(".bot b i")).to_have_text("both")
     await expect(page.locator(".bot code")).to_have_text("<img src=x>")
-    await expect(page.locator(".bot .quote")).to_have_text("/styles")
+    await expect(page.locator(".bot .quote")).to_have_text("Alisa/styles")
     await expect(last_reply(page)).to_have_text("trap")
     assert await page.locator("main a").evaluate_all("all => all.map(a => a.href)") == [
         "https://example.org/a"

@@ -155,7 +155,7 @@ async def test_replies_reactions_forwards_and_who_may_write(visit):
     await use_tool(page, "Mugs, or", "Reply")
     picture = {"name": "a.png", "mimeType": "image/png", "buffer": sample_picture()}
     await page.locator("#files").set_input_files(picture)
-    await expect(page.locator("#intent")).to_contain_text("as a reply")
+    await expect(page.locator("#intent")).to_contain_text("Reply to: Mugs")
     await say(page, "look")
     await expect(last_reply(page)).to_have_text("A reply to Mugs, or /link")
     for count in (1, 0):
@@ -219,7 +219,7 @@ async def test_rounds_follow_the_day_and_a_failed_one_stays_listed(visit):
     await move_days(page, 2)
     await expect(page.locator(".bubble.bot")).to_have_text(["Mon", "Tue", "Wed"])
     await expect(page.locator("#background button", has_text="often")).to_have_count(1)
-    await page.locator("#background .failed", has_text="daily failed").click()
+    await page.locator("#background button:not(.failed)", has_text="daily failed, Tue").click()
     await expect(page.locator("#failure")).to_contain_text("AssertionError")
 
 

@@ -287,3 +287,19 @@ async def test_a_key_below_the_input_is_not_a_messages_button_with_its_label(vis
     assert "must join" in (await http("POST", f"{visitor.url}act", json=outsider))[1]
     await visitor.save()
     assert await visitor.passes()
+
+
+async def test_a_press_on_todays_date_is_said_to_fail_tomorrow(visitor):
+    async def offer(message):
+        from datetime import date
+
+        keys = InlineKeyboardBuilder().button(text=str(date.today()), callback_data="day")
+        await message.answer("When?", reply_markup=keys.as_markup())
+
+    (days := Router()).message.register(offer, Command("days"))
+    await visitor.open(days)
+    await visitor.act("text", "/days")
+    await visitor.act("press", (await visitor.sees())["messages"][-1]["buttons"][0][0]["text"])
+    assert any(
+        "Step 2 depends on the real date" in note for note in (await visitor.save())["notes"]
+    )

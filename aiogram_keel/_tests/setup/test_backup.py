@@ -10,7 +10,7 @@ from aiogram_keel._storage import migrations
 from aiogram_keel._tests.delivery import bank
 from aiogram_keel._tests.delivery.people import on_postgres, on_sqlite
 from tests.helpers import sql
-from tests.servers import ROOT
+from tests.servers import ROOT, PgBouncer
 
 RELEASED = sorted(path.stem for path in (ROOT / "tests" / "schemas").glob("*.sql"))
 IDS = "SELECT update_id FROM updates"
@@ -140,3 +140,32 @@ async def test_an_owners_types_functions_and_schemas_come_back(run, database_url
 @on_postgres
 async def test_a_missing_program_is_named(run, tmp_path):
     assert "pg_dump is not installed" in await run("backup", "copy", code=1, PATH=str(tmp_path))
+
+
+@on_postgres
+async def test_a_restore_leaves_grants_as_they_were(run, database_url):
+    may = "SELECT has_table_privilege('guest', '{}', 'SELECT')".format
+    await sql(
+        database_url, "CREATE ROLE guest", "ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO guest"
+    )
+    await fill(database_url, 1)
+    await sql(database_url, "REVOKE ALL ON bot_jobs FROM guest", "CREATE PUBLICATION news")
+    await run("backup", "copy")
+    await run("restore", "copy")
+    assert [await sql(database_url, may(each)) for each in ("fsm", "bot_jobs")] == [
+        [(True,)],
+        [(False,)],
+    ]
+
+
+@on_postgres
+async def test_a_pooler_in_transaction_mode_is_not_spoilt(run, database_url, postgres):
+    if not PgBouncer.program:
+        pytest.skip("needs PgBouncer: apt-get install pgbouncer")
+    await fill(database_url, 1)
+    pooler = PgBouncer(postgres)
+    try:
+        url = database_url.replace(str(postgres.port), str(pooler.port))
+        assert "pooler in transaction mode" in await run("backup", "copy", code=1, url=url)
+    finally:
+        pooler.stop()

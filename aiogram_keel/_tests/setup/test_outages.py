@@ -260,3 +260,19 @@ def test_what_compose_has_parsed_is_not_parsed_again(monkeypatch, tmp_path):
     for name, value in (values | {"SETTINGS_ARE_PARSED": "true"}).items():
         monkeypatch.setenv(name, value)
     assert read_values([*values, "BOB_ID"], None) == values
+
+
+async def test_a_pause_for_a_failover_takes_no_dialog_back(start, telegram, redis, logs):
+    async def count(message, state):
+        await state.update_data(n=(n := await state.get_value("n", 0) + 1))
+        return message.answer(str(n))
+
+    world = await start(router_for(count), redis_url=redis.url)
+    await world.bob.send("/test")
+    async with Redis.from_url(redis.url) as client:
+        await client.client_pause(60_000, all=False)
+        telegram.push(world.bob.message("/test"))
+        await until(lambda: "Redis refuses" in logs.text)
+        await client.client_unpause()
+    await world.bob.send("/test")
+    assert delivered(telegram) == ["1", "2", "3"]

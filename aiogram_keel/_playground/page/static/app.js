@@ -2,6 +2,7 @@
 import { $ } from "./dom.js";
 
 let sendData, pay;
+const tell = (eventType, eventData) => $("app-frame").contentWindow.postMessage(JSON.stringify({ eventType, eventData }), "*");
 
 export function showApp(address, onData, onInvoice) {
   [sendData, pay] = [onData, onInvoice];
@@ -17,10 +18,11 @@ addEventListener("message", ({ source, data }) => {
     const { text, is_visible, is_active } = eventData;
     Object.assign($("main-button"), { textContent: text, hidden: !is_visible, disabled: is_active === false });
   }
-  if (eventType === "web_app_open_invoice") pay(eventData.url);
+  if (eventType === "web_app_open_invoice") {
+    pay(eventData.url).then((turn) => tell("invoice_closed", { ...eventData, status: turn?.hasPaid ? "paid" : "failed" }));
+  }
   if (eventType === "web_app_data_send") sendData(eventData.data);
   if (eventType === "web_app_data_send" || eventType === "web_app_close") $("app").close();
 });
-$("main-button").onclick = () =>
-  $("app-frame").contentWindow.postMessage(JSON.stringify({ eventType: "main_button_pressed" }), "*");
+$("main-button").onclick = () => tell("main_button_pressed");
 $("app").onclose = () => $("app-frame").removeAttribute("src");

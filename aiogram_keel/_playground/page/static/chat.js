@@ -7,11 +7,15 @@ import { showTrace } from "./trace.js";
 const ACTIONS = { typing: "typing…", upload_document: "sending a file…" };
 const CHATS = { alisa: "Alisa", bob: "Bob", stranger: "Stranger", admin: "Admin", group: "Team", forum: "Forum", channel: "News" };
 const MAX_UPLOAD = 5e6;
+const ON_A_MESSAGE = ["press", "vote", "react", "edit"];
+const CAN_REPLY = ["text", "photo", "album", "voice", "sticker", "location"];
+const NOT_RUNNING = "The bot is not running";
 const STOPPED = "The playground has stopped. Start it again in its terminal.";
 
 // A refresh keeps who and where you are, and which news you have seen.
 const saved = { who: "alisa", where: "private", topicId: 0, language: "en", read: {}, ...JSON.parse(sessionStorage.place ?? "{}") };
-let view, watching, intent, chosen, repeatedAt = 0, isFollowing = true;
+let view, watching, intent, chosen, anchor, lastAct, attached = [], clicks = 0, repeatedAt = 0, isFollowing = true;
+const underWay = new Set();
 let lastAccepted = Promise.resolve();
 
 const here = () => (saved.where === "private" ? saved.who : saved.where);
@@ -30,21 +34,25 @@ async function post(path, body = {}) {
 // Acts reach the server in the order in which they were made. Their answers may overlap.
 async function takeTurn(path, body, { accepted, refused } = {}) {
   const place = `${saved.who} ${here()}`;
+  const newest = view?.messages.at(-1)?.id;
   const accepting = lastAccepted.then(() => post(path, body));
   const own = (lastAccepted = accepting.catch(() => refused?.()));
   try {
     const response = await accepting;
     accepted?.();
-    [chosen, isFollowing] = [undefined, true];
+    anchor = ON_A_MESSAGE.includes(body.kind) && body.message_id && { id: body.message_id, newest };
+    [chosen, isFollowing] = [undefined, isFollowing || !anchor];
     $("results").replaceChildren();
     $("text").focus({ preventScroll: true });
     const turn = JSON.parse((await response.text()).trim().split("\n").at(-1));
-    if (place !== `${saved.who} ${here()}`) return; // it is in that person's chat, as a note
+    if (place !== `${saved.who} ${here()}`) return turn; // it is in that person's chat, as a note
     if (turn.kind === "inline" && turn.results && own === lastAccepted) showResults(turn);
     if (turn.alert) {
       $("alert-text").textContent = turn.alert;
       $("alert").showModal();
     }
+    if (turn.kind === "topic") moveTo({ topicId: turn.messages[0] });
+    return turn;
   } catch (error) {
     report(error);
   }
@@ -62,11 +70,25 @@ function actionOf(kind, text, more) {
   return { who, where, language, topic_id: topicId, kind, text, ...more };
 }
 
-const act = (kind, text = "", more = {}, hooks) => takeTurn("/act", actionOf(kind, text, more), hooks);
+// A button acts once for a double click, and not again until the bot has finished with it.
+async function act(kind, text = "", more = {}, hooks) {
+  const action = actionOf(kind, text, more), same = JSON.stringify(action);
+  const isRepeated = underWay.has(same) || (clicks > 1 && same === lastAct);
+  if (isRepeated && ["press", "vote", "react", "pay_link"].includes(kind)) return;
+  underWay.add((lastAct = same));
+  return takeTurn("/act", action, hooks).finally(() => underWay.delete(same));
+}
+
+// A suggestion goes as the reply that has been begun, if it can.
+function suggest(kind, text) {
+  if (kind === "inline") return write(inline());
+  if (intent?.kind !== "reply" || !CAN_REPLY.includes(kind)) return act(kind, text);
+  return act(kind === "text" ? "reply" : kind, text, { message_id: intent.id }, { accepted: () => setIntent() });
+}
 
 async function openApp(label, id, data) {
   const { address } = await (await post("/app", actionOf("app", label, { message_id: id, data }))).json();
-  showApp(address, (sent) => act("app_data", sent, { label }), (link) => act("pay_link", link));
+  showApp(address, (sent) => act("app_data", sent, { label: id ? "" : label }), (link) => act("pay_link", link));
 }
 
 function setIntent(next) {
@@ -77,13 +99,23 @@ function setIntent(next) {
   $("text").focus({ preventScroll: true });
 }
 
+function attach(files) {
+  attached = files;
+  const label = `Attached: ${files.map((file) => file.name).join(", ")}. Add a caption, or just send.`;
+  $("attached").replaceChildren(...(files.length ? [element("span", "", label), button("plain", () => attach([]), "Remove")] : []));
+  $("text").focus({ preventScroll: true });
+}
+
 function write(text) {
   $("text").value = text;
   fitInput();
   $("text").focus({ preventScroll: true });
 }
 
-const fitInput = () => ($("text").rows = Math.min($("text").value.split("\n").length, 6));
+function fitInput() {
+  $("text").style.height = "auto";
+  $("text").style.height = `${$("text").scrollHeight + 2}px`;
+}
 
 function press(key, id) {
   if (key.web_app) return openApp(key.text, id, key.web_app.url).catch(report);
@@ -129,7 +161,7 @@ function timeline() {
 
 function itemNode({ date, note, failed, parts, turn, draft }) {
   if (draft) return draftNode(draft, () => act("stop"));
-  const explain = turn && (() => choose(turn));
+  const explain = turn && (() => (choose(turn), showTracePanel()));
   if (date) return element("p", "event date", date);
   if (note) return element("p", `event ${failed ? "failed" : ""}`, button("plain", explain, note));
   const [{ id, isOwn }] = parts;
@@ -146,6 +178,9 @@ function itemNode({ date, note, failed, parts, turn, draft }) {
     },
   });
 }
+
+// On a phone, it lies below the chat.
+const showTracePanel = () => document.querySelector(".trace").scrollIntoView({ block: "nearest" });
 
 function choose(place) {
   chosen = place;
@@ -167,7 +202,8 @@ function suggestions() {
   ];
 }
 
-function showBot({ state, reloads, failure, isMoving }) {
+function showBot({ state, reloads, failure, isMoving, mistakes = [] }) {
+  if (state === "running" && $("problem").textContent.startsWith(NOT_RUNNING)) $("problem").textContent = "";
   const again = once(() => ((repeatedAt = reloads), showBot(view.bot), takeTurn("/again", {})));
   const offer = view.canRepeat && repeatedAt !== reloads && button("", again, "Send the last update again");
   const gaps = view.notModelled.join(", ");
@@ -176,6 +212,7 @@ function showBot({ state, reloads, failure, isMoving }) {
     state === "reloading" && { text: "Reloading…" },
     state === "running" && isMoving && { text: "One moment…" },
     state === "running" && reloads > 0 && { text: `Reloaded (${reloads}).`, offer: Boolean(offer) },
+    ...mistakes.map((text) => ({ text })),
     gaps && { text: `Not modelled by the simulator, so the result was made up: ${gaps}` },
   ].filter(Boolean), (item) => (item.failure ? failureNode(failure) : element("p", "", item.text, item.offer && offer)));
 }
@@ -190,8 +227,8 @@ function showTabs() {
     tab.setAttribute("aria-pressed", on);
     return tab;
   });
-  sync($("background"), view.background.map(({ place, name, failed }) => ({ place, name, failed })), ({ place, name, failed }) =>
-    button(failed ? "failed" : "", () => choose(place), failed ? `${name} failed` : name));
+  sync($("background"), view.background.map(({ place, name, failed, at, isRed }) => [place, isRed, failed ? `${name} failed, ${at}` : name]),
+    ([place, isRed, label]) => button(isRed ? "failed" : "", () => choose(place), label));
   Object.assign($("menu-button"), { hidden: !view.menuButton, textContent: view.menuButton ?? "" });
 }
 
@@ -217,7 +254,7 @@ function show() {
   $("day").classList.toggle("weekend", view.day.weekend);
   sync($("language"), view.languages, (code) => new Option(code, code, false, code === saved.language));
   sync($("suggestions"), suggestions(), ([label, kind, text]) =>
-    button(kind === "text" ? "" : "act", once(() => (kind === "inline" ? write(inline()) : act(kind, text))), label));
+    button(kind === "text" ? "" : "act", once(() => suggest(kind, text)), label));
   sync($("keyboard"), view.keyboard ?? [], (row) => keyRows([row], press)[0]);
   showBot(view.bot);
   sync($("messages"), [...timeline(), ...(view.draft ? [{ draft: view.draft }] : [])], itemNode);
@@ -225,8 +262,13 @@ function show() {
   choose(chosen);
 }
 
-// The list follows its end, unless you have scrolled up since your last act.
-const follow = () => isFollowing && ($("messages").scrollTop = $("messages").scrollHeight);
+// The list follows its end, unless you have scrolled up since your last act. A message that you
+// have acted on stays in view until a new one comes.
+function follow() {
+  if (anchor && view.messages.at(-1)?.id > anchor.newest) [anchor, isFollowing] = [undefined, true];
+  const list = $("messages"), row = anchor && list.querySelector(`[data-id="${anchor.id}"]`);
+  if (isFollowing) list.scrollTop = row ? row.offsetTop - list.offsetTop : list.scrollHeight;
+}
 
 // Each request is answered when something has changed.
 async function watch() {
@@ -250,42 +292,44 @@ async function watch() {
 }
 
 function moveTo(place) {
-  const before = here();
+  const before = here(), topicBefore = saved.topicId;
   Object.assign(saved, place);
   if (here() !== before) saved.topicId = 0;
-  isFollowing = true;
+  [anchor, isFollowing] = [undefined, true];
   keep();
   [$("who").value, $("where").value, chosen] = [saved.who, saved.where, undefined];
   $("results").replaceChildren();
-  setIntent();
+  setIntent(intent?.kind === "reply" && here() === before && saved.topicId === topicBefore ? intent : undefined);
   watch();
 }
 
 const asBase64 = (file) => new Promise((resolve, reject) => {
   const reader = Object.assign(new FileReader(), { onerror: reject });
-  reader.onload = () => resolve({ name: file.name, content: reader.result.split("base64,")[1] ?? "" });
+  reader.onload = () => resolve({ name: file.name, size: file.size, content: reader.result.split("base64,")[1] ?? "" });
   reader.readAsDataURL(file);
 });
 
 $("files").onchange = async () => {
   const files = [...$("files").files];
   $("files").value = "";
-  if (files.reduce((sum, file) => sum + file.size, 0) > MAX_UPLOAD) {
+  if ([...attached, ...files].reduce((sum, file) => sum + file.size, 0) > MAX_UPLOAD) {
     return report(new Error("The files of one message can be 5 MB at most."));
   }
-  const id = intent?.kind === "edit" ? undefined : intent?.id;
-  const label = `Attached${id ? ", as a reply" : ""}: ${files.map((file) => file.name).join(", ")}. Add a caption, or just send.`;
-  setIntent({ kind: "files", id, files: await Promise.all(files.map(asBase64)), label });
+  const read = await Promise.all(files.map(asBase64));
+  attach([...attached, ...read]);
 };
 $("composer").onsubmit = (event) => {
   event.preventDefault();
   const [text, meant] = [$("text").value, intent];
-  if (!view || !(text.trim() || meant?.files)) return;
+  const files = meant && meant.kind !== "reply" ? [] : attached;
+  if (!view || !(text.trim() || files.length || meant?.kind === "edit")) return;
   // The field is emptied at once, so that a second Enter sends nothing and the next letters stay.
   write("");
   setIntent();
-  const refused = () => (intent || setIntent(meant), write(text + $("text").value));
-  if (meant) act(meant.kind, text, { message_id: meant.id, files: meant.files }, { refused });
+  if (files.length) attach([]);
+  const refused = () => (intent || setIntent(meant), attach([...files, ...attached]), write(text + $("text").value));
+  if (files.length) act("files", text, { message_id: meant?.id, files }, { refused });
+  else if (meant) act(meant.kind, text, { message_id: meant.id }, { refused });
   else if (text.startsWith(inline())) act("inline", text.slice(inline().length), {}, { refused });
   else act("text", text, {}, { refused });
 };
@@ -314,7 +358,9 @@ $("copy").onclick = async () => {
   await (navigator.clipboard?.writeText($("code").textContent) ?? document.execCommand("copy"));
   $("copy").textContent = "Copied";
 };
-$("clear").onclick = once(() => post("/clear").then(() => moveTo({ topicId: 0 }), report));
+$("clear").onclick = once(() =>
+  confirm("Forget all chats, and the bot's data?") && post("/clear").then(() => moveTo({ topicId: 0, read: {} }), report));
+addEventListener("click", (event) => (clicks = event.detail), true);
 $("menu-button").onclick = () => openApp("").catch(report);
 $("text").oninput = fitInput;
 $("attach").onclick = () => $("files").click();

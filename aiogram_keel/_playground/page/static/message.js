@@ -1,5 +1,5 @@
 // Draws one message. Its nodes are built from Telegram's entities, and never from HTML.
-import { button, element, once } from "./dom.js";
+import { button, element } from "./dom.js";
 
 const TAGS = {
   bold: "b", italic: "i", underline: "u", strikethrough: "s", code: "code", pre: "pre",
@@ -80,7 +80,7 @@ function content(message) {
 export function keyRows(rows, press) {
   const key = (each) => {
     const label = each.text ?? each;
-    if (!each.url) return button("", each.pay ? once(() => press(each)) : () => press(each), label);
+    if (!each.url) return button("", () => press(each), label);
     const node = link(each.url, "key");
     node.append(`${label} ↗`);
     return node;
@@ -99,16 +99,17 @@ export function messageNode(parts, { mine, inGroup, press, reply, react, edit, e
   const [first] = parts;
   if (first.service) return element("p", "event", button("plain", explain, first.service));
   const worded = parts.find((part) => part.text) ?? first;
-  const marks = [first.pinned && "📌", worded.edited && "edited", ...(first.reactions ?? [])].filter(Boolean);
+  const reactions = first.reactions.map(({ emoji, count, isOwn }) => element("span", isOwn ? "chosen" : "", `${emoji} ${count}`));
+  const marks = [first.pinned && "📌 ", worded.edited && "edited", ...reactions].filter(Boolean);
   const bubble = element(
     "div", `bubble ${first.fromBot ? "bot" : mine ? "own" : "other"}`,
     inGroup && !mine && element("b", "author", first.author),
     first.viaBot && element("small", "", "via the bot"),
     first.forwardedFrom && element("small", "", `Forwarded from ${first.forwardedFrom}`),
-    first.replyTo && element("small", "quote", first.replyTo),
+    first.replyTo && element("small", "quote", element("b", "", first.replyTo.author), first.replyTo.text),
     parts.length > 1 ? element("div", "album", ...parts.map(content)) : content(first),
     worded.text && formatted(worded.text, worded.entities),
-    marks.length > 0 && element("small", "marks", marks.join(" ")),
+    marks.length > 0 && element("small", "marks", ...marks),
     ...keyRows(first.buttons ?? [], press),
   );
   const tools = element(

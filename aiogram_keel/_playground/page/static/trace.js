@@ -3,6 +3,7 @@ import { $, button, element, failureNode } from "./dom.js";
 
 const NOTES = { ok: "", no: "no match", stopped: "stopped it here", skipped: "skipped" };
 const note = (step) => NOTES[step.outcome] ?? `raised ${step.outcome}`;
+const failedHere = (step) => !(step.outcome in NOTES) && walk(step).slice(1).every((child) => child.outcome !== step.outcome);
 const time = (step) => element("span", "ms", `${step.ms.toFixed(2)} ms`);
 
 function passed(step) {
@@ -30,7 +31,7 @@ function middleware(step) {
   const stopped = step.outcome === "stopped";
   const entering = row(
     step, "in", `${step.kind} ↓`, element("b", "", step.name), passed(step),
-    stopped && element("span", "note", note(step)),
+    (stopped || failedHere(step)) && element("span", "note", note(step)),
     stopped && element("span", "about", step.about),
   );
   entering.title = step.about;
@@ -76,10 +77,9 @@ function mattered(trace) {
   return walk(trace).slice(1).flatMap((step) => {
     const filters = [...step.steps.filter((child) => child.kind === "filter"), ...lateFilters(step)];
     const refused = unwanted && filters.some((each) => each.outcome !== "ok");
-    const failedHere = !(step.outcome in NOTES) && step.steps.every((child) => child.outcome !== step.outcome);
     switch (step.kind) {
       case "outer": case "inner":
-        return step.outcome === "stopped" || failedHere ? middleware(step).slice(0, 1) : [];
+        return step.outcome === "stopped" || failedHere(step) ? middleware(step).slice(0, 1) : [];
       case "router":
         return refused || (filters.length > 0 && took(step)) ? rows(step, true) : [];
       case "match":

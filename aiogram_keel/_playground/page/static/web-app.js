@@ -6,7 +6,8 @@
   if (launch.has("tgWebAppVersion")) window.name = launch.get("tgWebAppData") ?? "";
   const initData = window.name;
   const tell = (eventType, eventData = {}) => parent.postMessage(JSON.stringify({ eventType, eventData }), "*");
-  const listeners = new Set();
+  const listeners = new Set(), invoices = new Map();
+  const events = { mainButtonClicked: listeners, invoiceClosed: new Set() };
   const look = { text: "CONTINUE", isVisible: false, isActive: true };
   const change = (changes) => {
     Object.assign(look, changes);
@@ -30,7 +31,11 @@
     Object.defineProperty(MainButton, name, { get: () => look[name], set: (value) => change({ [name]: value }) });
   }
   addEventListener("message", ({ source, data }) => {
-    if (source === parent && String(data).includes("main_button_pressed")) listeners.forEach((each) => each());
+    const { eventType, eventData } = source === parent ? JSON.parse(data) : {};
+    if (eventType === "main_button_pressed") listeners.forEach((each) => each());
+    if (eventType !== "invoice_closed") return;
+    invoices.get(eventData.url)?.(eventData.status);
+    events.invoiceClosed.forEach((each) => each(eventData));
   });
   const fields = [...new URLSearchParams(initData)].map(([name, text]) => [name, name === "user" ? JSON.parse(text) : text]);
   window.Telegram = {
@@ -39,10 +44,10 @@
       initDataUnsafe: Object.fromEntries(fields),
       version: "8.0", platform: "web", colorScheme: "light", themeParams: {},
       sendData: (data) => tell("web_app_data_send", { data: String(data) }),
-      openInvoice: (url) => tell("web_app_open_invoice", { url }),
+      openInvoice: (url, callback) => (invoices.set(url, callback), tell("web_app_open_invoice", { url })),
       close: () => tell("web_app_close"),
-      onEvent: (name, listener) => name === "mainButtonClicked" && listeners.add(listener),
-      offEvent: (name, listener) => name === "mainButtonClicked" && listeners.delete(listener),
+      onEvent: (name, listener) => events[name]?.add(listener),
+      offEvent: (name, listener) => events[name]?.delete(listener),
       ready() {},
       expand() {},
     },

@@ -205,8 +205,6 @@ async def set_message_reaction(tg: Telegram, params: Json) -> bool:
             raise bad_request("invalid reaction type specified")
         if re.sub("[\ufe0f\u200d]", "", emoji) not in REACTIONS:
             raise bad_request("REACTION_INVALID")
-    if len(reactions) > 1:
-        raise bad_request("REACTIONS_TOO_MANY")
     if album := message.get("media_group_id"):
         others = tg.room(message["chat"]["id"]).messages.values()
         message = next(each for each in others if each.get("media_group_id") == album)

@@ -85,8 +85,6 @@ def message_ids_in(params: Json) -> list[int]:
     """[Client.cpp: get_message_ids]"""
     if (ids := params.get("message_ids")) is None:
         raise bad_request("message identifiers are not specified")
-    if len(ids) > 100:
-        raise bad_request("too many message identifiers specified")
     if any(int(each) <= 0 for each in ids):
         raise bad_request("invalid message identifier specified")
     return list(map(int, ids))

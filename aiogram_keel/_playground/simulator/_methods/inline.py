@@ -6,7 +6,7 @@ from .._files import KINDS, content_of
 from .._keyboards import inline_keyboard
 from .._links import check_link, user_in_link
 from .._model import Telegram
-from .._refusals import Json, Refusal, bad_request, require_fields, utf8_length
+from .._refusals import Json, Refusal, bad_request, require_fields
 from .._text import text_fields
 from . import method
 from .queries import close_query, invoice_of
@@ -31,17 +31,11 @@ async def answer_inline_query(tg: Telegram, params: Json) -> bool:
         check_button(button)
     for result in results:
         read_result(result)
-    if len(results) > 50:
-        raise bad_request("too many inline query results specified")
     for result in results:
         check_result(tg, result)
-    # These three rules are the documentation's. The source has neither them nor their words.
-    if not all(0 < utf8_length(str(result["id"])) <= 64 for result in results):
-        raise bad_request("RESULT_ID_INVALID")
+    # This rule is the documentation's. The source has neither it nor its words.
     if len({result["id"] for result in results}) < len(results):
         raise bad_request("RESULT_ID_DUPLICATE")
-    if utf8_length(params.get("next_offset", "")) > 64:
-        raise bad_request("NEXT_OFFSET_INVALID")
     close_query(tg, params.get("inline_query_id"))
     return True
 
@@ -60,8 +54,6 @@ def check_button(button: Json) -> None:
     if (start := button.get("start_parameter")) is not None:
         if not start:
             raise bad_request("can't use empty start_parameter")
-        if utf8_length(start) > 64:
-            raise bad_request("too long start_parameter specified")
         if not re.fullmatch(r"[A-Za-z0-9_-]+", start):
             raise bad_request("unallowed characters in start_parameter are used")
     elif app := button.get("web_app"):

@@ -2,6 +2,7 @@
 
 import time
 
+from .._limits import cut
 from .._model import BOT, BOT_ID, PERMISSIONS, Telegram, is_present, without_reply
 from .._refusals import Json, bad_request
 from . import method
@@ -270,9 +271,7 @@ async def create_chat_invite_link(tg: Telegram, params: Json) -> Json:
         raise bad_request(
             "member limit can't be specified for links requiring administrator approval"
         )
-    if not 0 <= params.get("member_limit", 0) <= 99999:  # the documentation's rule
-        raise bad_request("USAGE_LIMIT_INVALID")
-    given = params | {"name": params.get("name", "")[:32]}
+    given = params | {"name": cut("invite link name", params.get("name", ""))}
     names = ("name", "expire_date", "member_limit", "creates_join_request")
     return link | {name: given[name] for name in names if given.get(name)}
 
@@ -291,7 +290,7 @@ def forum_of(tg: Telegram, params: Json, right: str, purpose: str) -> Json:
 async def create_forum_topic(tg: Telegram, params: Json) -> Json:
     """[ForumTopicManager.cpp: create_forum_topic]"""
     chat = forum_of(tg, params, "can_manage_topics", "create a topic")
-    topic = {"name": params.get("name", "").strip()[:128], "icon_color": 7322096}
+    topic: Json = {"name": cut("topic name", params.get("name", "").strip()), "icon_color": 7322096}
     topic |= {name: params[name] for name in params.keys() & {"icon_color", "icon_custom_emoji_id"}}
     if not topic["name"]:
         raise bad_request("name must be non-empty")

@@ -2,6 +2,7 @@
 
 import re
 
+from .._limits import check
 from .._links import check_link
 from .._model import BOT, Telegram
 from .._refusals import Json, bad_request
@@ -26,11 +27,10 @@ async def set_my_commands(tg: Telegram, params: Json) -> bool:
     commands = []
     for item in params.get("commands", []):
         name, description = item["command"].strip().removeprefix("/"), item["description"].strip()
-        for what, text, limit in (("command", name, 32), ("command description", description, 256)):
+        for what, text in (("command", name), ("command description", description)):
             if not text:
                 raise bad_request(f"{what} must be non-empty")
-            if len(text) > limit:
-                raise bad_request(f"{what} length must not exceed {limit}")
+            check(what, text)
         if not re.fullmatch(r"[a-z0-9_]+", name):  # the documentation's rule
             raise bad_request("BOT_COMMAND_INVALID")
         commands.append(item | {"command": name, "description": description})

@@ -2,11 +2,12 @@
 
 import re
 
+from .._limits import check
 from .._model import BOT, Telegram
-from .._refusals import Json, bad_request, require, require_fields, utf8_length
+from .._refusals import Json, bad_request, require, require_fields
 from . import method
 from .members import user_id_in
-from .sending import is_increasing, post
+from .sending import is_increasing, post, words_in
 
 QUERY_SECONDS = 150  # by the clock, so a test can let a press grow old
 CHECKOUT_SECONDS, MONTH = 10, 2592000
@@ -27,8 +28,6 @@ def check_query(tg: Telegram, query_id: object, seconds: float = QUERY_SECONDS) 
 
 @method
 async def answer_callback_query(tg: Telegram, params: Json) -> bool:
-    if len(params.get("text", "")) > 200:
-        raise bad_request("MESSAGE_TOO_LONG")
     # The source does not say what becomes of a second answer, so it is taken and not shown.
     query_id = check_query(tg, params.get("callback_query_id"))
     if query_id in tg.answered:
@@ -98,6 +97,7 @@ async def refund_star_payment(tg: Telegram, params: Json) -> bool:
 async def send_gift(tg: Telegram, params: Json) -> bool:
     """The bot has as many Stars as it needs, and every gift exists."""
     require(params, "gift_id")
+    check("gift text", words_in(params, "text"))
     if "chat_id" in params:
         tg.find_chat(params["chat_id"])
     else:
@@ -145,13 +145,10 @@ def invoice_of(params: Json) -> Json:
         raise bad_request("total price must be positive")
     if any(tip > params.get("max_tip_amount", 0) for tip in tips):
         raise bad_request("suggested tip amount can't be bigger than max_tip_amount")
-    if len(tips) > 4:
-        raise bad_request("there can be at most 4 suggested tip amounts")
+    for name in ("title", "description", "payload"):
+        check(f"invoice {name}", params[name])
     is_stars, period = params.get("currency") == "XTR", params.get("subscription_period")
     problems = {  # these rules are the documentation's
-        "INVOICE_TITLE_INVALID": len(params["title"]) > 32,
-        "INVOICE_DESCRIPTION_INVALID": len(params["description"]) > 255,
-        "INVOICE_PAYLOAD_INVALID": utf8_length(params["payload"]) > 128,
         "CURRENCY_INVALID": not re.fullmatch("[A-Za-z]{3}", params["currency"]),
         "STARS_INVOICE_INVALID": is_stars
         and (params["prices"][1:] or params.get("max_tip_amount")),

@@ -1,6 +1,7 @@
 """The methods that put a new message into a chat."""
 
 import itertools
+import math
 import re
 import time
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any
 
 from .._files import KINDS, content_of
 from .._keyboards import check_reply_markup, inline_keyboard, is_reply_markup
+from .._limits import check
 from .._model import BOT, BOT_ID, WRITTEN, Telegram, without_reply
 from .._refusals import Json, bad_request, require
 from .._text import read_text, text_fields
@@ -107,7 +109,7 @@ def replied_to(tg: Telegram, chat: Json, params: Json) -> Json | None:
     if not (message or reply.get("allow_sending_without_reply")):
         raise bad_request("message to be replied not found")
     if message and reply.get("quote"):  # the documentation's rule
-        quote = read_text({"text": reply["quote"], "parse_mode": reply.get("quote_parse_mode")})[0]
+        check("quote", quote := words_in(reply, "quote"))
         if quote not in (message.get("text") or message.get("caption", "")):
             raise bad_request("QUOTE_TEXT_INVALID")
     if not message or source["id"] != chat["id"]:
@@ -198,9 +200,8 @@ async def send_media_group(tg: Telegram, params: Json) -> list[Json]:
     if "animation" in kinds:
         reason = 'type "animation" can\'t be used in sendMediaGroup'
         raise bad_request(f"can't parse InputMedia: {reason}")
-    if not 0 < len(items) <= 10:
-        too_many = "too many messages to send as an album"
-        raise bad_request(too_many if items else "there are no messages to send")
+    if not items:
+        raise bad_request("there are no messages to send")
     if len(kinds) > 1 and (alone := kinds & {"document", "audio"}):
         raise bad_request(f"{min(alone)} can't be mixed with other media types")
     contents = [input_media(tg, item, params) for item in items]
@@ -234,8 +235,10 @@ async def send_contact(tg: Telegram, params: Json) -> Json:
 async def send_poll(tg: Telegram, params: Json) -> Json:
     require(params, "question", "options")
     texts = [each["text"] if isinstance(each, dict) else each for each in params["options"]]
-    asked = {"text": params["question"], "parse_mode": params.get("question_parse_mode")}
-    check_poll(tg.chat_of(params), params, question := read_text(asked)[0], texts)
+    check_poll(tg.chat_of(params), params, question := words_in(params, "question"), texts)
+    check("poll description", words_in(params, "description"))
+    if params.get("close_date"):
+        check("poll's seconds until close_date", math.ceil(seconds_until(tg, params["close_date"])))
     options = [
         {"persistent_id": str(place), "text": text, "voter_count": 0}
         for place, text in enumerate(texts)
@@ -246,14 +249,22 @@ async def send_poll(tg: Telegram, params: Json) -> Json:
     given = {name: params[name] for name in params.keys() & poll.keys()}
     if params.get("type") == "quiz":
         given["correct_option_ids"] = correct_options(params)
-        said = {"text": params.get("explanation", "")}
-        if words := read_text(said | {"parse_mode": params.get("explanation_parse_mode")})[0]:
+        if words := words_in(params, "explanation"):
+            check("poll explanation", words)
+            check("poll explanation's lines", words)
             given["explanation"] = words
     if seconds := params.get("open_period") or (
         "close_date" in params and seconds_until(tg, params["close_date"])
     ):
         given |= {"open_period": int(seconds), "close_date": int(tg.now() + seconds)}
     return post(tg, params, poll=poll | given | {"question": question, "options": options})
+
+
+def words_in(given: Json, name: str) -> str:
+    """Of a field that has a parse mode of its own."""
+    return read_text({"text": given.get(name, ""), "parse_mode": given.get(f"{name}_parse_mode")})[
+        0
+    ]
 
 
 def seconds_until(tg: Telegram, moment: float) -> float:
@@ -270,13 +281,12 @@ def check_poll(chat: Json, params: Json, question: str, options: list[str]) -> N
     """[Client.cpp: process_send_poll_query; MessageContent.cpp; get_poll_options]"""
     is_quiz, is_channel = params.get("type") == "quiz", chat["type"] == "channel"
     correct = correct_options(params)
+    check("poll question", question)
+    check("poll option", max(options, key=len, default=""))
     problems = {
         "unsupported poll type specified": params.get("type", "") not in ("", "regular", "quiz"),
         "text must be non-empty": not (question and all(each.strip() for each in options)),
-        "poll question length must not exceed 300": len(question) > 300,
         "poll must have at least one answer option": not options,
-        "poll can't have more than 12 options": len(options) > 12,
-        "poll options length must not exceed 100": any(len(each) > 100 for each in options),
         "correct quiz option list must be non-empty": is_quiz and not correct,
         "correct quiz option list must be increasing": is_quiz and not is_increasing(correct),
         "wrong quiz correct_option_id": is_quiz and not {*correct} <= {*range(len(options))},
