@@ -17,7 +17,8 @@ def create_dispatcher(services: Services) -> Dispatcher:
     # Handlers, filters and dependencies can take any of the services by its name.
     dp = BotDispatcher(name="dispatcher", storage=services.fsm_storage, **vars(services))
     # A slow handler lets its chat go on, and one that has committed is not run again after a
-    # crash. A handler can ask for the opposite with these flags: see docs/deployment.md.
+    # crash. A handler can ask for the opposite with these flags.
+    # See aiogram_keel/docs/handlers.md#flags
     dp.default_flags = {"in_order": False, "repeatable": False}
 
     # Outer middlewares run for every update, before any filter.

@@ -1,5 +1,5 @@
 # Two webhook replicas on PostgreSQL and Redis, behind Caddy, which gets the TLS certificate.
-# Add DOMAIN and POSTGRES_PASSWORD (letters and digits) to .env. See docs/deployment.md.
+# Add DOMAIN and POSTGRES_PASSWORD (letters and digits) to .env. See docs/docker.md.
 services:
   bot:
     build:

@@ -1,6 +1,6 @@
 """Durable delivery, jobs, failed work, tests and a playground for aiogram bots.
 
-These names and those of `aiogram_keel.testing` are the whole API. README.md describes each.
+These names and those of `aiogram_keel.testing` are the whole API. docs/api.md describes each.
 """
 
 from typing import TYPE_CHECKING

@@ -18,6 +18,7 @@ from aiogram.dispatcher.event.handler import FilterObject
 from aiogram.filters import Filter
 from aiogram.types import TelegramObject, Update
 
+from ._answers._sending import send_to_guest
 from ._metrics import Metrics
 
 Data = dict[str, Any]
@@ -66,7 +67,9 @@ class DependExit(Exception):
         self.event, self.kwargs = event, kwargs
 
     async def event_answer(self) -> None:
-        if self.event is not None:
+        if query_id := getattr(self.event, "guest_query_id", None):  # its chat is no address
+            await send_to_guest(self.event.bot, query_id, **self.kwargs)
+        elif self.event is not None:
             await self.event.answer(**self.kwargs)
 
 

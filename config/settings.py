@@ -1,6 +1,7 @@
 """Every setting: its type, its default as it would be written in .env, and the cure if wrong.
 
-Those that every bot has, such as BOT_TOKEN, come from the library: see docs/settings.md.
+Those that every bot has, such as BOT_TOKEN, come from the library.
+See aiogram_keel/docs/settings.md.
 """
 
 # ruff: noqa: F401 (some of these imports are here for your own settings)

@@ -14,7 +14,7 @@ from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 from config.settings import Settings
 
 router = Router(name=__name__)
-is_command = F.text.regexp(r"/\w+(@\w+)?(\s|$)")  # a path such as /var/log is none
+is_command = F.text.regexp(r"/\w+(@\w+)?(\s|$)") & ~F.forward_origin  # nor is /var/log one
 router.message.filter(F.chat.type == "private", ~is_command)
 router.message.filter(~F.successful_payment, ~F.refunded_payment)  # those are a shop's
 router.edited_message.filter(F.chat.type == "private", ~is_command, ~F.location)

@@ -8,7 +8,7 @@ from datetime import timedelta
 from re import Match
 
 from aiogram import Bot, F, Router
-from aiogram.exceptions import TelegramForbiddenError
+from aiogram.exceptions import TelegramBadRequest, TelegramForbiddenError
 from aiogram.filters import Command, StateFilter
 from aiogram.fsm.context import FSMContext
 from aiogram.fsm.state import State, StatesGroup
@@ -45,7 +45,7 @@ async def remind(
     else:
         await state.clear()
     text = f"Are you still there? {question}" if question else "I have closed the form. See /form."
-    with suppress(TelegramForbiddenError):  # they have blocked the bot, and the form still ends
+    with suppress(TelegramBadRequest, TelegramForbiddenError):  # the form ends, told or not
         await bot.send_message(state.key.chat_id, text, message_thread_id=topic)
 
 
@@ -96,5 +96,5 @@ async def take_city(message: Message, state: FSMContext) -> None:
 
 # Only what a person has written: a payment that comes in the middle is for another router.
 @router.message(StateFilter(Form), ~F.text, is_written, flags={"collect_album": True})
-async def ask_for_text(message: Message) -> None:
-    await message.answer("Please answer in words, or /cancel.")
+async def ask_for_text(message: Message, state: FSMContext, jobs: Jobs) -> None:
+    await ask(message, state, jobs, "Please answer in words, or /cancel.")

@@ -63,6 +63,11 @@ class Human(CallbackData, prefix="human"):
     user_id: int
 
 
+def turn_of(chat: Chat, user: User) -> asyncio.Lock:
+    """A newcomer is greeted once, and their press waits for the mute that it is to lift."""
+    return greeting.setdefault((chat.id, user.id), asyncio.Lock())
+
+
 async def has_banned_word(message: Message) -> bool:
     """Or another item of its album has. Those come one by one, and any can have the caption."""
     is_banned = bool(BANNED_WORDS.search(message.text or message.caption or ""))
@@ -113,7 +118,7 @@ async def on_join(
     _event: object, event_chat: Chat, users: list[User], session: AsyncSession
 ) -> None:
     for user in users:
-        async with greeting.setdefault((event_chat.id, user.id), asyncio.Lock()):
+        async with turn_of(event_chat, user):
             await greet(event_chat, user, session)
             await session.commit()
 
@@ -153,7 +158,11 @@ async def greet(chat: Chat, user: User, session: AsyncSession) -> None:
         change.values(greeting_id=sent.message_id).returning(Newcomer.user_id)
     )
     await session.commit()  # an admin may have decided during a flood wait
-    await (chat.restrict(user.id, MUTED) if is_still_new else withdraw(chat, sent.message_id))
+    with suppress(TelegramBadRequest):  # the bot may lack the right, and then needs no button
+        if is_still_new and await chat.restrict(user.id, MUTED):
+            return
+    await withdraw(chat, sent.message_id)
+    await forget(chat, user, session)
 
 
 async def withdraw(chat: Chat, greeting_id: int | None) -> None:
@@ -176,7 +185,8 @@ async def let_in(callback: CallbackQuery, callback_data: Human, session: AsyncSe
         await callback.answer("This button is for the newcomer.")
         return
     chat, user = callback.message.chat, callback.from_user
-    member = await chat.get_member(user.id)
+    async with turn_of(chat, user):
+        member = await chat.get_member(user.id)
     if getattr(member, "can_send_messages", member.status != "kicked"):  # as after a double tap
         await callback.answer("You are not muted here.")
     elif is_timed(member) or not await session.get(Newcomer, (chat.id, user.id)):

@@ -3,6 +3,7 @@
 Its texts are in locales/*/preferences.ftl. This has tables: run `make migration` after copying it.
 """
 
+import asyncio
 import re
 from contextlib import suppress
 from datetime import datetime, time, timedelta, tzinfo
@@ -10,7 +11,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from aiogram import Bot, Dispatcher, F, Router
-from aiogram.exceptions import TelegramBadRequest, TelegramForbiddenError
+from aiogram.exceptions import TelegramAPIError
 from aiogram.filters import Command, CommandObject
 from aiogram.filters.callback_data import CallbackData
 from aiogram.types import BotCommandScopeChat, CallbackQuery, Message, TelegramObject, User
@@ -63,7 +64,8 @@ async def apply_preferences(handler: Handler, update: TelegramObject, data: Data
     if user := data.get("event_from_user"):
         language, data["zone"] = await choices_of(data["db"], user.id, data["clock"])
         data["tr"] = data["tr"].in_language(language)
-        if language and user.id not in data["own_menus"]:  # a deploy may have added commands
+        is_typed = F.message.text.resolve(update)  # a payment or a press must not wait for a menu
+        if language and is_typed and user.id not in data["own_menus"]:  # a deploy adds commands
             await set_menu(data["bot"], data["dispatcher"], user, data["tr"])
     return await handler(update, data)
 
@@ -72,10 +74,12 @@ async def set_menu(bot: Bot, dispatcher: Dispatcher, user: User, tr: Translator)
     """An admin already has a menu for each code, and that would come before one with none."""
     is_admin = user.id in dispatcher["settings"].admin_ids
     menu = get_menu(dispatcher, "admin" if is_admin else "private", tr)
+    menu = dispatcher.workflow_data.get("set_by_hand", []) + menu
     dispatcher["own_menus"][user.id] = True
-    with suppress(TelegramBadRequest, TelegramForbiddenError):  # they have no chat with the bot
-        for code in [None, *by_menu_code()] if is_admin else [None]:
-            await bot.set_my_commands(menu, BotCommandScopeChat(chat_id=user.id), code)
+    with suppress(TelegramAPIError, TimeoutError):  # the bot works without a menu
+        async with asyncio.timeout(2):
+            for code in [None, *by_menu_code()] if is_admin else [None]:
+                await bot.set_my_commands(menu, BotCommandScopeChat(chat_id=user.id), code)
 
 
 @router.startup()

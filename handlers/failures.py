@@ -1,4 +1,4 @@
-"""Tells the admins of failed work, and lets them retry or drop it. See docs/failures.md."""
+"""Tells the admins of failed work, and lets them retry or drop it."""
 
 from aiogram import Router
 from aiogram.types import Chat, Message, User

@@ -75,7 +75,7 @@ async def publish_menus(bot: Bot, dispatcher: Dispatcher, settings: Settings) ->
         *(("admin", BotCommandScopeChat(chat_id=admin)) for admin in settings.admin_ids),
     ]
     languages = [(None, translators()[settings.default_language]), *by_menu_code().items()]
-    more = await _set_by_hand(bot, dispatcher)
+    more = dispatcher["set_by_hand"] = await _set_by_hand(bot, dispatcher)
     calls = [
         bot.set_my_commands(more + get_menu(dispatcher, audience, tr), scope, language_code=code)
         for audience, scope in scopes

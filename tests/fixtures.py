@@ -1,4 +1,4 @@
-"""The library's fixtures, and those that start processes and servers. See docs/testing.md."""
+"""The library's fixtures, and those that start processes and servers."""
 
 import gc
 import importlib

@@ -90,26 +90,36 @@ def with_its_message(to: Any) -> Any:
     """A guest or business chat is no address without the message that it came in."""
     event = getattr(getattr(current_work(), "event", None), "event", None)
     message = event.message if isinstance(event, CallbackQuery) else event
-    is_apart = isinstance(message, Message) and (
-        message.guest_query_id or message.business_connection_id
+    if not isinstance(message, Message):
+        return to
+    if message.guest_query_id and isinstance(to, int | str) and str(to) == str(message.chat.id):
+        raise ValueError("A guest chat's id can be another person's. Pass the guest's message")
+    replied = message.reply_to_message
+    is_there = any(to is each for each in (message.chat, replied, replied and replied.chat) if each)
+    return (
+        message if is_there and (message.guest_query_id or message.business_connection_id) else to
     )
-    return message if is_apart and to is getattr(message, "chat", None) else to
+
+
+async def send_to_guest(
+    bot: Bot, query_id: str, text: str, reply_markup: Any = None, **style: Any
+) -> None:
+    content = InputTextMessageContent(message_text=text, **style)
+    result = InlineQueryResultArticle(
+        id="answer", title="Answer", input_message_content=content, reply_markup=reply_markup
+    )
+    await bot.answer_guest_query(query_id, result)
 
 
 async def answer_guest(bot: Bot, query_id: str, parts: list[Part], keyboard: Any) -> None:
-    async def send(text: str, **style: Any) -> None:
-        content = InputTextMessageContent(message_text=text, **style)
-        result = InlineQueryResultArticle(
-            id="answer", title="Answer", input_message_content=content, reply_markup=keyboard
-        )
-        await bot.answer_guest_query(query_id, result)
-
     if parts[1:]:
         raise ValueError(f"A guest message takes one answer of 4,096 characters, not {len(parts)}")
     if keyboard and not isinstance(keyboard, InlineKeyboardMarkup):
         raise ValueError("The answer to a guest message can have only an inline keyboard")
     if parts:
-        await plain_if_refused(send, parts[0])
+        await plain_if_refused(
+            partial(send_to_guest, bot, query_id), parts[0], reply_markup=keyboard
+        )
 
 
 class Answer:

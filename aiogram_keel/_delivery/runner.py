@@ -309,8 +309,7 @@ class Runner:
     def end_as_taken(self, handler: str) -> None:
         """Another item of its album has gone to that handler, for all of them."""
         bind_contextvars(update_id=self.target.raw["update_id"])
-        self.run.describe(f"Update {self.target.raw['update_id']}")
-        self.run.handler = handler
+        self.run.credit_to(f"Update {self.target.raw['update_id']}", handler)
         self.announce("done")
 
     async def wait_for_album(self, album: Album) -> None:

@@ -17,7 +17,7 @@ from typing import Any
 
 from aiogram.fsm.context import FSMContext
 
-from .fsm.idle import describe
+from .fsm.idle import Dialog, as_left, describe, read
 from .queues.functions import IDLE, Job, find_job, name_of
 from .queues.schedule import Schedule
 from .work import current_work
@@ -75,14 +75,15 @@ class Jobs:
         row["name"] = IDLE + row["name"]
         key = f"{row['name']} {json.dumps(astuple(state.key))}"
 
-        async def with_dialog() -> str:
-            return json.dumps(arguments | {"state": await describe(state)})
+        def with_dialog(dialog: Dialog) -> str:
+            return json.dumps(arguments | {"state": describe(state.key, dialog)})
 
         async def follow_the_handler() -> None:
-            if (now := await with_dialog()) != row["arguments"]:
+            if (now := with_dialog(await as_left(state, before))) != row["arguments"]:
                 work.unit.defer(self.schedule.store_arguments, (key, row["due_at"], now))
 
-        arguments, row["arguments"] = json.loads(row["arguments"]), await with_dialog()
+        arguments, before = json.loads(row["arguments"]), await read(state)
+        row["arguments"] = with_dialog(before)
         await self.schedule.change(key, row)
         if (work := current_work()).is_working:
             work.at_return.append(follow_the_handler)

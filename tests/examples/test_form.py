@@ -1,4 +1,6 @@
-from examples import shop
+from aiogram_keel._playground.simulator import bad_request
+from aiogram_keel.testing import FORUM
+from examples import form, shop
 from examples.form import router
 from tests.helpers import kept, rows
 
@@ -43,3 +45,21 @@ async def test_a_payment_in_the_middle_is_stored_and_an_album_gets_one_answer(st
     assert "Microwave" in (await world.bob.pay()).text
     assert not await world.bob.repeat_payment()
     assert (await rows(world, "SELECT stars FROM orders"), await kept(world)) == ([(150,)], [])
+
+
+async def test_it_ends_though_its_topic_is_closed(start):
+    world = await start(form.router)
+    world.allow_errors("TelegramBadRequest")
+    await world.bob.send("/form", await world.bob.create_topic("Tea", FORUM))
+    for _ in range(2):
+        world.telegram.fail("sendMessage", bad_request("TOPIC_CLOSED"))
+    await world.clock.advance(days=1)
+    assert await world.bob.fsm(FORUM).get_state() is None
+
+
+async def test_a_photo_is_not_silence(start):
+    world = await start(form.router)
+    await world.bob.send("/form")
+    await world.clock.advance(minutes=69)
+    assert "words" in (await world.bob.send_photo()).text
+    assert (await world.clock.advance(minutes=2)).texts == []

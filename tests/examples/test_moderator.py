@@ -2,6 +2,7 @@ import pytest
 
 from aiogram_keel._playground.simulator import bad_request, flood_wait
 from aiogram_keel.testing import CHANNEL, FORUM, GROUP, PHOTO, NotPossible
+from examples import moderator
 from examples.moderator import router
 from tests.helpers import rows
 
@@ -106,3 +107,23 @@ async def test_a_raid_is_deleted_while_the_greeting_waits(start, telegram, mode)
     await world.deliver(*(world.bob.message("casino", GROUP) for _ in range(30)))
     await world.bob.send("Hello", GROUP)
     assert world.bob.sees(GROUP).texts == ["Hello"]
+
+
+async def test_without_the_right_to_mute_nobody_is_left_as_a_newcomer(start):
+    world = await start(moderator.router)
+    world.set_rights(can_restrict_members=False)
+    pair = [world.alisa.user, world.bob.user]
+    await world.deliver(world.admin.message(chat=GROUP, new_chat_members=pair))
+    await world.bob.send("Hello", GROUP)
+    assert world.bob.sees(GROUP).texts == ["Hello"]
+
+
+async def test_a_press_before_the_mute_lands_still_frees(start, telegram):
+    world = await start(moderator.router)
+    telegram.fail("restrictChatMember", flood_wait(1), times=1)
+    telegram.push(world.stranger.message(chat=GROUP, new_chat_members=[world.stranger.user]))
+    await world.until(lambda: telegram.made("restrictChatMember"))
+    telegram.push(world.stranger.button(f"human:{world.stranger.id}", GROUP))
+    await world.until(lambda: world.ended() >= 2)
+    await world.stranger.send("Hello", GROUP)
+    assert "Hello" in world.bob.sees(GROUP).texts

@@ -1,5 +1,8 @@
+from aiogram.types import BotCommand
+
+from examples import preferences, shop
 from examples.preferences import router
-from tests.helpers import ru, tr
+from tests.helpers import router_for, ru, tr
 
 
 def menu_of(world, person, code=""):
@@ -35,3 +38,30 @@ async def test_a_bad_zone_or_time_gets_the_usage(start):
     world = await start(router)
     assert (await world.bob.send("/timezone ../Mars")).text == tr("timezone-usage")
     assert (await world.bob.send("/alarm 25:00")).text == tr("alarm-usage")
+
+
+async def test_no_payment_waits_for_a_menu(start, telegram):
+    world = await start(preferences.router, shop.router)
+    await world.bob.send("/language")
+    await world.bob.press("ru")
+    await world.bob.ask_inline("mug")
+    await world.bob.choose("Mug cake")
+    await world.restart()
+    paid = await world.bob.pay()
+    scopes = [call.params["scope"] for call in paid.calls if call.method == "setMyCommands"]
+    assert "answerPreCheckoutQuery" in paid.methods
+    assert world.bob.id not in [scope.get("chat_id") for scope in scopes]
+
+
+async def test_an_own_menu_keeps_commands_set_by_hand(start):
+    async def test(message, bot):
+        await bot.set_my_commands([BotCommand(command="test", description="By hand")])
+
+    world = await start(preferences.router, router_for(test))
+    await world.bob.send("/test")
+    await world.restart()
+    await world.bob.send("/language")
+    await world.bob.press("ru")
+    menus = {key: [each["command"] for each in v] for key, v in world.telegram.menus.items()}
+    assert any("test" in v and "alarm" in v for v in menus.values())
+    assert "test" in menus[f"chat{world.bob.id}", ""]

@@ -1,4 +1,4 @@
-"""The order of middlewares, as docs/pipeline.md shows it."""
+"""The order of middlewares, as docs/wiring.md shows it."""
 
 import re
 
@@ -67,7 +67,7 @@ async def test_the_exact_order(start, case):
 
 
 def test_the_manual_shows_the_same_order():
-    page = (ROOT / "docs" / "pipeline.md").read_text("utf-8")
+    page = (ROOT / "docs" / "wiring.md").read_text("utf-8")
     shown = re.findall(
         r"^ *([<>] \w+ (?:outer|inner)|(?:error )?handler(?=  ))", page, re.MULTILINE
     )

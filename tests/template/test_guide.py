@@ -58,15 +58,3 @@ async def test_the_first_try_loses_bobs_message_and_the_last_signs_the_news(star
     assert (await world.alisa.send("Hi")).text == "Hello, Alisa!"
     assert not await world.bob.send("Hi")
     assert (await world.bob.send("/news")).text == "No news.\n— your bot"
-
-
-def test_every_link_in_the_manual_leads_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target, anchor in re.findall(
-            r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
-        ):
-            path = page.parent / target if target else page
-            assert path.exists(), (page.name, target)
-            if anchor:
-                titles = re.findall(r"(?m)^#+ (.+)", path.read_text("utf-8").lower())
-                assert anchor in [re.sub(r"\W+", "-", title) for title in titles], page.name

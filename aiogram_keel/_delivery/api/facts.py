@@ -48,7 +48,8 @@ def request_of(raw: dict[str, Any], facts: Facts) -> str | None:
     words = event.get("data" if facts.type == "callback_query" else "text") if event else None
     if facts.is_money or not isinstance(words, str) or "media_group_id" in raw[facts.type]:
         return None
-    same = json.dumps([facts.type, facts.sender_id, lane_of(raw), words])
+    lane = lane_of(raw)  # a guest or business chat can have the id of another
+    same = json.dumps([facts.type, facts.sender_id, lane if "/" in lane else facts.chat_id, words])
     return hashlib.sha256(same.encode()).hexdigest()[:24]
 
 
@@ -127,7 +128,9 @@ def name_misspelt_argument(error: BaseException) -> None:
         function = function if inspect.isroutine(function) else type(function).__call__
         if function.__qualname__ == found[1] and found[2] not in known:
             near = "".join(difflib.get_close_matches(found[2], known, 1, 0.5))
-            advice = f"Did you mean `{near}`?" if near else "docs/pipeline.md lists the names."
+            advice = (
+                f"Did you mean `{near}`?" if near else "The manual lists the names, under Handlers."
+            )
             name, code = f"{function.__module__}.{function.__name__}", function.__code__
             error.args = (f"{name} takes `{found[2]}`, which nothing gives it. {advice}",)
             vars(error)["misspelt_at"] = code.co_filename, code.co_firstlineno

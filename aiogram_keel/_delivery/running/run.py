@@ -90,6 +90,9 @@ class Run(Work):
     def describe(self, label: str, event: object = None, time_limit: float | None = None) -> None:
         self.label, self.event, self.time_limit = label, event, time_limit or self.time_limit
 
+    def credit_to(self, label: str, handler: str) -> None:
+        self.label, self.handler = label, handler
+
     async def call(self, code: Callable[[], Awaitable[T]]) -> T:
         """A time-out or a stop is raised here, whatever an owner's code catches."""
         assert self.task

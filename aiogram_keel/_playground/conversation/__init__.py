@@ -1,4 +1,4 @@
-"""Talk to the real bot as people do, through the simulated Telegram. docs/testing.md shows how."""
+"""Talk to the real bot as people do, through the simulated Telegram. See docs/testing.md."""
 
 from ..simulator._model import CHANNEL, FORUM, GROUP
 from ._answers import Answer, ChatView, Shown

@@ -61,6 +61,9 @@ class Value:
     exact: dict[str, Any] | None = None  # the data itself, if JSON cannot hold it as it is
     number: int = field(default_factory=itertools.count().__next__)  # a later one wins
 
+    def as_data(self) -> dict[str, Any]:
+        return dict(copied(self.exact) or json.loads(self.text or "{}"))
+
 
 def copied(data: Any, depth: int = 8) -> Any:
     """New lists, dicts and sets, so that a run that is rolled back has changed none in place."""
@@ -69,6 +72,14 @@ def copied(data: Any, depth: int = 8) -> Any:
     if depth and type(data) in (list, set):
         return type(data)(copied(value, depth - 1) for value in data)
     return data
+
+
+def storable_part(data: dict[str, Any]) -> dict[str, Any]:
+    storable = {}
+    for name, value in data.items():
+        with suppress(TypeError, ValueError, RecursionError):
+            storable.update(json.loads(json.dumps({name: value})))
+    return storable
 
 
 class ExpiringStorage(BaseStorage):
@@ -85,6 +96,7 @@ class ExpiringStorage(BaseStorage):
         self._warned = False
         self._writers: set[UnitOfWork] = set()  # of the updates that have changes to store
         self._seen = WeakKeyDictionary[UnitOfWork, dict[str, Value | None]]()
+        self._written = WeakKeyDictionary[UnitOfWork, dict[str, Value]]()  # stored or not
 
     async def get_state(self, key: StorageKey) -> str | None:
         return (await self._get(key, "state")).text
@@ -93,21 +105,25 @@ class ExpiringStorage(BaseStorage):
         await self._set(key, "state", Value(state.state if isinstance(state, State) else state))
 
     async def get_data(self, key: StorageKey) -> dict[str, Any]:
-        value = await self._get(key, "data")
-        return dict(copied(value.exact) or json.loads(value.text or "{}"))
+        return (await self._get(key, "data")).as_data()
 
     async def set_data(self, key: StorageKey, data: Mapping[str, Any]) -> None:
         await self._set(key, "data", self._encode(dict(data)))
+
+    def with_own_writes(
+        self, key: StorageKey, state: str | None, data: dict[str, Any]
+    ) -> tuple[str | None, dict[str, Any]]:
+        """Each of the two, unless this update has written it."""
+        written = self._written.get(unit, {}) if (unit := current_unit()) else {}
+        new_state, new_data = map(written.get, parts_of(self._keys.build(key, "state")))
+        return new_state.text if new_state else state, new_data.as_data() if new_data else data
 
     async def close(self) -> None:
         self._local.clear()
         self._inexact.clear()
 
     def _encode(self, data: dict[str, Any]) -> Value:
-        storable = {}
-        for name, value in data.items():
-            with suppress(TypeError, ValueError, RecursionError):
-                storable.update(json.loads(json.dumps({name: value})))
+        storable = storable_part(data)
         # JSON also turns a tuple into a list and an enum into its value, which repr shows.
         unlike = [name for name in data if repr(storable.get(name, ...)) != repr(data[name])]
         if unlike and not self._warned:
@@ -136,6 +152,8 @@ class ExpiringStorage(BaseStorage):
 
     async def _set(self, key: StorageKey, part: Literal["state", "data"], value: Value) -> None:
         name, unit = self._keys.build(key, part), current_unit()
+        if unit:
+            self._written.setdefault(unit, {})[name] = value
         if not (unit and unit.work.collects_fsm):
             # An older value that is being committed right now must not land after this one.
             while not own_unit() and self._is_being_stored(name):

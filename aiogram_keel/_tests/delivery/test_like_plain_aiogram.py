@@ -1,4 +1,4 @@
-"""The comparison in docs/delivery.md. Each test must hold on plain aiogram too.
+"""The comparison in docs/promises.md. Each test must hold on plain aiogram too.
 
 The design's delays are shortened here. With FULL_TIMES=1 in the environment, they are not.
 """

@@ -108,3 +108,47 @@ async def test_one_that_was_kept_is_retried_only_if_still_idle(start, telegram, 
         not has_answered,
         has_answered,
     )
+
+
+def on(kind, handler, *filters, **flags):
+    (router := Router()).observers[kind].register(handler, *filters, flags=flags)
+    return router
+
+
+async def test_an_answer_that_overtakes_the_asking_handler_counts(start, telegram, timings):
+    timings.slow, answered = 0.05, asyncio.Event()
+
+    async def ask(message, state, jobs):
+        await state.set_state("asked")
+        await jobs.if_idle(state, 60, give_up)
+        await message.answer("Well?")
+        await answered.wait()
+
+    async def take(message, state):
+        await state.set_state("paid")
+
+    world = await start(router_for(ask), on("message", take, F.text == "answer"))
+    telegram.push(world.bob.message("/test"))
+    await world.bob.wait_for("Well?")
+    await world.bob.send("answer")
+    answered.set()
+    await world.until(lambda: world.ended() == 2)
+    before = await world.bob.fsm().get_state()
+    assert (before, (await world.clock.advance(hours=1)).texts) == ("paid", [])
+
+
+@pytest.mark.parametrize("values", [(date(2026, 1, 1), date(2026, 1, 2)), ({1}, {1, 2})])
+async def test_an_answer_that_changes_only_a_date_or_a_set_counts(start, values):
+    async def ask(message, state, jobs):
+        await state.set_state("asked")
+        await state.update_data(chosen=values[0])
+        await jobs.if_idle(state, 60, give_up)
+
+    async def take(message, state):
+        await state.update_data(chosen=values[1])
+
+    world = await start(router_for(ask), on("message", take, F.text == "answer"))
+    await world.bob.send("/test")
+    await world.bob.send("answer")
+    assert await world.bob.fsm().get_value("chosen") == values[1]
+    assert (await world.clock.advance(hours=1)).texts == []

@@ -4,7 +4,7 @@ import pytest
 from aiogram import Router
 from aiogram.types import ReplyKeyboardRemove
 
-from aiogram_keel import answer_long
+from aiogram_keel import DependExit, DependHandler, answer_long
 from aiogram_keel.testing import GROUP
 from tests.helpers import dropped, kept, router_for, tr
 
@@ -91,3 +91,37 @@ async def test_a_guest_chat_does_not_wait_for_the_chat_with_its_id(start, telegr
     world = await start(router_for(hang, in_order=True), on("guest_message", answer))
     telegram.push(world.alisa.message("/test"))
     assert (await world.bob.send_as_guest("Hello", world.alisa.chat)).guest_texts == ["here"]
+
+
+async def test_a_guards_refusal_answers_the_guest(start):
+    async def need_credit(message):
+        return DependExit(message, text="No credits")
+
+    (router := Router()).guest_message.register(lambda message: None, DependHandler(need_credit))
+    world = await start(router)
+    assert (await world.bob.send_as_guest("Hi", world.alisa.chat)).guest_texts == ["No credits"]
+    assert world.alisa.sees().texts == []
+
+
+async def test_no_other_name_for_a_guests_chat_reaches_another_person(start):
+    async def answer(message):
+        with pytest.raises(ValueError, match="another person"):
+            await answer_long(message.chat.id, "for Bob")
+        await answer_long(message.reply_to_message, "for Bob")
+
+    (router := Router()).guest_message.register(answer)
+    world = await start(router)
+    replied = world.alisa.message("Translate me")["message"]
+    message = world.bob.message("Hi", world.alisa.chat, reply_to_message=replied)["message"]
+    got = await world.deliver({"guest_message": message | {"guest_query_id": "q"}})
+    assert (got.guest_texts, world.alisa.sees().texts) == (["for Bob"], [])
+
+
+async def test_a_business_connection_names_its_owner(start):
+    async def answer(message, bot):
+        connection = await bot.get_business_connection(message.business_connection_id)
+        await message.answer(connection.user.first_name)
+
+    (router := Router()).business_message.register(answer)
+    world = await start(router)
+    assert (await world.bob.send_to_business(world.alisa, "Hi")).texts == ["Alisa"]

@@ -6,10 +6,8 @@ from pathlib import Path
 from aiogram_keel._delivery.api.requests import method_classes
 from aiogram_keel._playground.simulator._methods import load_methods
 
-PAGE = Path(__file__).parents[3] / "docs" / "testing.md"
-HEAD = (
-    "| File in `aiogram_keel/_playground/simulator/_methods/` | Modelled methods |\n| --- | --- |\n"
-)
+PAGE = Path(__file__).parents[2] / "docs" / "testing.md"
+HEAD = "| File | Modelled methods |\n| --- | --- |\n"
 
 
 def with_current_table(page: str) -> str:

@@ -85,10 +85,10 @@ def test_the_bot_is_small_and_imports_no_private_name():
 
 
 @pytest.mark.parametrize("module", [aiogram_keel, testing])
-def test_each_exported_name_loads_and_is_in_the_readme(module):
-    readme = (LIBRARY / "README.md").read_text("utf-8")
+def test_each_exported_name_loads_and_is_on_the_api_page(module):
+    page = (LIBRARY / "docs" / "api.md").read_text("utf-8")
     assert all(getattr(module, name) is not None for name in module.__all__)
-    assert [name for name in module.__all__ if not re.search(rf"`{name}\b", readme)] == []
+    assert [name for name in module.__all__ if not re.search(rf"`{name}\b", page)] == []
 
 
 def test_every_other_module_is_private():

@@ -44,6 +44,14 @@ async def get_my_commands(tg: Telegram, params: Json) -> list[Json]:
 
 
 @method
+async def get_business_connection(tg: Telegram, params: Json) -> Json:
+    if not (owner := tg.businesses.get(connection := params["business_connection_id"])):
+        raise bad_request("BUSINESS_CONNECTION_INVALID")
+    about = {"id": connection, "user": owner, "user_chat_id": owner["id"], "is_enabled": True}
+    return about | {"date": int(tg.now()), "rights": {"can_reply": True}}
+
+
+@method
 async def delete_my_commands(tg: Telegram, params: Json) -> bool:
     tg.menus.pop(menu_key(tg, params), None)
     return True
