@@ -6,6 +6,7 @@ It leaves out removing those who never press, and banning channels. This has tab
 """
 
 import asyncio
+import logging
 import re
 from contextlib import suppress
 from datetime import timedelta
@@ -158,9 +159,11 @@ async def greet(chat: Chat, user: User, session: AsyncSession) -> None:
         change.values(greeting_id=sent.message_id).returning(Newcomer.user_id)
     )
     await session.commit()  # an admin may have decided during a flood wait
-    with suppress(TelegramBadRequest):  # the bot may lack the right, and then needs no button
+    try:
         if is_still_new and await chat.restrict(user.id, MUTED):
             return
+    except TelegramBadRequest:  # logged with its traceback, so the bot's admins are told
+        logging.getLogger(__name__).exception("A newcomer could not be muted")
     await withdraw(chat, sent.message_id)
     await forget(chat, user, session)
 

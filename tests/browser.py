@@ -41,7 +41,7 @@ async def act(page, action):
     response = await sent.value
     assert response.ok, await response.text()
     turn = json.loads((await response.text()).splitlines()[-1])
-    if turn["trace"]:
+    if turn["trace"] and turn["kind"] != "topic":  # the page moves into a new topic
         await expect(page.locator("#trace-title")).to_contain_text(str(turn["shown"]))
 
 

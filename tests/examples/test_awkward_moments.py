@@ -312,14 +312,6 @@ async def test_a_newcomer_who_left_and_presses_an_old_button(start):
     await world.stranger.send("Hello", GROUP)
 
 
-async def test_a_refused_mute_leaves_no_false_admin(start):
-    world = await start(moderator.router)
-    world.telegram.fail("restrictChatMember", bad_request("not enough rights"))
-    with world.expect_error(TelegramAPIError):
-        await world.stranger.join()
-    assert "admin" not in (await world.stranger.press("I am human", GROUP)).notice
-
-
 async def test_a_freed_member_who_rejoins(start):
     world = await start(moderator.router)
     await world.stranger.join()

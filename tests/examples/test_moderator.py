@@ -4,7 +4,7 @@ from aiogram_keel._playground.simulator import bad_request, flood_wait
 from aiogram_keel.testing import CHANNEL, FORUM, GROUP, PHOTO, NotPossible
 from examples import moderator
 from examples.moderator import router
-from tests.helpers import rows
+from tests.helpers import kept, rows
 
 
 async def test_banned_words_go_however_many_and_even_if_edited_in(start, mode):
@@ -113,7 +113,9 @@ async def test_without_the_right_to_mute_nobody_is_left_as_a_newcomer(start):
     world = await start(moderator.router)
     world.set_rights(can_restrict_members=False)
     pair = [world.alisa.user, world.bob.user]
+    world.allow_errors("TelegramBadRequest")
     await world.deliver(world.admin.message(chat=GROUP, new_chat_members=pair))
+    assert len(await kept(world)) == 1
     await world.bob.send("Hello", GROUP)
     assert world.bob.sees(GROUP).texts == ["Hello"]
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 from urllib.parse import parse_qsl, unquote
 
 from aiohttp import BodyPartReader, ClientResponse, MultipartReader, web
@@ -72,4 +72,5 @@ def text_fields_of(method: str) -> set[str]:
     known = method_classes().get(method.lower())
     fields = known.model_fields.items() if known else ()
     kinds = {name: (field.annotation, *get_args(field.annotation)) for name, field in fields}
+    kinds = {name: each for name, each in kinds.items() if get_origin(each[0]) is not list}
     return {"text", "caption"} | {n for n, each in kinds.items() if str in each and int not in each}

@@ -103,7 +103,7 @@ async def test_a_person_writes_lines_edits_replies_and_attaches(visit):
     picture = {"name": "a.png", "mimeType": "image/png", "buffer": sample_picture()}
     for files in ([picture] * 2, [{"name": "a.html", "mimeType": "text/html", "buffer": b"<p>"}]):
         await page.locator("#files").set_input_files(files)
-        await expect(page.locator("#intent")).to_contain_text("Attached")
+        await expect(page.locator("#attached")).to_contain_text("Attached")
         await say(page, "look")
     await expect(last_reply(page)).to_have_text("document 'look'")
     await expect(page.locator(".album img")).to_have_count(2)
