@@ -4,12 +4,13 @@ from ..simulator import BOT, Json
 from ..simulator._methods.inline import content_of_result
 from ..simulator._methods.queries import note_stars, refund_message, with_pay_button
 from ._answers import Answer, Shown
-from ._someone import NotPossible, Someone, key_of
+from ._someone import NotPossible, Someone, check_typed, key_of
 
 
 class Buyer(Someone):
     async def ask_inline(self, query: str = "") -> Answer:
         """As if they typed the bot's @username and then `query`."""
+        check_typed("inline query", query)
         asked = {"id": str(next(self.world.telegram.message_ids)), "from": self.user}
         results: list[Json] = []
         self.world.telegram.offers[self.id] = query, results  # a later query takes its place

@@ -12,6 +12,7 @@ from aiogram.fsm.context import FSMContext
 
 from ..simulator import BOT, Json, Simulator
 from ..simulator._files import KINDS, content_of
+from ..simulator._limits import LIMITS
 from ..simulator._model import CHANNEL, is_present, private_chat, without_reply
 from ..simulator._text import find_entities
 from ._answers import Answer, ChatView, Shown
@@ -31,6 +32,13 @@ ANONYMOUS = {
 AS_CHANNEL = {"id": 136817688, "is_bot": True, "first_name": "Channel", "username": "Channel_Bot"}
 ADMINS = ("creator", "administrator")
 ACCESSIBLE_FOR = 48 * 3600  # seconds, after which a press no longer brings its message along
+
+
+def check_typed(what: str, value: Any) -> None:
+    """A person's app refuses what is past a limit of the simulator's table."""
+    if (length := LIMITS[what].measure(value)) > (most := LIMITS[what].most):
+        unit = "pictures" if what == "album" else "characters"
+        raise NotPossible(f"Too long: {length} {unit}, and Telegram takes {most}.")
 
 
 class Topic(Json):

@@ -11,12 +11,13 @@ from ..simulator import BOT, Json
 from ..simulator._methods.forwarding import copy_of, forward_fields
 from ..simulator._model import FORUM
 from ._answers import Answer, Shown
-from ._someone import NotPossible, Someone, Topic, reply_to, words_of
+from ._someone import NotPossible, Someone, Topic, check_typed, reply_to, words_of
 
 
 class Writer(Someone):
     async def send(self, text: str = "", chat: Json | None = None, **fields: Any) -> Answer:
         self._check_may_write(chat, fields.get("as_chat"))
+        check_typed("caption" if fields.keys() & {"photo", "video", "document"} else "text", text)
         return await self.world.deliver(self.message(text, chat, **fields))
 
     async def send_as_guest(self, text: str, chat: Json) -> Answer:
@@ -43,6 +44,9 @@ class Writer(Someone):
         if not which._is_editable:
             raise NotPossible("A forward, or a message with no text or caption, cannot be edited")
         self._check_may_write((old := which.json)["chat"])
+        check_typed("text" if which.kind == "text" else "caption", text)
+        if text == which.text or (which.kind == "text" and not text):
+            raise NotPossible("Telegram sends no edit that changes nothing, or leaves nothing")
         kept = {k: v for k, v in old.items() if not k.endswith(("text", "caption", "entities"))}
         edited = kept | words_of(text, old) | {"edit_date": int(self.world.telegram.now())}
         is_post = old["chat"]["type"] == "channel"
@@ -81,11 +85,14 @@ class Writer(Someone):
     ) -> Answer:
         """`photos` is how many, or the content of each. The caption goes on the first."""
         self._check_may_write(chat)
+        contents = [None] * photos if isinstance(photos, int) else photos
+        check_typed("album", contents)
+        check_typed("caption", caption)
         shared = {"media_group_id": f"album-{next(self.world.telegram.files.numbers)}"}
         shared |= reply_to(to)
         items = [
             self.message(text, chat, **shared, **self._upload("photo", "photo", each))
-            for place, each in enumerate([None] * photos if isinstance(photos, int) else photos)
+            for place, each in enumerate(contents)
             for text in ["" if place else caption]
         ]
         return await self.world.deliver(*items)
@@ -165,6 +172,7 @@ class Writer(Someone):
         if not (chat.get("is_forum") or chat["id"] == self.id):
             raise NotPossible(f"{chat.get('title')} is not a forum")
         self._check_may_write(chat)
+        check_typed("topic name", name)
         update = self.message(
             chat=dict(chat), forum_topic_created={"name": name, "icon_color": 7322096}
         )

@@ -20,11 +20,11 @@ from ..conversation import (
     Shown,
     World,
 )
+from ..conversation._someone import check_typed
 from ..simulator import Json
 from ..simulator._files import File
 from ..simulator._limits import LIMITS
 from ..simulator._model import is_present
-from ..simulator._refusals import utf16_length
 
 MAX_UPLOAD = 5_000_000  # bytes, for all the files of one message
 TOO_LARGE = f"The files of one message can be {MAX_UPLOAD // 10**6} MB at most."
@@ -114,8 +114,7 @@ def nth_of(action: Action, choices: list[tuple[str, Any]]) -> Json:
 def check(action: Action, shown: Shown | None) -> None:
     is_a_caption = action.kind == "edit" and shown and shown.kind != "text"
     what = "caption" if is_a_caption else TYPED.get(action.kind, "text")
-    if (length := utf16_length(action.text)) > (limit := LIMITS[what].most):
-        raise NotPossible(f"Too long: {length} characters, and Telegram takes {limit}.")
+    check_typed(what, action.text)
     if action.kind in TYPED and what in ("text", "topic name") and not action.text:
         raise NotPossible("Telegram does not send an empty message.")
     if action.kind == "edit" and shown and shown.text == action.text:

@@ -88,11 +88,17 @@ def at_another_time() -> Any:
     def now() -> float:
         return time.time() + SHIFT.total_seconds()
 
+    def from_now(convert: Any) -> Any:
+        return lambda at=None: convert(now() if at is None else at)
+
     dates = {"datetime": later(datetime.datetime, "now", "utcnow", "today")}
     dates["date"] = later(datetime.date, "today")
     times = {
         "time": now,
+        "time_ns": lambda: int(now() * 1e9),
         "strftime": lambda f, at=None: time.strftime(f, at or time.localtime(now())),
+        "asctime": lambda at=None: time.asctime(at or time.localtime(now())),
+        **{name: from_now(getattr(time, name)) for name in ("localtime", "gmtime", "ctime")},
     }
     stand_ins = {id(getattr(datetime, name)): value for name, value in dates.items()}
     stand_ins |= {id(getattr(time, name)): value for name, value in times.items()}
@@ -111,7 +117,7 @@ def at_another_time() -> Any:
     return replaced([*changes, (builtins, "__import__", import_later)])
 
 
-def seed_for_another_order(seen: Any) -> str | None:
+def seed_for_another_order(seen: Any) -> str:
     """A hash seed under which a set of these labels or lines would come out in another order."""
 
     def lists_in(value: Any) -> Iterator[list[str]]:
@@ -123,7 +129,8 @@ def seed_for_another_order(seen: Any) -> str | None:
                 yield from lists_in(each) if name != "answer.outline" else ()
         elif isinstance(value, list):
             if len(value) > 1 and all(isinstance(each, str) for each in value):
-                yield value
+                shared = set.intersection(*(set(each.split()) for each in value))  # as "Buy"
+                yield [" ".join(w for w in each.split() if w not in shared) for each in value]
             for each in value:
                 yield from lists_in(each)
 
@@ -133,4 +140,4 @@ def seed_for_another_order(seen: Any) -> str | None:
         return int(subprocess.check_output(command, input=json.dumps(lists), env=env, text=True))
 
     lists = list(lists_in(seen))
-    return max(map(str, range(1, 13)), key=count_changes) if lists else None
+    return max(map(str, range(1, 13)), key=count_changes) if lists else "1"

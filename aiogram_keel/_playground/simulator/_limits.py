@@ -32,6 +32,9 @@ LIMITS = {
     "*.heading": number(1, 360, "wrong live location heading specified"),
     "*.horizontal_accuracy": number(0, 1500),
     "*.input_field_placeholder": Limit(64),
+    "*.live_period": Limit(  # the largest number means for ever
+        86_400, "wrong live location period specified", 60, lambda n: int(n) % (2**31 - 1) or 60
+    ),
     "*.message_ids": Limit(100, "too many message identifiers specified"),
     "*.proximity_alert_radius": number(1, 100_000),
     "*.suggested_tip_amounts": Limit(4, "there can be at most 4 suggested tip amounts"),
@@ -39,6 +42,7 @@ LIMITS = {
     "answerCallbackQuery.text": Limit(200, "MESSAGE_TOO_LONG"),
     "answerInlineQuery.next_offset": size(64, "NEXT_OFFSET_INVALID"),
     "answerInlineQuery.results": Limit(50, "too many inline query results specified"),
+    "answerInlineQuery.switch_pm_parameter": size(64, "too long start_parameter specified"),
     "button.start_parameter": size(64, "too long start_parameter specified"),
     "copy_text.text": Limit(256, "BUTTON_COPY_TEXT_INVALID", least=1),
     "createChatInviteLink.member_limit": number(1, 99_999, "USAGE_LIMIT_INVALID"),
@@ -75,7 +79,7 @@ LIMITS = {
     "poll explanation": Limit(200),
     "poll explanation's lines": Limit(3, measure=lambda text: text.count("\n") + 1),
     "poll description": Limit(1024),
-    "poll's seconds until close_date": number(5, 2_628_000),
+    "poll's seconds until close_date": Limit(2_628_000, least=5, measure=float),
     # The server cuts these short. A person's app refuses them.
     "invite link name": Limit(32),
     "topic name": Limit(128),

@@ -105,6 +105,8 @@ class Simulator(Telegram):
             known = method_classes().get((name := request.match_info["method"]).lower())
             name = str(known.__api_method__) if known else name  # Telegram ignores the case
             call = Call(name, await read_params(request.clone(client_max_size=MAX_UPLOAD)))
+        except web.HTTPRequestEntityTooLarge:
+            return web.json_response(Refusal(413, "Request Entity Too Large").body(), status=413)
         except (ValueError, TypeError, ConnectionError):  # the client can leave in mid-upload
             return web.json_response(bad_request("can't parse the request").body(), status=400)
         failure = await self.run(call)

@@ -1,7 +1,7 @@
 // The frame in which a Mini App runs, and its main button. web-app.js is the other end.
 import { $ } from "./dom.js";
 
-let sendData, pay;
+let sendData, pay, paying;
 const tell = (eventType, eventData) => $("app-frame").contentWindow.postMessage(JSON.stringify({ eventType, eventData }), "*");
 
 export function showApp(address, onData, onInvoice) {
@@ -19,7 +19,8 @@ addEventListener("message", ({ source, data }) => {
     Object.assign($("main-button"), { textContent: text, hidden: !is_visible, disabled: is_active === false });
   }
   if (eventType === "web_app_open_invoice") {
-    pay(eventData.url).then((turn) => tell("invoice_closed", { ...eventData, status: turn?.hasPaid ? "paid" : "failed" }));
+    const close = (turn) => tell("invoice_closed", { ...eventData, status: turn?.hasPaid ? "paid" : "failed" });
+    paying ??= pay(eventData.url).then(close).finally(() => (paying = undefined)); // one invoice is open at a time
   }
   if (eventType === "web_app_data_send") sendData(eventData.data);
   if (eventType === "web_app_data_send" || eventType === "web_app_close") $("app").close();

@@ -43,7 +43,7 @@ async function takeTurn(path, body, { accepted, refused } = {}) {
     anchor = ON_A_MESSAGE.includes(body.kind) && body.message_id && { id: body.message_id, newest };
     [chosen, isFollowing] = [undefined, isFollowing || !anchor];
     $("results").replaceChildren();
-    $("text").focus({ preventScroll: true });
+    if (!["press", "vote", "react"].includes(body.kind)) $("text").focus({ preventScroll: true });
     const turn = JSON.parse((await response.text()).trim().split("\n").at(-1));
     if (place !== `${saved.who} ${here()}`) return turn; // it is in that person's chat, as a note
     if (turn.kind === "inline" && turn.results && own === lastAccepted) showResults(turn);
@@ -73,7 +73,8 @@ function actionOf(kind, text, more) {
 // A button acts once for a double click, and not again until the bot has finished with it.
 async function act(kind, text = "", more = {}, hooks) {
   const action = actionOf(kind, text, more), same = JSON.stringify(action);
-  const isRepeated = underWay.has(same) || (clicks > 1 && same === lastAct);
+  const isDouble = clicks === 2 || (clicks > 2 && !more.data); // quick presses on Next count, but not on Pay
+  const isRepeated = underWay.has(same) || (isDouble && same === lastAct);
   if (isRepeated && ["press", "vote", "react", "pay_link"].includes(kind)) return;
   underWay.add((lastAct = same));
   return takeTurn("/act", action, hooks).finally(() => underWay.delete(same));
@@ -327,7 +328,7 @@ $("composer").onsubmit = (event) => {
   write("");
   setIntent();
   if (files.length) attach([]);
-  const refused = () => (intent || setIntent(meant), attach([...files, ...attached]), write(text + $("text").value));
+  const refused = () => (intent || setIntent(meant), attach([...files, ...attached]), write(text + (meant?.kind === "edit" ? "" : $("text").value)));
   if (files.length) act("files", text, { message_id: meant?.id, files }, { refused });
   else if (meant) act(meant.kind, text, { message_id: meant.id }, { refused });
   else if (text.startsWith(inline())) act("inline", text.slice(inline().length), {}, { refused });
@@ -359,7 +360,7 @@ $("copy").onclick = async () => {
   $("copy").textContent = "Copied";
 };
 $("clear").onclick = once(() =>
-  confirm("Forget all chats, and the bot's data?") && post("/clear").then(() => moveTo({ topicId: 0, read: {} }), report));
+  confirm("Forget all chats, and the bot's data?") && post("/clear").then(() => (setIntent(), moveTo({ topicId: 0, read: {} })), report));
 addEventListener("click", (event) => (clicks = event.detail), true);
 $("menu-button").onclick = () => openApp("").catch(report);
 $("text").oninput = fitInput;

@@ -218,8 +218,6 @@ async def send_location(tg: Telegram, params: Json) -> Json:
             raise bad_request(f"{name} is empty")
         if not abs(float(params[name])) <= limit:
             raise bad_request(f"invalid {'live ' * bool(period)}location specified")
-    if period and not (60 <= period <= 86400 or period == 2**31 - 1):
-        raise bad_request("wrong live location period specified")
     names = params.keys() & {"latitude", "longitude", "live_period"}
     return post(tg, params, location={name: params[name] for name in names})
 
@@ -234,9 +232,14 @@ async def send_contact(tg: Telegram, params: Json) -> Json:
 @method
 async def send_poll(tg: Telegram, params: Json) -> Json:
     require(params, "question", "options")
-    texts = [each["text"] if isinstance(each, dict) else each for each in params["options"]]
+    texts = [
+        words_in(each if isinstance(each, dict) else {"text": each}, "text")
+        for each in params["options"]
+    ]
     check_poll(tg.chat_of(params), params, question := words_in(params, "question"), texts)
     check("poll description", words_in(params, "description"))
+    if params.get("close_date") and params.get("open_period"):
+        raise bad_request("open_period and close_date can't be used together")
     if params.get("close_date"):
         check("poll's seconds until close_date", math.ceil(seconds_until(tg, params["close_date"])))
     options = [
