@@ -18,7 +18,7 @@ from aiogram.dispatcher.event.handler import FilterObject
 from aiogram.filters import Filter
 from aiogram.types import TelegramObject, Update
 
-from ._answers._sending import send_to_guest
+from ._guests import send_to_guest
 from ._metrics import Metrics
 
 Data = dict[str, Any]

@@ -19,7 +19,8 @@ def load_lazily(namespace: dict[str, Any]) -> None:
         try:
             module = __import__(str(node.module), fromlist=[alias.name])
         except ModuleNotFoundError as error:
-            error.add_note(f"{name} needs an extra of aiogram-keel: its README says which.")
+            extra = {"markdown_it": "answers", "dotenv": "dotenv"}.get(str(error.name), "testing")
+            error.add_note(f"{name} needs the extra `{extra}` of aiogram-keel.")
             raise
         return namespace.setdefault(name, getattr(module, alias.name))
 

@@ -16,13 +16,12 @@ from aiogram.types import (
     Chat,
     InaccessibleMessage,
     InlineKeyboardMarkup,
-    InlineQueryResultArticle,
-    InputTextMessageContent,
     Message,
 )
 from aiogram.utils.formatting import Text
 from cachetools import TTLCache
 
+from .._guests import send_to_guest
 from .._storage.database import DatabaseAway
 from .._storage.fsm.stops import stops
 from .._storage.work import current_work, may_wait
@@ -99,16 +98,6 @@ def with_its_message(to: Any) -> Any:
     return (
         message if is_there and (message.guest_query_id or message.business_connection_id) else to
     )
-
-
-async def send_to_guest(
-    bot: Bot, query_id: str, text: str, reply_markup: Any = None, **style: Any
-) -> None:
-    content = InputTextMessageContent(message_text=text, **style)
-    result = InlineQueryResultArticle(
-        id="answer", title="Answer", input_message_content=content, reply_markup=reply_markup
-    )
-    await bot.answer_guest_query(query_id, result)
 
 
 async def answer_guest(bot: Bot, query_id: str, parts: list[Part], keyboard: Any) -> None:

@@ -18,6 +18,7 @@ from sqlalchemy import inspect
 from .._clock import Clock
 from .._errors import SetupError
 from .._logs import create_redactor
+from .._project import project
 from .._settings.model import Settings
 from .._storage.database import Database, DatabaseAway
 from .._storage.failures import Choice, Failures
@@ -166,7 +167,7 @@ def printable(text: str) -> str:
 
 def about(row: Any) -> str:
     who = [row.chat_id and f"chat {row.chat_id}", row.sender_id and f"sender {row.sender_id}"]
-    state = "a retry is under way" if row.asked or row.running_as else row.note
+    state = "a retry is asked for" if row.asked or row.running_as else row.note
     return ", ".join(filter(None, [*who, row.marked and "marked", row.is_money and "money", state]))
 
 
@@ -205,7 +206,9 @@ async def open_failures(settings: Settings, needs: str = "bot_failures") -> Asyn
 
     url = settings.database_url
     if (path := sqlite_path(url)) and not path.exists():
-        raise SetupError(f"There is no database at {path.absolute()}. Check DATABASE_URL.")
+        is_unnamed = not (project().script or project().app)
+        cure = "Add --app main:keel, to take your bot's" if is_unnamed else "Check DATABASE_URL"
+        raise SetupError(f"There is no database at {path.absolute()}. {cure}.")
     if not await run_on_schema(url, has_the_table):
         raise SetupError(
             "This database is from an older release, which lacks what this command needs. "

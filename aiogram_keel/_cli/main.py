@@ -46,7 +46,9 @@ def parse_args() -> argparse.Namespace:
         "command",
         nargs="?",
         choices=["check", "demo", "failed", "payments", "backup", "restore", "simulator"],
-        help="none: run the bot; check: diagnose the set-up; demo: try it with no token; "
+        help="none: run the bot; "
+        * bool(project().script)
+        + "check: diagnose the set-up; demo: try it with no token; "
         "failed: list the work that has failed; payments: list the journal of money; "
         "backup FILE: copy the database; restore FILE: put such a copy back; "
         "simulator: serve the simulated Telegram alone",
@@ -65,10 +67,11 @@ def parse_args() -> argparse.Namespace:
     failed.add_argument("--json", action="store_true", help="list the records as one line of JSON")
     examples = project().examples
     names = sorted(path.stem for path in examples.glob("[!_]*.py")) if examples else []
+    example = "with demo: switch this example on" if names else argparse.SUPPRESS
     demo = parser.add_mutually_exclusive_group()
     demo.add_argument("--once", action="store_true", help="with demo: play the tour and exit")
     demo.add_argument("--no-tour", action="store_true", help="with demo: only the playground")
-    parser.add_argument("--example", choices=names, help="with demo: switch this example on")
+    parser.add_argument("--example", choices=names, help=example)
     parser.add_argument("--port", type=int, metavar="N", help="with demo: serve it on this port")
     env_file = "read this instead of .env" if project().script else argparse.SUPPRESS
     parser.add_argument("--env-file", type=Path, metavar="PATH", help=env_file)

@@ -16,7 +16,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_load_initial_conftests(early_config: pytest.Config) -> None:
     """Before conftest.py, which may import the bot."""
-    if not (app := early_config.getini("keel_app")):
+    if not (app := early_config.getini("keel_app").strip("\"'")):  # an ini file keeps quotes
         return
     root = Project(early_config.rootpath.resolve(), app=app).use().root
 

@@ -65,5 +65,6 @@ def reworded(line: str, arguments: Collection[str] = ()) -> str:
         is_a_variable = PREFIX + found[0] in os.environ and name not in arguments
         return PREFIX + found[0] if is_a_variable else name
 
+    line, at, own = line.partition(". At ")  # what follows is the owner's own error
     line = line.replace("BOT_TOKEN", "The bot's token").replace("/start shows yours", "")
-    return re.sub(rf"\b({'|'.join(NAMES).upper()})\b", rename, line.replace("; .", "."))
+    return re.sub(rf"\b({'|'.join(NAMES).upper()})\b", rename, line.replace("; .", ".")) + at + own

@@ -8,7 +8,7 @@ import pytest
 
 from aiogram_keel._playground.simulator import BOT
 from bot import create_dispatcher
-from tests.helpers import kept, rows, sample
+from tests.helpers import kept, rows
 from tests.servers import ROOT
 
 LIBRARY = ROOT / "aiogram_keel"
@@ -20,7 +20,7 @@ from aiogram import Bot, F, Router
 from aiogram.filters import Command, CommandObject, ExceptionTypeFilter
 from aiogram.fsm.context import FSMContext
 from aiogram.methods import SendMessage
-from aiogram.types import ErrorEvent, Message
+from aiogram.types import ErrorEvent, LabeledPrice, Message, PreCheckoutQuery, SuccessfulPayment
 from aiohttp import web
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncSession
@@ -97,15 +97,18 @@ async def test_handlers(start, load):
     assert (await world.bob.send("/buy")).text == "Write it as: /buy 3"
 
 
-async def test_database(start, load):
-    page = load("database.md")
-
+async def start_with_table(start, page, table):
     @page.router.message(page.Command("create"))
     async def create(message, session):
-        await session.execute(page.text("CREATE TABLE notes (words TEXT)"))
+        await session.execute(page.text(f"CREATE TABLE {table}"))
 
     world = await start(page.router)
     await world.bob.send("/create")
+    return world
+
+
+async def test_database(start, load):
+    world = await start_with_table(start, load("database.md"), "notes (words TEXT)")
     assert (await world.bob.send("/note tea")).text == "Saved"
     assert await rows(world, "SELECT * FROM notes") == [("/note tea",)]
 
@@ -129,8 +132,10 @@ async def test_answers(start, load):
 
 
 async def test_payments(start, load):
-    world = await start(load("payments.md").router)
-    await world.deliver(sample("payment"))
+    world = await start_with_table(start, load("payments.md"), "passes (charge PRIMARY KEY, user)")
+    await world.bob.send("/pass")
+    assert (await world.bob.pay()).text == "Enjoy your pass"
+    assert await rows(world, "SELECT user FROM passes") == [(world.bob.id,)]
     assert await kept(world) == []
 
 

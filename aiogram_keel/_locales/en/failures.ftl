@@ -5,7 +5,7 @@ failed-cause =
     Place: { $place }
 failed-gathered = More has failed, with { $causes } further causes: see /failed. Records kept in all: { $count }.
 failed-hint =
-    For details, run: aiogram-keel failed
+    For details, run: aiogram-keel failed, with your --app
     If this is no bug, take the error in an error handler that has the flag expected: True.
 failed-none = No failed work is kept.
 failed-total = Records kept: { $count }. Causes: { $causes }.

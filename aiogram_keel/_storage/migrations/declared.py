@@ -72,7 +72,8 @@ def tables_in(modules: Iterable[ModuleType], left_out: Container[MetaData] = ())
                 raise ValueError(f"Two tables are called {name}. Rename one of them.")
     together = MetaData(naming_convention=NAMES)
     for table in found.values():
-        table.to_metadata(together).info[IS_THEIRS] = table.metadata in left_out
+        copy = table.to_metadata(together)
+        copy.info = copy.info | ({IS_THEIRS: True} if table.metadata in left_out else {})
     return together
 
 

@@ -107,3 +107,13 @@ def test_a_running_bot_loads_no_playground_and_nothing_for_earlier_releases():
     files = loaded_by(f"{script}; print(*map(repr, sys.modules.values()))")
     assert "aiogram_keel._delivery.lanes" in files
     assert [each for each in files if "_released" in each or "_playground" in each] == []
+
+
+def test_only_long_answers_need_their_extra():
+    names = [
+        name
+        for name in aiogram_keel.__all__
+        if name not in ("answer_long", "split", "Part", "Sent")
+    ]
+    code = f"from aiogram_keel import {', '.join(names)}; import aiogram_keel._playground.demo"
+    assert "markdown_it" not in loaded_by(code)
