@@ -2,7 +2,6 @@ import pytest
 
 from aiogram_keel._playground.simulator import bad_request
 from aiogram_keel.testing import CHANNEL_POST, PHOTO
-from examples import feedback
 from examples.feedback import router
 
 
@@ -75,6 +74,6 @@ async def test_the_admin_sees_who_has_forwarded_a_post(start):
 
 
 async def test_a_forward_that_begins_with_a_command_is_relayed(start):
-    world = await start(feedback.router)
+    world = await start(router)
     await world.bob.send("/start does nothing, they say", forward_origin=CHANNEL_POST)
     assert "/start does nothing, they say" in world.admin.sees().texts

@@ -1,6 +1,6 @@
 from aiogram_keel._playground.simulator import bad_request
 from aiogram_keel.testing import FORUM
-from examples import form, shop
+from examples import shop
 from examples.form import router
 from tests.helpers import kept, rows
 
@@ -48,7 +48,7 @@ async def test_a_payment_in_the_middle_is_stored_and_an_album_gets_one_answer(st
 
 
 async def test_it_ends_though_its_topic_is_closed(start):
-    world = await start(form.router)
+    world = await start(router)
     world.allow_errors("TelegramBadRequest")
     await world.bob.send("/form", await world.bob.create_topic("Tea", FORUM))
     for _ in range(2):
@@ -58,7 +58,7 @@ async def test_it_ends_though_its_topic_is_closed(start):
 
 
 async def test_a_photo_is_not_silence(start):
-    world = await start(form.router)
+    world = await start(router)
     await world.bob.send("/form")
     await world.clock.advance(minutes=69)
     assert "words" in (await world.bob.send_photo()).text

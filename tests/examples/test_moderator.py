@@ -2,7 +2,6 @@ import pytest
 
 from aiogram_keel._playground.simulator import bad_request, flood_wait
 from aiogram_keel.testing import CHANNEL, FORUM, GROUP, PHOTO, NotPossible
-from examples import moderator
 from examples.moderator import router
 from tests.helpers import kept, rows
 
@@ -110,7 +109,7 @@ async def test_a_raid_is_deleted_while_the_greeting_waits(start, telegram, mode)
 
 
 async def test_without_the_right_to_mute_nobody_is_left_as_a_newcomer(start):
-    world = await start(moderator.router)
+    world = await start(router)
     world.set_rights(can_restrict_members=False)
     pair = [world.alisa.user, world.bob.user]
     world.allow_errors("TelegramBadRequest")
@@ -121,7 +120,7 @@ async def test_without_the_right_to_mute_nobody_is_left_as_a_newcomer(start):
 
 
 async def test_a_press_before_the_mute_lands_still_frees(start, telegram):
-    world = await start(moderator.router)
+    world = await start(router)
     telegram.fail("restrictChatMember", flood_wait(1), times=1)
     telegram.push(world.stranger.message(chat=GROUP, new_chat_members=[world.stranger.user]))
     await world.until(lambda: telegram.made("restrictChatMember"))

@@ -1,6 +1,7 @@
+import pytest
 from aiogram.types import BotCommand
 
-from examples import preferences, shop
+from examples import shop
 from examples.preferences import router
 from tests.helpers import router_for, ru, tr
 
@@ -19,8 +20,8 @@ async def test_replies_the_menu_and_a_job_follow_a_persons_choices(start, mode):
     assert (await world.bob.press("ru")).notice == ru("language-chosen")
     assert ru("command-alarm") in menu_of(world, world.bob)
     await world.restart()
-    assert ru("help-title") in (await world.bob.send("/help")).text
-    assert tr("help-title") in (await world.alisa.send("/help")).text
+    assert (await world.bob.send("/alarm")).text == ru("alarm-usage")
+    assert (await world.alisa.send("/alarm")).text == tr("alarm-usage")
     assert not (await world.clock.advance(hours=11)).texts
     assert (await world.clock.advance(hours=2)).text == ru("alarm-rings", time="09:00")
 
@@ -41,7 +42,7 @@ async def test_a_bad_zone_or_time_gets_the_usage(start):
 
 
 async def test_no_payment_waits_for_a_menu(start, telegram):
-    world = await start(preferences.router, shop.router)
+    world = await start(router, shop.router)
     await world.bob.send("/language")
     await world.bob.press("ru")
     await world.bob.ask_inline("mug")
@@ -53,11 +54,12 @@ async def test_no_payment_waits_for_a_menu(start, telegram):
     assert world.bob.id not in [scope.get("chat_id") for scope in scopes]
 
 
+@pytest.mark.needs("start")
 async def test_an_own_menu_keeps_commands_set_by_hand(start):
     async def test(message, bot):
         await bot.set_my_commands([BotCommand(command="test", description="By hand")])
 
-    world = await start(preferences.router, router_for(test))
+    world = await start(router, router_for(test))
     await world.bob.send("/test")
     await world.restart()
     await world.bob.send("/language")

@@ -53,7 +53,7 @@ async def swallow(error):
 def test_adopting_an_example_is_a_copy_a_line_and_a_migration(fork, name):
     fork.run(f"cp examples/{name}.py handlers/; cp tests/examples/test_{name}.py tests/")
     fork.include(name)
-    fork.edit(f"tests/test_{name}.py", "from examples", "from handlers")
+    fork.edit(f"tests/test_{name}.py", f"examples.{name} ", f"handlers.{name} ")
     if "__tablename__" in (fork / "handlers" / f"{name}.py").read_text("utf-8"):
         fork.run("make migration NAME='Add its tables'")
     both = f"tests/test_{name}.py tests/test_starters.py -k 'not webhook and not postgres'"

@@ -40,7 +40,8 @@ LEFT_OUT = r"""
         OR NOT (pg_has_role(nspowner, 'USAGE') OR has_schema_privilege(oid, 'CREATE')
             OR nspname = 'public' OR nspname LIKE 'pg\_%' OR nspname = 'information_schema')
 """
-# An extension's objects stay, and a table's own sequences follow it.
+# An extension's objects stay, and a table's own sequences follow it. A function goes first, as
+# it is named by the types of its arguments.
 SET_ASIDE = """
     SELECT format('ALTER %s %s SET SCHEMA %I;', replace(replace(what.type, 'composite ', ''),
         'statistics object', 'statistics'), what.identity, :'aside' || '_' || n.nspname), n.nspname
@@ -52,6 +53,7 @@ SET_ASIDE = """
             SELECT FROM pg_depend o WHERE (o.classid, o.objid) = (d.classid, d.objid)
                 AND (o.deptype = 'e' OR o.deptype IN ('a', 'i') AND what.type = 'sequence')
         )
+    ORDER BY what.identity !~ '[(]'
 """
 # Each table gets the grants of the one that it replaces, and not the schema's defaults.
 SAME_GRANTS = """

@@ -169,3 +169,17 @@ async def test_a_pooler_in_transaction_mode_is_not_spoilt(run, database_url, pos
         assert "pooler in transaction mode" in await run("backup", "copy", code=1, url=url)
     finally:
         pooler.stop()
+
+
+@on_postgres
+async def test_a_restore_sets_aside_functions_that_take_types_of_ones_own(run, database_url):
+    await fill(database_url, 1)
+    await sql(
+        database_url,
+        "CREATE TYPE mood AS ENUM ('glad')",
+        "CREATE FUNCTION one(mood) RETURNS int LANGUAGE sql AS 'SELECT 1'",
+        "CREATE TYPE span AS RANGE (subtype=time)",
+    )
+    await run("backup", "copy")
+    await run("restore", "copy")
+    assert await sql(database_url, "SELECT one('glad')") == [(1,)]
