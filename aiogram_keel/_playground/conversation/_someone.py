@@ -14,6 +14,7 @@ from ..simulator import BOT, Json, Simulator
 from ..simulator._files import KINDS, content_of
 from ..simulator._limits import LIMITS
 from ..simulator._model import CHANNEL, is_present, private_chat, without_reply
+from ..simulator._refusals import utf16_length
 from ..simulator._text import find_entities
 from ._answers import Answer, ChatView, Shown
 
@@ -35,8 +36,9 @@ ACCESSIBLE_FOR = 48 * 3600  # seconds, after which a press no longer brings its 
 
 
 def check_typed(what: str, value: Any) -> None:
-    """A person's app refuses what is past a limit of the simulator's table."""
-    if (length := LIMITS[what].measure(value)) > (most := LIMITS[what].most):
+    """A person's app has the limits of the simulator's table, but counts text in UTF-16."""
+    length = utf16_length(value) if isinstance(value, str) else len(value)
+    if length > (most := LIMITS[what].most):
         unit = "pictures" if what == "album" else "characters"
         raise NotPossible(f"Too long: {length} {unit}, and Telegram takes {most}.")
 

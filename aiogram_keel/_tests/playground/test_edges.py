@@ -155,12 +155,6 @@ async def test_a_person_in_a_test_cannot(start, name):
         await PEOPLE[name](world.alisa)
 
 
-@pytest.mark.parametrize(("kind", "count"), [("text", 2049), ("photo", 513)])
-async def test_the_page_counts_an_emoji_as_the_simulator_does(visitor, kind, count):  # noqa: F811
-    await visitor.open()
-    await visitor.act(kind, "😀" * count)
-
-
 async def test_a_date_from_localtime_is_loosened_or_said(visitor):  # noqa: F811
     async def today(message):
         await message.answer(f"Today is {time.strftime('%Y-%m-%d', time.localtime())}")
