@@ -1,1 +1,1 @@
-"""Speed and memory, measured against two bots that store nothing. See docs/performance.md."""
+"""Speed and memory, measured against two bots that store nothing. See README.md."""
