@@ -14,7 +14,8 @@ from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 from config.settings import Settings
 
 router = Router(name=__name__)
-is_command = F.text.regexp(r"/\w+(@\w+)?(\s|$)") & ~F.forward_origin  # nor is /var/log one
+# A path such as /var/log is no command, and nor is a forward.
+is_command = F.text.regexp(r"/\w+(@\w+)?(\s|$)") & ~F.forward_origin
 router.message.filter(F.chat.type == "private", ~is_command)
 router.message.filter(~F.successful_payment, ~F.refunded_payment)  # those are a shop's
 router.edited_message.filter(F.chat.type == "private", ~is_command, ~F.location)

@@ -93,11 +93,11 @@ def with_its_message(to: Any) -> Any:
         return to
     if message.guest_query_id and isinstance(to, int | str) and str(to) == str(message.chat.id):
         raise ValueError("A guest chat's id can be another person's. Pass the guest's message")
+    if not (message.guest_query_id or message.business_connection_id):
+        return to
     replied = message.reply_to_message
-    is_there = any(to is each for each in (message.chat, replied, replied and replied.chat) if each)
-    return (
-        message if is_there and (message.guest_query_id or message.business_connection_id) else to
-    )
+    is_there = to is message.chat or (replied and (to is replied or to is replied.chat))
+    return message if is_there else to
 
 
 async def answer_guest(bot: Bot, query_id: str, parts: list[Part], keyboard: Any) -> None:

@@ -42,13 +42,12 @@ def parse_args() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog, description=project().description)
     if not project().script:
         parser.add_argument("--app", metavar="MODULE:NAME", help="a Keel, or a function for one")
+    no_command = "none: run the bot; " if project().script else ""
     parser.add_argument(
         "command",
         nargs="?",
         choices=["check", "demo", "failed", "payments", "backup", "restore", "simulator"],
-        help="none: run the bot; "
-        * bool(project().script)
-        + "check: diagnose the set-up; demo: try it with no token; "
+        help=f"{no_command}check: diagnose the set-up; demo: try it with no token; "
         "failed: list the work that has failed; payments: list the journal of money; "
         "backup FILE: copy the database; restore FILE: put such a copy back; "
         "simulator: serve the simulated Telegram alone",

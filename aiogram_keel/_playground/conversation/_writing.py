@@ -8,6 +8,7 @@ from typing import Any
 from yarl import URL
 
 from ..simulator import BOT, Json
+from ..simulator._files import KINDS
 from ..simulator._methods.forwarding import copy_of, forward_fields
 from ..simulator._model import FORUM
 from ._answers import Answer, Shown
@@ -17,7 +18,7 @@ from ._someone import NotPossible, Someone, Topic, check_typed, reply_to, words_
 class Writer(Someone):
     async def send(self, text: str = "", chat: Json | None = None, **fields: Any) -> Answer:
         self._check_may_write(chat, fields.get("as_chat"))
-        check_typed("caption" if fields.keys() & {"photo", "video", "document"} else "text", text)
+        check_typed("text" if fields.keys().isdisjoint(KINDS) else "caption", text)
         return await self.world.deliver(self.message(text, chat, **fields))
 
     async def send_as_guest(self, text: str, chat: Json) -> Answer:

@@ -139,6 +139,7 @@ async def test_a_copys_caption(client):
 PEOPLE = {
     "text_4097": lambda p: p.send("a" * 4097),
     "caption_1025": lambda p: p.send_photo("a" * 1025),
+    "audio_caption_1025": lambda p: p.send("a" * 1025, audio={"file_id": "a"}),
     "album_11": lambda p: p.send_album(11),
     "inline_257": lambda p: p.ask_inline("a" * 257),
     "topic_129": lambda p: p.create_topic("a" * 129),
