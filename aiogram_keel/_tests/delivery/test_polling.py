@@ -36,14 +36,18 @@ async def test_a_slow_chat_holds_up_no_other_and_keeps_its_order(start, telegram
     assert delivered(telegram) == ["quick", *slow]
 
 
+def all_lanes():
+    return [each for each in gc.get_objects() if isinstance(each, lanes.Lanes)]
+
+
 async def test_a_long_backlog_waits_on_disk_while_other_chats_are_served(start, telegram):
-    gate = asyncio.Event()
+    gate, of_earlier_tests = asyncio.Event(), {id(each): each for each in all_lanes()}
     world = await start(gated(gate, []), rate_limit="off", metrics_port=str(port := free_port()))
     for number in range(12_000):
         telegram.push(text_update(1, f"/test slow {number} {'x' * 1000}", number))
     await world.until(lambda: not telegram.queue)
     assert (await world.bob.send("/test quick")).text == "quick"
-    (held,) = [each for each in gc.get_objects() if isinstance(each, lanes.Lanes) and each.waiting]
+    (held,) = [each for each in all_lanes() if id(each) not in of_earlier_tests and each.waiting]
     assert sum(bool(entry.payload) for entry in held.lanes["1"].others) <= lanes.IN_MEMORY_A_LANE
     metrics = (await http("GET", f"http://127.0.0.1:{port}/metrics"))[1]
     assert "bot_updates_waiting 12000.0" in metrics
