@@ -87,6 +87,10 @@ class NamedLate:
     def __init__(self, name: str) -> None:
         self.suffix = name
 
+    def isEnabledFor(self, level: int) -> bool:
+        """Each update asks several times, and `__getattr__` is slow."""
+        return logger_named(project().logger_prefix + self.suffix).isEnabledFor(level)
+
     def __getattr__(self, name: str) -> Any:
         return getattr(logger_named(project().logger_prefix + self.suffix), name)
 

@@ -5,7 +5,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 from pathlib import Path
 
@@ -81,7 +81,7 @@ class Translator:
     def in_language(self, tag: str | None) -> "Translator":
         """The same for a tag such as pt-br. It stays as it is if no folder fits that."""
         known = translators(self.parse_mode)
-        return known.get(find_language(tag or "", tuple(known)) or "", self)
+        return known.get(_folder_for(tag or "", tuple(known)) or "", self)
 
     def __contains__(self, key: str) -> bool:
         return bool(self.bundle.has_message(key))
@@ -124,6 +124,9 @@ def find_language(tag: str, folders: Sequence[str] = ()) -> str | None:
     named, parts = {tag_of(each): each for each in folders or languages()}, tag_of(tag).split("-")
     starts = ("-".join(parts[:count]) for count in range(len(parts), 0, -1))
     return next((named[start] for start in starts if start in named), None)
+
+
+_folder_for = lru_cache(256)(find_language)  # each update asks
 
 
 def translators(parse_mode: str | None = None) -> dict[str, Translator]:

@@ -26,15 +26,13 @@ from .run import ANSWERS, Run
 
 
 class Target:
+    facts = Facts("job")
+
     def __init__(self, payload: str) -> None:
         self.payload, self.raw = payload, payloads.loads(payload)
         self.retry = Retry(*self.raw.pop("retry")) if is_retry(self.raw) else None
         if self.retry:
             self.raw["update_id"] = self.retry.update_id
-
-    @cached_property
-    def facts(self) -> Facts:
-        return Facts("job")
 
     @cached_property
     def token(self) -> str:
@@ -88,11 +86,7 @@ class UpdateTarget(Target):
 
     def __init__(self, dp: Dispatcher, bot: Bot, metrics: Metrics, payload: str) -> None:
         super().__init__(payload)
-        self.dp, self.bot, self.metrics = dp, bot, metrics
-
-    @cached_property
-    def facts(self) -> Facts:
-        return facts_of(self.raw)
+        self.dp, self.bot, self.metrics, self.facts = dp, bot, metrics, facts_of(self.raw)
 
     def name(self, run: Run) -> str:
         name = run.handler or (run.tracker.mark or run.tracker.begun).removeprefix("The handler ")
