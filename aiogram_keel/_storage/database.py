@@ -17,7 +17,7 @@ from . import tables
 from .batcher import Batcher
 from .outages import READ_ONLY, DatabaseAway, is_outage, is_refusal, sqlstate
 from .outages import outages_named as outages_named
-from .sql.driver import create_lazy_engine
+from .sql.driver import create_lazy_engine, kind_of_connection
 from .sql.pools import create_pools
 from .unit import BulkWrite, Deferred, UnitOfWork, innermost
 from .work import current, current_work
@@ -216,6 +216,23 @@ def expose(unit: UnitOfWork) -> Transaction:
         return unit.work.db
     vars(db := Transaction.__new__(Transaction)).update(database=unit.database, _unit=unit)
     return db
+
+
+@asynccontextmanager
+async def writing(database: Database) -> AsyncIterator[AsyncConnection]:
+    """An urgent transaction for the inbox, which makes one for each poll. It needs no session."""
+    lazy = kind_of_connection(database.pools)(database.pools, urgent=True)
+    try:
+        await lazy.open()
+        connection = cast(AsyncConnection, lazy.real)
+        yield connection
+        await connection.commit()
+        database.write_failed_at = None
+    except DatabaseAway:
+        database.note_failed_write()
+        raise
+    finally:
+        await lazy.close()
 
 
 async def look_up(database: Database, read: BulkRead[T], key: object, urgent: bool = True) -> T:

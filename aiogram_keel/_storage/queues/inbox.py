@@ -8,14 +8,15 @@ import asyncio
 import secrets
 import time
 import zlib
-from collections.abc import AsyncIterator, Collection, Iterable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Collection, Iterable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, NamedTuple
 
 from sqlalchemy import Update, bindparam, case, delete, func, select, update
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from ..batcher import Batcher
-from ..database import Database, Transaction, look_up, outages_named
+from ..database import Database, Transaction, look_up, outages_named, writing
 from ..tables import updates
 from ..tasks import in_background
 from ..work import Commit
@@ -25,6 +26,8 @@ from .progress import MarkFiles
 REMEMBER = 25 * 3600  # Telegram redelivers for 24 hours at most
 FINISHED: dict[str, Any] = {"finished": True, "payload": None, "remains": None, "crashes": 0}
 PAGE = 5000  # rows in one statement
+
+Begin = Callable[[Database], AbstractAsyncContextManager[Any]]
 
 
 class AlreadyFinished(Exception):
@@ -93,11 +96,11 @@ class Inbox:
                 pass
 
     @asynccontextmanager
-    async def after_saving(self) -> AsyncIterator[Transaction]:
+    async def after_saving(self, begin: Begin = writing) -> AsyncIterator[AsyncConnection]:
         """A transaction that begins with what `save` has to store."""
         async with self.saving:
             arrived, finished = list(self.unstored), list(self.unsaved)[:PAGE]
-            async with self.database.transaction(urgent=True) as db:
+            async with begin(self.database) as db:
                 if rows := [self.row(each) for each in set(arrived).difference(finished)]:
                     await db.execute(self.sql.receive, rows)
                 await self.store_finished(db, finished)
@@ -186,8 +189,7 @@ class Inbox:
 
     async def claim_together(self, wanted: list[tuple[int, str | None]]) -> dict[int, InboxRow]:
         """One that another process has claimed is left out."""
-        async with self.after_saving() as db:
-            await db.session.connection()  # the wait for the lock must not use up the claim
+        async with self.after_saving() as db:  # the wait for the lock is over before the claim
             if time.monotonic() < self.database.permits.calm_at:  # others could not renew theirs
                 return {}
             now, term = time.time(), self.database.timings.claim
@@ -263,7 +265,7 @@ class Inbox:
                 raise AlreadyFinished
             await self.store_finished(db, {update_id for _, ids in writes for update_id in ids})
 
-    async def store_finished(self, db: Transaction, ids: Collection[int]) -> None:
+    async def store_finished(self, db: Transaction | AsyncConnection, ids: Collection[int]) -> None:
         """One UPDATE serves for all that have a row, and costs far less than an upsert of each."""
         if new := [each for each in ids if not self.is_stored(each)]:
             rows = [self.row(each, finished=True, payload=None) for each in new]

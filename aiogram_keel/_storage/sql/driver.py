@@ -154,9 +154,13 @@ class LazyEngine(AsyncEngine):
         return PinningConnection(self)
 
 
+def kind_of_connection(pools: Pools) -> type[LazyConnection]:
+    return SqliteConnection if pools.handlers.name == "sqlite" else PostgresConnection
+
+
 def create_lazy_engine(pools: Pools, urgent: bool) -> AsyncEngine:
     real = (pools.own_writers if urgent else pools.handlers).sync_engine
-    kind = SqliteConnection if real.name == "sqlite" else PostgresConnection
+    kind = kind_of_connection(pools)
 
     def connect() -> Any:
         lazy = kind(pools, urgent)

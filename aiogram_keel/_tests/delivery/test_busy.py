@@ -7,10 +7,12 @@ from aiogram import F, Router
 from aiogram.dispatcher.event.bases import SkipHandler
 from aiogram.types import BufferedInputFile
 from sqlalchemy import event
+from sqlalchemy.orm import Session
 
 from aiogram_keel import Choice
 from aiogram_keel._delivery.jobs.scheduler import MAX_WAITING
 from aiogram_keel._playground.simulator import flood_wait
+from aiogram_keel._storage.queues.inbox import Inbox
 from aiogram_keel._tests.delivery import bank
 from aiogram_keel.testing import GROUP, Person
 from tests.helpers import delivered, introduce, kept, router_for, rows
@@ -194,6 +196,25 @@ async def test_under_polling_someone_with_no_dialog_costs_no_query(start, databa
     queries = queries_of_dialogs(world)
     assert ((await world.bob.send("/test")).text, queries) == ("None", [])
     assert (await world.alisa.send("/test")).text == "asked" and len(queries) == 1
+
+
+async def test_the_commit_that_a_poll_waits_for_costs_no_session(start, database_url):
+    world = await start(database_url=database_url)
+    inbox, tasks = Inbox(world.services.database, bot_id=7), []
+
+    def note(*_):
+        tasks.append(asyncio.current_task())
+
+    event.listen(Session, "after_begin", note)
+    try:
+        inbox.accept(1, "{}")
+        await inbox.save()
+        assert asyncio.current_task() not in tasks
+        await inbox.change([1], failures=1)
+        assert asyncio.current_task() in tasks
+    finally:
+        event.remove(Session, "after_begin", note)
+    assert [each[:2] async for each in inbox.left_over()] == [(1, "{}")]
 
 
 async def test_a_slow_handler_that_clears_a_state_hides_no_later_one(start, timings):

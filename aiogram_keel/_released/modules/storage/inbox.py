@@ -1,5 +1,7 @@
 import asyncio
 import time
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
 from aiogram_keel._timings import USUAL
@@ -21,9 +23,19 @@ _ATTRIBUTES = """
 """
 
 
+@asynccontextmanager
+async def _with_a_session(database: Database) -> AsyncIterator[Transaction]:
+    async with database.transaction(urgent=True) as db:
+        await db.session.connection()
+        yield db
+
+
 class Inbox(Forward, to=inbox.Inbox, methods=_METHODS, attributes=_ATTRIBUTES):
     def __init__(self, database: Database, bot_id: int) -> None:
         super().__init__(database, bot_id)
+
+    def after_saving(self) -> AbstractAsyncContextManager[Any]:
+        return inbox.Inbox.after_saving(unwrapped(self), _with_a_session)
 
     def record(self, db: Any, update_id: int, chat: str, now: Any, mates: Any = ()) -> None:
         inbox.Inbox.defer_row(unwrapped(self), db, update_id, chat, now, mates)
