@@ -64,6 +64,7 @@ def below(**button):
         ("forwardMessages", FROM | {"message_ids": [5]}, "no messages to forward"),
         ("copyMessage", {"message_id": 1}, '"from_chat_id" is required'),
         ("deleteMessages", {"message_ids": [0]}, "invalid message identifier"),
+        ("deleteMessages", {"message_ids": []}, "message identifiers are not specified"),
         ("sendPoll", POLL | {"question": "a" * 301}, "must not exceed 300"),
         ("sendPoll", POLL | {"options": ["a" * 101]}, "must not exceed 100"),
         ("sendPoll", POLL | {"options": ["a"] * 13}, "more than 12"),

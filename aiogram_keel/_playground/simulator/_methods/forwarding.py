@@ -61,9 +61,7 @@ async def pass_on_messages(tg: Telegram, params: Json, forward: bool) -> list[Js
     [MessagesManager.cpp: get_forwarded_messages, forward_messages]
     """
     require(params, "from_chat_id")
-    if not (ids := message_ids_in(params)):
-        raise bad_request("message identifiers are not specified")
-    if not is_increasing(ids):
+    if not is_increasing(ids := message_ids_in(params)):
         raise bad_request("message identifiers must be in a strictly increasing order")
     source, target = tg.find_chat(params["from_chat_id"], writing=False), tg.chat_of(params)
     if not (found := [message for each in ids if (message := tg.readable(source, each))]):
@@ -82,8 +80,8 @@ async def pass_on_messages(tg: Telegram, params: Json, forward: bool) -> list[Js
 
 
 def message_ids_in(params: Json) -> list[int]:
-    """[Client.cpp: get_message_ids]"""
-    if (ids := params.get("message_ids")) is None:
+    """The documentation asks for at least one. [Client.cpp: get_message_ids]"""
+    if not (ids := params.get("message_ids")):
         raise bad_request("message identifiers are not specified")
     if any(int(each) <= 0 for each in ids):
         raise bad_request("invalid message identifier specified")
