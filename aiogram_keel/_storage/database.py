@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any, Self, TypeVar, cast
 
@@ -226,7 +226,12 @@ async def writing(database: Database) -> AsyncIterator[AsyncConnection]:
         await lazy.open()
         connection = cast(AsyncConnection, lazy.real)
         yield connection
-        await connection.commit()
+        try:
+            await connection.commit()
+        except Exception:
+            with suppress(Exception):  # SQLAlchemy would pool it with its transaction open
+                await connection.rollback()
+            raise
         database.write_failed_at = None
     except DatabaseAway:
         database.note_failed_write()
