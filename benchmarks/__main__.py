@@ -55,6 +55,7 @@ def ratios_table(rounds: Rounds, ptb: Contender, long: list[Figures], large: lis
     return markdown(
         ["This bot, polling", "Measured"],
         ["CPU per update ÷ stock aiogram's", ratio(ours, stock, "cpu")],
+        ["The same, at 100 updates a second", ratio(ours, stock, "steady cpu")],
         ["CPU per update ÷ python-telegram-bot's", ratio(ours, rounds[ptb.name], "cpu")],
         ["CPU per update ÷ lean aiogram's", ratio(ours, rounds[LEAN.name], "cpu")],
         *([f"CPU per update ÷ {name}'s", ratio(ours, rounds[name], "cpu")] for name in release),

@@ -102,7 +102,9 @@ async def measure(contender: Contender, updates: int, steady_seconds: int) -> Fi
         figures["rate"] = updates / await send(updates)
         figures["cpu"] = (cpu_seconds() - cpu_before) / updates * 1e6
         if steady_seconds:
-            await send(STEADY_RATE * steady_seconds, 1 / STEADY_RATE)
+            count, cpu_before = STEADY_RATE * steady_seconds, cpu_seconds()
+            await send(count, 1 / STEADY_RATE)
+            figures["steady cpu"] = (cpu_seconds() - cpu_before) / count * 1e6
             percentiles = statistics.quantiles(work.delays, n=100)
             figures |= {"p50": percentiles[49] * 1000, "p99": percentiles[98] * 1000}
         figures["memory"] = sum(peak_megabytes(bot.process.pid) for bot in bots)

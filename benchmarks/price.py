@@ -10,7 +10,12 @@ from benchmarks.report import markdown, spread
 UPDATES, STEADY_SECONDS = 4000, 10
 STOCK = Contender("Stock aiogram", "benchmarks/stock_aiogram.py")
 KEEL = Contender("Under Keel", "benchmarks/stock_on_keel.py")
-ROWS = {"cpu": "CPU per update, µs", "memory": "Peak memory, MB", "p50": "Median delay, ms"}
+ROWS = {
+    "cpu": "CPU per update in a burst, µs",
+    "steady cpu": "The same at 100 a second, µs",
+    "memory": "Peak memory, MB",
+    "p50": "Median delay, ms",
+}
 
 
 async def main(rounds: int) -> None:

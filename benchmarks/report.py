@@ -8,7 +8,7 @@ from benchmarks.measure import Figures
 Rounds = dict[str, list[Figures]]
 
 COLUMNS = {
-    "cpu": ("CPU per update, µs", ".0f"),
+    "cpu": ("CPU per update in a burst, µs", ".0f"),
     "rate": ("Updates a second", ".0f"),
     "memory": ("Peak memory, MB", ".0f"),
     "start": ("Start-up, s", ".1f"),
@@ -48,7 +48,7 @@ def chart(rounds: Rounds) -> str:
         f'<svg xmlns="http://www.w3.org/2000/svg" width="760" height="{height}"',
         ' font-family="sans-serif" font-size="13">',
         '<rect width="100%" height="100%" fill="#fff"/>',
-        '<text x="12" y="24" font-weight="bold">CPU per update, µs: median and range</text>',
+        '<text x="12" y="24" font-weight="bold">CPU per update in a burst, µs, with range</text>',
     ]
     for row, (name, values) in enumerate(costs.items()):
         y, median = 56 + 32 * row, statistics.median(values)
