@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from pathlib import Path
 
+from aiogram import Bot
 from aiogram.exceptions import TelegramAPIError
 from aiogram.fsm.storage.memory import MemoryStorage
 from sqlalchemy import Engine
@@ -29,8 +30,12 @@ from .._storage.sql.engines import POOL_NAME, sqlite_path
 Findings = AsyncIterator[tuple[str, str]]  # "ok" or "warning", and a line; a failure is raised
 
 
+def bot_for(settings: Settings) -> Bot:
+    return load_app().bot if project().app else create_bot(settings)
+
+
 async def check_telegram(settings: Settings) -> Findings:
-    async with load_app().bot if project().app else create_bot(settings) as bot:
+    async with bot_for(settings) as bot:
         try:
             me = await identify(bot)
             webhook = await bot.get_webhook_info()

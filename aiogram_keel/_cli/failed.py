@@ -56,7 +56,7 @@ class Command:
         return found
 
     def time_of(self, row: Any) -> str:
-        return datetime.fromtimestamp(row.at, self.settings.timezone).isoformat(timespec="seconds")
+        return time_of(row.at, self.settings)
 
     async def list_all(self) -> None:
         rows, causes = await self.find(self.choice), defaultdict(list)
@@ -160,6 +160,10 @@ class Command:
         self.say(f"Retried with success: {len(asked) - len(left)} of {len(asked)}.{more}")
 
 
+def time_of(seconds: float, settings: Settings) -> str:
+    return datetime.fromtimestamp(seconds, settings.timezone).isoformat(timespec="seconds")
+
+
 def printable(text: str) -> str:
     """A user's text must not steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
@@ -181,6 +185,11 @@ def parse_id(word: str) -> int:
     return int(word)
 
 
+def check_user(user: int | None) -> None:
+    if user is not None and not 0 < abs(user) < 2**63:
+        raise SetupError("--user takes the id of a user or a chat.")
+
+
 def check_words(args: argparse.Namespace) -> None:
     if args.action in ("show", "test") and (args.all or len(args.ids) != 1):
         raise SetupError(f"failed {args.action} takes one ID.")
@@ -190,8 +199,7 @@ def check_words(args: argparse.Namespace) -> None:
         raise SetupError(f"--json goes with the list, not with {args.action}.")
     if (args.force or args.dry_run) and args.action != "retry":
         raise SetupError(f"{'--force' if args.force else '--dry-run'} goes with retry.")
-    if args.user is not None and not 0 < abs(args.user) < 2**63:
-        raise SetupError("--user takes the id of a user or a chat.")
+    check_user(args.user)
     if args.name == "":
         raise SetupError("--name takes a part of a handler's or a job's name.")
 

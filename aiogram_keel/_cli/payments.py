@@ -8,22 +8,19 @@ import json
 import re
 import sys
 from collections.abc import AsyncIterator
-from datetime import datetime
 from typing import Any, ClassVar
 
 from aiogram import Bot
 from aiogram.exceptions import TelegramAPIError
 from aiogram.methods import GetStarTransactions
 
-from .._delivery.app import load_app
 from .._delivery.calls.retries import retry_middleware
-from .._delivery.calls.session import create_bot
 from .._delivery.service import identify
 from .._errors import SetupError, one_line
-from .._project import project
 from .._settings.model import Settings
 from .._storage import journal
-from .failed import NO_TOKEN, open_failures, printable, run_redacted
+from .check import bot_for
+from .failed import NO_TOKEN, check_user, open_failures, printable, run_redacted, time_of
 
 FIELDS = (
     "at",
@@ -45,10 +42,6 @@ class GetRawTransactions(GetStarTransactions):
     """aiogram would fail a whole page for one kind of partner that it does not know."""
 
     __returning__: ClassVar[Any] = dict[str, Any]
-
-
-def time_of(seconds: float, settings: Settings) -> str:
-    return datetime.fromtimestamp(seconds, settings.timezone).isoformat(timespec="seconds")
 
 
 def line_of(entry: dict[str, Any]) -> str:
@@ -77,7 +70,7 @@ async def invoice_payments(bot: Bot) -> AsyncIterator[dict[str, Any]]:
 
 
 async def ask_telegram(settings: Settings) -> list[dict[str, Any]]:
-    async with load_app().bot if project().app else create_bot(settings) as bot:
+    async with bot_for(settings) as bot:
         try:
             await identify(bot)
             bot.session.middleware(retry_middleware)  # a long history can meet a flood wait
@@ -128,6 +121,5 @@ def run_payments(args: argparse.Namespace, settings: Settings) -> None:
         raise SetupError(
             "payments takes one of --json, --csv and check, and check takes no --user."
         )
-    if args.user is not None and not 0 < abs(args.user) < 2**63:
-        raise SetupError("--user takes the id of a user or a chat.")
+    check_user(args.user)
     run_redacted(main(), settings)
