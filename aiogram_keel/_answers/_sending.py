@@ -61,15 +61,15 @@ async def answer_long(
     if (markup := (markup or "").lower()) not in READERS:
         raise ValueError(f'markup is "html", "markdown" or None, and not {markup!r}')
     message = with_its_message(message)
-    is_a_guests = isinstance(message, Message) and message.guest_query_id
-    if is_a_guests and not isinstance(content, str | Text):
+    guest_query = isinstance(message, Message) and message.guest_query_id
+    if guest_query and not isinstance(content, str | Text):
         content = "".join([piece or "" async for piece in content])
     answer = Answer(message, bot, message_thread_id)
     answer.can_draft &= drafts
     if isinstance(content, str | Text):
         whole = READERS[markup][0](content) if isinstance(content, str) else content.render()
-        if is_a_guests:
-            await answer_guest(answer.bot, str(is_a_guests), split(*whole), reply_markup)
+        if guest_query:
+            await answer_guest(answer.bot, str(guest_query), split(*whole), reply_markup)
             return Sent()
         return await answer.finish(split(*whole), reply_markup)
     stream = Stream(markup)

@@ -50,7 +50,7 @@ class Poller:
         self.troubled_since: float | None = None
         self.conflict_until = 0.0
         self._full_logged_at = -math.inf
-        self._inbox, self._turns = self._runtime.inbox, self._runtime.inbox.database.permits
+        self._inbox, self._permits = self._runtime.inbox, self._runtime.inbox.database.permits
         self._unconfirmed: set[int] = set()
         self._newest_known = math.inf  # an update with a higher id is certainly new
         self._short_batches = 0  # in a row. A single one may be Telegram's answer to haste
@@ -173,7 +173,7 @@ class Poller:
                 self._lanes.enter_polled(raw, may_be_known=update_id <= self._newest_known)
         self._unconfirmed.update(batch)
         await asyncio.sleep(_HEAD_START)
-        if await self._turns.unless_blocked(saving := in_background(self._inbox.save())):
+        if await self._permits.unless_blocked(saving := in_background(self._inbox.save())):
             saving.result()
         elif self._first_unsafe(batch):
             await asyncio.wait([saving], timeout=_SAME_OFFSET_PAUSE)
@@ -211,4 +211,4 @@ class Poller:
     async def _has_the_lease(self) -> bool:
         """It cannot be renewed while a handler holds SQLite's lock, but nor can it be taken."""
         lease = self._lanes.lease
-        return lease.held if self._turns.is_blocked else await lease.is_still_ours()
+        return lease.held if self._permits.is_blocked else await lease.is_still_ours()

@@ -83,8 +83,6 @@ class ReadOnly(OSError):
 
 def find_open_tables(connection: Connection) -> tuple[list[str], list[str]]:
     """The tables that a public role can reach, and those roles. Supabase's public key has two."""
-    if connection.dialect.name == "sqlite":
-        return [], []
     query = text("""
         SELECT CAST(CAST(t.oid AS regclass) AS text) AS name, n.nspname AS schema, role
         FROM pg_class t JOIN pg_namespace n ON n.oid = t.relnamespace, (
