@@ -71,6 +71,7 @@ class Translator:
         # Isolation would put invisible marks around every name and id.
         self.bundle = FluentBundle([language, *folders[1:]], use_isolating=False)
         self._mistakes: dict[str, str] = {}
+        self._fixed: dict[str, str] = {}  # the texts with no variables, once they are formatted
         for locales, folder in product(locale_folders(), dict.fromkeys(folders)):
             for path in (locales / folder).glob("*.ftl"):
                 source = path.read_text("utf-8-sig")
@@ -94,6 +95,8 @@ class Translator:
 
     def unescaped(self, key: str, /, **variables: str | int) -> str:
         """For a button's label or an alert, which Telegram never reads as HTML."""
+        if key in self._fixed and not variables:
+            return self._fixed[key]
         if key not in self or not (pattern := self.bundle.get_message(key).value):
             missing = f"No file under locales/en/ has the text {key}"
             raise LookupError(self._mistakes.get(key, missing))
@@ -104,7 +107,7 @@ class Translator:
         text, errors = self.bundle.format_pattern(pattern, arguments)
         if errors:
             raise errors[0]
-        return str(text)
+        return str(text) if variables else self._fixed.setdefault(key, str(text))
 
 
 def locale_folders() -> list[Path]:

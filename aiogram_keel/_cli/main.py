@@ -150,7 +150,7 @@ def main(create_dispatcher: DispatcherFactory, *, timings: Timings | None = None
     if getattr(sys.excepthook, "func", None) is _serve_broken_bot:  # the bot has loaded
         sys.excepthook = sys.__excepthook__
     gc.freeze()
-    gc.set_threshold(20_000)
+    gc.set_threshold(50_000)
     try:
         if args.command == "demo":
             from .._playground.demo import run_demo

@@ -83,7 +83,7 @@ def run_bot(
         async with open_services(settings, clock, timings=timings or project().timings) as services:
             dp = create_dispatcher(services)
             gc.freeze()  # or each full collection would walk all of aiogram's models
-            gc.set_threshold(20_000)
+            gc.set_threshold(50_000)
             await serve(dp, services)
 
     def on_deadline() -> int:
