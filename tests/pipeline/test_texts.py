@@ -38,6 +38,16 @@ def test_any_messages_text_fits(parse_mode, shown):
     assert tr("test", n=1, words='"' * 4096) == f"One: {shown * 4096} ({'a' * 3000})"
 
 
+def test_a_text_is_remembered_only_without_its_variables():
+    texts = Translator("en")
+    texts.bundle.add_resource(FluentResource("some = { $count ->\n[one] one\n*[other] many\n}"))
+    assert [texts("some", count=count) for count in (1, 2, 1)] == ["one", "many", "one"]
+    for _ in range(2):
+        with pytest.raises(ValueError, match="count"):
+            texts("some")
+    assert texts("apology") == texts("apology") != ru("apology")
+
+
 @pytest.mark.needs("start")
 def test_numbers_are_plain_digits():
     assert tr("your-id", id=-1001234567890) == "Your id: -1001234567890"
