@@ -25,7 +25,7 @@ from .._storage.attaching import are_commits_seen
 from .._storage.database import DatabaseAway, Transaction
 from .._storage.fsm.stops import Stops, stops
 from .._storage.fsm.stores import DatabaseStorage
-from .._storage.queues.inbox import Inbox
+from .._storage.queues.inbox import SAVE_EVERY, Inbox
 from .._storage.queues.lease import presence
 from .._storage.services import Services
 from .._storage.soundness import CURE, disk_warning, find_damage
@@ -279,7 +279,7 @@ def _housekeeping(
             inspected = True
 
     return repeating(
-        (0.05, runtime.inbox.save),
+        (SAVE_EVERY, runtime.inbox.save_when_due),
         (TICK, tick),
         (0.25, pace.make_up),
         (0.5, list_dialogs),

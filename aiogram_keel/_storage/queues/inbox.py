@@ -25,6 +25,7 @@ from .progress import MarkFiles
 
 REMEMBER = 25 * 3600  # Telegram redelivers for 24 hours at most
 FINISHED: dict[str, Any] = {"finished": True, "payload": None, "remains": None, "crashes": 0}
+SAVE_EVERY = 0.05  # seconds, within which a finished update is stored as such
 PAGE = 5000  # rows in one statement
 
 Begin = Callable[[Database], AbstractAsyncContextManager[Any]]
@@ -55,7 +56,7 @@ class Inbox:
         self.claiming: set[int] = set()
         self.claims = Batcher(self.claim_together)
         self.begins, self.token = Batcher(self.begin_together), secrets.token_hex(4)
-        self.saving = asyncio.Lock()
+        self.saving, self.saved_at = asyncio.Lock(), 0.0
         self.written = asyncio.Event()  # set and cleared after each `save` and claim
         self.ours = updates.c.bot_id == bot_id
         self.these = self.ours & updates.c.update_id.in_(bindparam("ids", expanding=True))
@@ -95,11 +96,18 @@ class Inbox:
             async with self.after_saving():
                 pass
 
+    async def save_when_due(self) -> None:
+        """Each poll or claim saves too, so a busy bot needs no further commit for this."""
+        while (early := self.saved_at + SAVE_EVERY - time.monotonic()) > 0:
+            await asyncio.sleep(early)
+        await self.save()
+
     @asynccontextmanager
     async def after_saving(self, begin: Begin = writing) -> AsyncIterator[AsyncConnection]:
         """A transaction that begins with what `save` has to store."""
         async with self.saving:
             arrived, finished = list(self.unstored), list(self.unsaved)[:PAGE]
+            listed_at = time.monotonic()
             async with begin(self.database) as db:
                 if rows := [self.row(each) for each in set(arrived).difference(finished)]:
                     await db.execute(self.sql.receive, rows)
@@ -110,6 +118,7 @@ class Inbox:
             for update_id in finished:
                 self.unsaved.pop(update_id, None)
             self.claimed.difference_update(finished)
+            self.saved_at = listed_at
             self.announce_write()
 
     def announce_write(self) -> None:

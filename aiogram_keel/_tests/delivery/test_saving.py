@@ -1,10 +1,13 @@
 """Whatever ends the inbox's transaction, nothing is lost, and the next write is free of it."""
 
+import asyncio
+
 import pytest
 from sqlalchemy import exc, text
 
 from aiogram_keel._storage import migrations
 from aiogram_keel._storage.database import Database
+from aiogram_keel._storage.queues import inbox as module
 from aiogram_keel._storage.queues.inbox import Inbox
 from tests.helpers import sql
 
@@ -38,3 +41,16 @@ async def test_a_save_that_fails_is_rolled_back_and_can_be_made_again(inbox, sta
     assert await stored(inbox) == []
     await inbox.save()
     assert await stored(inbox) == ["hello"]
+
+
+async def test_the_regular_save_makes_no_commit_soon_after_another(inbox, monkeypatch):
+    inbox.accept(1, "hello")
+    await inbox.save()
+    inbox.finish(1)
+    monkeypatch.setattr(module, "SAVE_EVERY", 3600)
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(inbox.save_when_due(), 0.1)
+    assert await stored(inbox) == ["hello"]
+    monkeypatch.undo()
+    await inbox.save_when_due()
+    assert await stored(inbox) == []
