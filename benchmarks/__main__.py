@@ -24,6 +24,11 @@ LEAN = Contender("Lean aiogram with uvloop", "benchmarks/lean_aiogram.py")
 LOW = Contender("This bot: polling, LOW_MEMORY", env={"LOW_MEMORY": "true"})
 WEBHOOK = Contender("This bot: webhook, SQLite", replicas=1)
 REPLICAS = Contender("This bot: two replicas, PostgreSQL", replicas=2)
+AGAINST_A_RELEASE = {
+    "cpu": "CPU per update in a burst",
+    "steady cpu": "CPU per update at 100 a second",
+    "p50": "Median reply delay",
+}
 
 
 def progress(label: str, figures: Figures) -> Figures:
@@ -58,7 +63,11 @@ def ratios_table(rounds: Rounds, ptb: Contender, long: list[Figures], large: lis
         ["The same, at 100 updates a second", ratio(ours, stock, "steady cpu")],
         ["CPU per update ÷ python-telegram-bot's", ratio(ours, rounds[ptb.name], "cpu")],
         ["CPU per update ÷ lean aiogram's", ratio(ours, rounds[LEAN.name], "cpu")],
-        *([f"CPU per update ÷ {name}'s", ratio(ours, rounds[name], "cpu")] for name in release),
+        *(
+            [f"{label} ÷ {name}'s", ratio(ours, rounds[name], key)]
+            for name in release
+            for key, label in AGAINST_A_RELEASE.items()
+        ),
         ["Median reply delay ÷ stock aiogram's", ratio(ours, stock, "p50")],
         ["Throughput ÷ stock aiogram's", ratio(ours, stock, "rate")],
         ["Throughput ÷ python-telegram-bot's", ratio(ours, rounds[ptb.name], "rate")],
