@@ -25,7 +25,7 @@ from .._storage.work import current_transaction
 from .._texts import translators
 from .api import payloads
 from .calls.session import Session
-from .running.hooks import Handler, name_of, surround
+from .running.hooks import Handler, name_of, put_first
 from .running.run import current_run
 
 FLAGS = {"in_order": False, "repeatable": False}
@@ -78,7 +78,7 @@ class Adoption:
         if services.settings.alerts and self.admins:
             services.failures.alert_with(alerts.alert_admins)
         first: Any = self.come_first
-        surround(self.dp.update.outer_middleware, first)
+        put_first(self.dp.update.outer_middleware, first)
         stack.callback(self.dp.update.outer_middleware.unregister, first)
         return self.bot
 

@@ -20,7 +20,7 @@ logger = get_logger("transport.albums")
 SPLIT = (
     "If a middleware collects albums, an album was split: a handler began before all items had "
     "reached it. Give that handler the flag collect_album in place of the middleware. Or else set "
-    "ALBUMS_AT_ONCE=true, which helps an outer middleware only while no handler has that flag."
+    "ALBUMS_AT_ONCE=true, which is sure to help only while no handler has that flag."
 )
 LOOKS = 3  # an item is waiting if it is found on its own this often in a row, a millisecond apart
 LAST_SLEEP = 0.25  # seconds that a failure waits for the items that are asleep in a middleware

@@ -94,6 +94,19 @@ async def offer_album(handler: Handler, event: TelegramObject, data: dict[str, A
         raise
 
 
+async def let_others_past(handler: Handler, event: TelegramObject, data: dict[str, Any]) -> Any:
+    """Comes before a router's inner middlewares, as they too can meet a flood wait."""
+    run, flags = current_run(), data["handler"].flags
+    if not run or run.has_started or not flags.get("unordered"):
+        return await handler(event, data)
+    run.choose_handler(flags)
+    try:
+        return await handler(event, data)
+    except SkipHandler:
+        run.skip_handler()
+        raise
+
+
 def is_alone_in(value: object, event: TelegramObject) -> bool:
     """That is all that an outer middleware can collect of an album that is gathered."""
     return type(value) is list and len(value) == 1 and value[0] is event
@@ -161,15 +174,14 @@ def on_session(session: Session, _transaction: object) -> None:
         run.sessions.append(theirs)
 
 
-def surround(middlewares: MiddlewareManager, first: Any = None, last: Any = None) -> None:
+def put_first(middlewares: MiddlewareManager, *hooks: Any) -> None:
     """A module-level router may still have the hooks of an earlier dispatcher. They go."""
     before = list(middlewares)
     for middleware in before:
         middlewares.unregister(middleware)
     others = (each for each in before if getattr(each, "__module__", "") != __name__)
-    for middleware in (first, *others, last):
-        if middleware is not None:
-            middlewares.register(middleware)
+    for middleware in (*hooks, *others):
+        middlewares.register(middleware)
 
 
 def insert_after(middlewares: MiddlewareManager, earlier: Any, new: Any) -> None:
@@ -180,20 +192,20 @@ def insert_after(middlewares: MiddlewareManager, earlier: Any, new: Any) -> None
 
 
 def install(dp: Dispatcher) -> None:
-    surround(dp.update.outer_middleware, keep_data)
+    put_first(dp.update.outer_middleware, keep_data)
     if "guest_message" in dp.resolve_used_update_types():
         insert_after(dp.update.outer_middleware, dp.fsm, keep_guests_apart)
-    surround(dp.errors.outer_middleware, hold_back_error)
-    surround(dp.errors.middleware, on_expected)
+    put_first(dp.errors.outer_middleware, hold_back_error)
+    put_first(dp.errors.middleware, on_expected)
     for middleware in error_middlewares:
         dp.errors.middleware(middleware)
-    first = offer_album if names_in(dp, FLAG) else None
+    by_flag = {FLAG: offer_album, "unordered": let_others_past}
+    first = [hook for flag, hook in by_flag.items() if names_in(dp, flag)]
     for name in dp.observers.keys() - {"update", "error"}:
         hooks: dict[Router, NoteHandler] = {}
         for router in (each for each in dp.chain_tail if name in each.observers):  # parents first
-            surround(
-                middlewares := router.observers[name].middleware, first if router is dp else None
-            )
+            middlewares = router.observers[name].middleware
+            put_first(middlewares, *(first if router is dp else ()))
             if router is dp or len(middlewares):
                 for parent in hooks.keys() & set(router.chain_head):
                     hooks[parent].not_last_for.update(router.chain_tail)

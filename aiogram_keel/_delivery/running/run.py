@@ -116,6 +116,10 @@ class Run(Work):
     def on_data(self, data: dict[str, Any]) -> None:
         self.data = data
 
+    def choose_handler(self, flags: Mapping[str, Any]) -> None:
+        """Its inner middlewares come next. The other flags hold only once it has started."""
+        self.flags = {name: flags[name] for name in ("unordered", "in_order") if name in flags}
+
     async def start_handler(self, kind: str, name: str, flags: Mapping[str, Any]) -> None:
         while not (self.sees_commits or self.tracker.begun or flags.get("repeatable")):
             with self.waits:
@@ -222,7 +226,9 @@ class Run(Work):
 
     @property
     def is_unordered(self) -> bool:
-        return bool(self.flags.get("unordered")) and not self.is_in_order
+        """Until its handler starts, only a pause lets others past, as it may yet be skipped."""
+        may_be_passed = self.flags.get("unordered") and (self.handler or self.wakes_at)
+        return bool(may_be_passed) and not self.is_in_order
 
     @property
     def is_slow(self) -> bool:

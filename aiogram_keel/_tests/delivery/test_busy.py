@@ -173,6 +173,63 @@ async def test_a_raid_is_deleted_through_a_flood_wait(start, telegram, mode, uno
     assert len(telegram.made("deleteMessage")) == (40 if unordered else 1)
 
 
+def checked_first(handler):
+    """An unordered handler, behind an inner middleware that asks Telegram."""
+    router = Router()
+
+    @router.message.middleware()
+    async def check_chat(handler, message, data):
+        await data["bot"].get_chat(message.chat.id)
+        return await handler(message, data)
+
+    router.message.register(handler, flags={"unordered": True, "rate_limit": "off"})
+    return router
+
+
+async def test_a_raid_is_deleted_through_a_middlewares_flood_wait(start, telegram, mode):
+    async def moderate(message):
+        await message.delete()
+
+    world = await start(checked_first(moderate), mode=mode, stop_timeout="0")
+    telegram.fail("getChat", flood_wait(600), times=1)
+    for _ in range(4):
+        telegram.push(world.bob.message("spam", GROUP))
+    await until(lambda: len(telegram.made("deleteMessage")) == 3)
+
+
+async def test_an_unordered_handler_that_skips_after_a_check_lets_nobody_past(start, telegram):
+    async def skip(message):
+        raise SkipHandler
+
+    world, delays = await start(checked_first(skip), bank.router), [0, 0.3]
+    telegram.latency = lambda call: delays.pop() if call.method == "getChat" else 0
+    await world.deliver(*(world.bob.message(f"/say {n}", GROUP) for n in "12"))
+    assert delivered(telegram) == ["1", "2"]
+
+
+@pytest.mark.parametrize("way", ["returned", "counted", "state", "failing"])
+async def test_other_moderators_go_on_through_a_flood_wait(start, telegram, way):
+    router = Router()
+
+    @router.message(F.text == "spam", flags={"unordered": True, "rate_limit": "off"})
+    async def moderate(message, session, state):
+        if way == "counted":
+            await session.execute(bank.ADD, {"user": 1})
+        if way == "state":
+            await state.update_data(warned=True)
+        await message.delete()
+        if way == "failing":
+            raise ValueError("a bug")
+        answer = message.answer("No spam, please.")
+        return answer if way == "returned" else await answer
+
+    world = await start(bank.router, router, stop_timeout="0")
+    telegram.fail("sendMessage", flood_wait(600), times=40, chat_id=GROUP["id"])
+    for _ in range(6):
+        telegram.push(world.bob.message("spam", GROUP))
+    await until(lambda: len(telegram.made("deleteMessage")) == 6)
+
+
 def queries_of_dialogs(world):
     found = []
 
